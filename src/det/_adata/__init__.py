@@ -1,0 +1,1 @@
+"""The one place that reads from and writes to AnnData objects."""

@@ -1,0 +1,75 @@
+"""What a registration returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .level import Level
+from .transform import Transform
+
+
+@dataclass(frozen=True, eq=False)
+class LevelFit:
+    """How one run of Algorithm 1 ended.
+
+    Attributes
+    ----------
+    level
+        The options that it ran with.
+    sigma
+        σ, the spread of a match, in normalised units (the target's pooled standard deviation is 1).
+    n_matched
+        N̂, the expected number of (sampled) target points that have a match.
+    n_iter
+        The iterations that it took.
+    converged
+        Whether it stopped by `tol`, and not by `max_iter`.
+    sigma_history
+        σ after each iteration.
+    displacement_variance
+        σ_m² of each (sampled) source point, in normalised units, if `level.posterior_variance`.
+    """
+
+    level: Level
+    sigma: float
+    n_matched: float
+    n_iter: int
+    converged: bool
+    sigma_history: np.ndarray = field(repr=False)
+    displacement_variance: np.ndarray | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """The result of :func:`det.register`.
+
+    Attributes
+    ----------
+    aligned
+        The source's points in the target's frame and units.
+    transform
+        The map that put them there.
+    levels
+        One :class:`det.LevelFit` for each run of Algorithm 1.
+    diagnostics
+        What was decided and why, in values that `uns` can hold.
+
+        - `rotation` (degrees), `scale`, `mirrored`: the closest similarity to the transform.
+        - `overlap`: the share of the source that lies on the target.
+        - `sigma`: the spread of a match, in the target's units.
+        - `converged`, and `sigma_history`, a dict from each level's number to its σ by iteration.
+        - `warnings`: the doubts that were raised, one a line; empty if there were none.
+
+        `levels="auto"` adds:
+
+        - `agreement`: the correlation of the two slices' spatial patterns where they overlap.
+        - `evidence`: how far the pose scores above chance, in standard deviations of the null.
+        - `margin`: by what share it outscores the best distinct pose, and `runner_up`, that
+          pose as :meth:`det.Transform.to_dict` gives it (absent if there was none).
+    """
+
+    aligned: np.ndarray = field(repr=False)
+    transform: Transform
+    levels: tuple[LevelFit, ...]
+    diagnostics: dict[str, Any] = field(repr=False)
