@@ -1,0 +1,96 @@
+"""The record of a registration in `uns["det"]`: making it, and reading it back with every part checked."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+from anndata import AnnData
+
+from det.core.transform import Transform
+
+from .coordinates import require_anndata
+from .slots import read_records
+
+FORMAT_VERSION = 1
+
+
+def make_record(transform: Transform, params: Mapping[str, Any], diagnostics: Mapping[str, Any]) -> dict[str, Any]:
+    """What is stored for one moved slice. `params` and `diagnostics` must hold only what `uns` can."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "params": dict(params),
+        "transform": transform.to_dict(),
+        "diagnostics": dict(diagnostics),
+    }
+
+
+def has_record(adata: AnnData, key: str = "spatial_aligned") -> bool:
+    """Whether the slice was moved under `key`. A target was not."""
+    return key in read_records(adata)
+
+
+def read_record(adata: AnnData, key: str = "spatial_aligned", *, library: object = None) -> Mapping[str, Any]:
+    """The dict in `uns["det"][key]`, or in a stack the one of the section named `library`."""
+    require_anndata(adata)
+    records, where = read_records(adata), f"uns['det'][{key!r}]"
+    if key not in records:
+        raise KeyError(f"There is no registration in {where}. {_why_absent(records, key)}")
+    record = records[key]
+    _check_version(record, where)
+    if "libraries" in record:
+        record = _section(record["libraries"], library, where)
+    elif library is not None and str(record.get("name")) != str(library):
+        raise KeyError(f"{where} is the registration of one slice, with no section {library!r}. Leave out `library`.")
+    for part in ("params", "transform", "diagnostics"):
+        if not isinstance(record.get(part), Mapping):
+            raise _damaged(where, f"it has no {part!r}")
+    return record
+
+
+def read_transform(adata: AnnData, key: str = "spatial_aligned", *, library: object = None) -> Transform:
+    """The transform of :func:`read_record`."""
+    stored = read_record(adata, key, library=library)["transform"]
+    try:
+        return Transform.from_dict(stored)
+    except ValueError as error:
+        raise ValueError(f"uns['det'][{key!r}] cannot be read. {error}") from error
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
+        raise _damaged(f"uns['det'][{key!r}]", f"its transform gives {error!r}") from error
+
+
+def _why_absent(records: Mapping[str, Any], key: str) -> str:
+    if f"{key}_target" in records:
+        return "This slice was the target, which does not move: pass the source."
+    if others := [name for name, record in records.items() if isinstance(record, Mapping) and "transform" in record]:
+        return f"There are registrations under {others}: pass one of those keys."
+    return "Run det.tl.align with this slice as the source. (anndata.concat drops uns.)"
+
+
+def _check_version(record: object, where: str) -> None:
+    if not isinstance(record, Mapping):
+        raise _damaged(where, f"it is a {type(record).__name__}, not a dict")
+    version = record.get("format_version")
+    if not isinstance(version, Integral) or int(version) < 1:
+        raise _damaged(where, f"its format_version is {version!r}")
+    if int(version) > FORMAT_VERSION:
+        raise ValueError(
+            f"{where} has format_version {version}, from a newer version of det; this one reads up to "
+            f"{FORMAT_VERSION}. Upgrade: pip install --upgrade domain-elastic-transform"
+        )
+
+
+def _section(libraries: object, library: object, where: str) -> Mapping[str, Any]:
+    if not isinstance(libraries, Mapping) or not all(
+        isinstance(entry, Mapping) and "name" in entry for entry in libraries.values()
+    ):
+        raise _damaged(where, "its 'libraries' are not named records")
+    by_name = {str(entry["name"]): entry for entry in libraries.values()}
+    if library is None:
+        raise ValueError(f"{where} holds a stack, with a transform for each section. Pass library=, of {[*by_name]}.")
+    if str(library) not in by_name:
+        raise KeyError(f"{where} has no section {library!r}. Pass library=, of {[*by_name]}.")
+    return by_name[str(library)]
+
+
+def _damaged(where: str, cause: str) -> ValueError:
+    return ValueError(f"The registration in {where} is damaged: {cause}. Align the slice again.")
