@@ -1,0 +1,5 @@
+"""Example data: generated tissue with a known answer, and real sections to download."""
+
+from ._synthetic import synthetic
+
+__all__ = ["synthetic"]
