@@ -12,14 +12,15 @@ def cells(n, low=0.0, high=1.0, seed=0, n_dims=2):
     return points
 
 
-@pytest.mark.parametrize(("n_dims", "n"), [(1, 2000), (2, 4000), (3, 8000)])
-def test_shared_tissue_is_marked_up_to_the_cut(n_dims, n):
+@pytest.mark.parametrize(("n_dims", "n", "margin"), [(1, 2000, 10), (2, 4000, 5), (3, 8000, 4)])
+def test_shared_tissue_is_marked_up_to_the_cut(n_dims, n, margin):
+    """The margin is widest on a line, where random points leave gaps of five spacings and more."""
     a, b = cells(n, n_dims=n_dims), cells(n, 0.5, 1.5, 1, n_dims)
     spacing = n ** (-1 / n_dims)
     for values, depth in zip(overlap(a, b), (a[:, 0] - 0.5, 1 - b[:, 0]), strict=True):
         assert values[depth > 0].mean() > 0.97
         assert values[(depth > 0) & (depth < 5 * spacing)].mean() > 0.9
-        assert values[depth < -5 * spacing].max() < 0.05
+        assert values[depth < -margin * spacing].max() < 0.05
 
 
 def test_cells_and_spots_overlap_both_ways():

@@ -176,7 +176,9 @@ def _counts(
 
     starts = np.repeat(np.tile(np.arange(len(programs)) * programs.shape[1], n_cells), drawn.ravel())
     genes = programs.ravel()[starts + rng.integers(programs.shape[1], size=len(starts))]
-    entries, values = np.unique(np.repeat(cells * n_genes, drawn.sum(1)) + genes, return_counts=True)
+    entries = np.repeat(cells * n_genes, drawn.sum(1)) + genes
+    narrow = np.int32 if n_cells * n_genes < 2**31 else np.int64  # sorts several times faster
+    entries, values = np.unique(entries.astype(narrow), return_counts=True)
     row_starts = np.searchsorted(entries, np.arange(n_cells + 1) * n_genes)
     return sp.csr_matrix((values.astype(np.float32), entries % n_genes, row_starts), shape=(n_cells, n_genes))
 
