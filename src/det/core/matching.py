@@ -1,0 +1,135 @@
+"""Step (a) of Algorithm 1: the matching probabilities P, reduced to the sums that the other steps need."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .level import Level
+from .likelihood import feature_exponent, log_outlier_density
+from .matching_kernel import match_tiles
+from .nystrom import nystrom_sums
+from .parallel import parallel_map
+from .simd import LANES, aligned_empty
+from .tiles import BLOCK, Tiles, boxes, in_fours, in_lanes, in_rows
+
+_LOG2_E = np.log2(np.e)
+_REACH = 5.0  # in σ: a pair further apart has under 4e-6 of the weight that it would have at no distance
+_NYSTROM_ABOVE = 0.35  # below this σ, P is too sparse for a low rank, and pruning is faster anyway
+
+
+@dataclass(frozen=True)
+class Matches:
+    """What is kept of P."""
+
+    mass: np.ndarray  # ν: how many target points each source point explains
+    pull: np.ndarray  # Σ_n p_mn (x_n − ŷ_m)
+    scatter: float  # Σ p_mn |x_n − ŷ_m|²
+    feature_scatter: np.ndarray  # Σ p_mn (f_x − f_y)(f_x − f_y)ᵀ, or its diagonal
+    inlier: np.ndarray  # ν′: the probability that each target point has a match
+
+    @property
+    def n_matched(self) -> float:
+        """N̂."""
+        return float(self.mass.sum())
+
+
+class Matcher:
+    """The matching step of one level. Both sides must be in `spatial_order`."""
+
+    def __init__(
+        self,
+        target: np.ndarray,
+        source_features: np.ndarray,
+        target_features: np.ndarray,
+        level: Level,
+        rng: np.random.Generator,
+    ) -> None:
+        self.target, self.level, self.rng = target, level, rng
+        self.source_features, self.target_features = source_features, target_features
+        self.source_squares, self.target_squares = source_features**2, target_features**2
+        self.exponent = feature_exponent(level, target.shape[1], target_features.shape[1])
+        rate = level.outlier_rate
+        odds = np.log(rate / (1 - rate)) if rate else -np.inf
+        self.log_outlier = odds + log_outlier_density(target, target_features, level)
+        self.tiles = Tiles.of(target)
+        self.source_rows, self.target_lanes = in_fours(source_features), in_lanes(in_fours(target_features))
+
+    def __call__(self, moved: np.ndarray, log_prior: np.ndarray, sigma: float, covariance: np.ndarray) -> Matches:
+        """Match the target to the source at `moved`, whose points have the weights ⟨α_m⟩ b_m = exp(`log_prior`)."""
+        # With the squares expanded, a pair's log weight is a product of features plus a term of each side alone.
+        if covariance.ndim == 2:
+            precision = self.exponent * np.linalg.inv(covariance)
+            source_term, target_term = (
+                ((side @ precision) * side).sum(1) for side in (self.source_features, self.target_features)
+            )
+            log_determinant = np.linalg.slogdet(2 * np.pi * covariance)[1]
+        else:
+            precision = self.exponent / covariance
+            source_term, target_term = self.source_squares @ precision, self.target_squares @ precision
+            log_determinant = np.log(2 * np.pi * covariance).sum()
+        log_normaliser = (moved.shape[1] * np.log(2 * np.pi * sigma**2) + self.exponent * log_determinant) / 2
+        log_outlier = self.log_outlier + log_normaliser
+
+        sums = None
+        if self.level.matching_rank is not None and sigma >= _NYSTROM_ABOVE:
+            sides = (moved, self.source_features), (self.target, self.target_features)
+            sums = nystrom_sums(*sides, log_prior, log_outlier, sigma, precision, self.level.matching_rank, self.rng)
+        if sums is None:
+            sums = self._tiled_sums(moved, log_prior - source_term / 2, log_outlier + target_term / 2, sigma, precision)
+        mass, pull, scatter, inlier, cross = sums
+
+        if covariance.ndim == 2:
+            source, target = self.source_features, self.target_features
+            feature_scatter = (target.T * inlier) @ target + (source.T * mass) @ source - cross - cross.T
+        else:
+            feature_scatter = inlier @ self.target_squares + mass @ self.source_squares - 2 * cross
+        return Matches(mass, pull, scatter, feature_scatter, inlier)
+
+    def _tiled_sums(
+        self, moved: np.ndarray, log_prior: np.ndarray, log_outlier: np.ndarray, sigma: float, precision: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray, np.ndarray]:
+        """ν, the pull, the scatter, ν′ and F_x Pᵀ F_yᵀ (or its diagonal), from the kernel."""
+        n_source, n_target, n_features = len(moved), len(self.target), len(precision)
+        n_tiles, width, _ = self.target_lanes.shape
+        target_lanes, scales = self.target_lanes, np.zeros(width, np.float32)
+        if precision.ndim == 2:
+            target_lanes, scales[:] = in_lanes(in_fours(self.target_features @ precision)), _LOG2_E
+        else:
+            scales[:n_features] = _LOG2_E * precision
+        shift = log_prior.max()
+        outlier_lanes = np.full(n_tiles * LANES, np.inf)  # lanes past the last point match nothing
+        outlier_lanes[:n_target] = _LOG2_E * (log_outlier - shift)
+        source = np.ascontiguousarray(moved, np.float32)
+        shared = (
+            *(self.tiles.coordinates, self.tiles.boxes, target_lanes, outlier_lanes),
+            *(source, boxes(source, BLOCK), self.source_rows, (_LOG2_E * (log_prior - shift)).astype(np.float32)),
+            *(scales, float(_LOG2_E / (2 * sigma**2)), self._reach(moved, sigma)),
+        )
+        inlier, expected = np.empty(n_tiles * LANES), aligned_empty(target_lanes.size).reshape(target_lanes.shape)
+
+        def match(piece: tuple[int, int]) -> tuple[np.ndarray, float]:
+            scratch = aligned_empty((n_source + width + 8) * LANES), np.empty(n_source + 4, np.intp)
+            sums = np.zeros((n_source, moved.shape[1] + 1))
+            return sums, match_tiles(*piece, *shared, *scratch, sums, inlier, expected)
+
+        parts = parallel_map(match, self.tiles.pieces())
+        sums = parts[0][0]
+        for part, _ in parts[1:]:
+            sums += part
+        if precision.ndim == 2:
+            cross = (self.target_features.T * inlier[:n_target]) @ in_rows(expected, n_target)[:, :n_features]
+        else:
+            largest = max(inlier.max(), 1e-300)
+            shares = (inlier / largest).astype(np.float32).reshape(n_tiles, LANES, 1)
+            expected *= target_lanes
+            cross = largest * (expected @ shares).sum((0, 2), dtype=np.float64)[:n_features]
+        return sums[:, -1], sums[:, :-1], sum(scatter for _, scatter in parts), inlier[:n_target], cross
+
+    def _reach(self, moved: np.ndarray, sigma: float) -> np.ndarray:
+        """How far from each tile's box a source point can matter."""
+        if self.level.outlier_rate > 0:
+            return np.full(len(self.tiles.boxes), _REACH * sigma)
+        # With no outliers, a target point matches its nearest source points however far they are.
+        nearest = np.maximum.reduceat(KDTree(moved).query(self.target)[0], np.arange(0, len(self.target), LANES))
+        return np.hypot(1.001 * nearest, _REACH * sigma)

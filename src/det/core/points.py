@@ -1,0 +1,71 @@
+"""A discretised function, and the paper's normalisation of its domain and its values."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .parallel import chunks, parallel_map
+from .stage import Stage
+
+
+@dataclass(frozen=True)
+class Points:
+    """Coordinates, and the features at each. Without features, that array has no columns."""
+
+    coordinates: np.ndarray
+    features: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def __getitem__(self, rows: Any) -> "Points":
+        return Points(self.coordinates[rows], self.features[rows])
+
+    def without_features(self) -> "Points":
+        """The geometry alone."""
+        return Points(self.coordinates, self.features[:, :0])
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A centre and one scale for all columns, which keeps their proportions."""
+
+    centre: np.ndarray
+    scale: float
+
+    @classmethod
+    def of(cls, *tables: np.ndarray) -> "Frame":
+        """The mean and the pooled standard deviation of the tables' rows together, with no copy of a table."""
+        parts = [table[rows] for table in tables for rows in chunks(len(table), 8192)]
+        origin = parts[0][0].astype(np.float64)  # sums about one of the rows keep their digits far from zero
+
+        def moments(part: np.ndarray) -> tuple[np.ndarray, float]:
+            shifted = part - origin
+            return np.ones(len(part)) @ shifted, float(np.vdot(shifted, shifted))
+
+        sums, count = parallel_map(moments, parts), sum(map(len, tables))
+        mean = sum(first for first, _ in sums) / count
+        variance = (sum(second for _, second in sums) / count - np.vdot(mean, mean)) / max(len(origin), 1)
+        return cls(origin + mean, float(np.sqrt(variance)) if variance > 0 else 1.0)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Normalise."""
+        return (values - self.centre) / self.scale
+
+
+def feature_frames(source: np.ndarray, target: np.ndarray, normalization: str) -> tuple[Frame, Frame]:
+    """The frames that normalise the source's and the target's features."""
+    if normalization == "independent":
+        return Frame.of(source), Frame.of(target)
+    frame = Frame.of(source, target) if normalization == "joint" else Frame.of(target)
+    return frame, frame
+
+
+def in_user_units(stage: Stage, source: Frame, target: Frame) -> Stage:
+    """The stage between the original coordinates, from one between normalised coordinates."""
+    linear, field = stage.linear * target.scale / source.scale, stage.field
+    if field is not None:
+        centres = field.centres * source.scale + source.centre
+        field = replace(field, centres=centres, weights=field.weights * source.scale, width=field.width * source.scale)
+    return Stage(linear, target.centre + target.scale * stage.offset - linear @ source.centre, field)

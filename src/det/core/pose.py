@@ -1,0 +1,70 @@
+"""Step (c) of Algorithm 1: the rigid, similarity or affine map that best takes points to their matches."""
+
+from typing import Any
+
+import numpy as np
+
+
+def fit_pose(
+    points: np.ndarray,
+    matches: np.ndarray,
+    weights: np.ndarray | None = None,
+    *,
+    kind: str,
+    variance: float = 0.0,
+    mirrored: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix and offset that minimise the weighted squared distances.
+
+    `variance` is σ̄², the points' own uncertainty. `mirrored` makes a rigid or similarity map a reflection.
+    """
+    weights = np.full(len(points), 1 / len(points)) if weights is None else weights / weights.sum()
+    centre, matched_centre = weights @ points, weights @ matches
+    centred = points - centre
+    weighted, identity = centred * weights[:, None], np.eye(points.shape[1])
+    cross, own = (matches - matched_centre).T @ weighted, centred.T @ weighted + variance * identity
+    if kind == "affine":  # along an axis on which the points are flat, nothing changes
+        linear = identity + (cross - own) @ np.linalg.pinv(own, rcond=1e-12, hermitian=True)
+    else:
+        linear = closest_rotation(cross, mirrored)
+        if kind == "similarity" and np.vdot(linear, cross) > 0 and own.trace() > 0:
+            linear = linear * np.vdot(linear, cross) / own.trace()
+    return linear, matched_centre - linear @ centre
+
+
+def closest_rotation(matrices: np.ndarray, mirrored: bool = False) -> np.ndarray:
+    """The rotation (or reflection) closest to a matrix, or to each of a stack of them."""
+    left, _, right = np.linalg.svd(matrices)
+    left[..., -1] *= (np.sign(np.linalg.det(left @ right)) * (-1 if mirrored else 1))[..., None]
+    return left @ right
+
+
+def scale_of(linear: np.ndarray) -> Any:
+    """By how much a matrix, or each of a stack, stretches lengths, in the geometric mean."""
+    return np.abs(np.linalg.det(linear)) ** (1 / linear.shape[-1])
+
+
+def homogeneous(linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """The (D + 1) × (D + 1) matrix of a map."""
+    matrix = np.eye(len(offset) + 1)
+    matrix[:-1, :-1], matrix[:-1, -1] = linear, offset
+    return matrix
+
+
+def reflection(n_dims: int) -> np.ndarray:
+    """The mirror that negates the first coordinate."""
+    return np.diag([-1.0] + [1.0] * (n_dims - 1))
+
+
+def describe(linear: np.ndarray) -> dict[str, Any]:
+    """The rotation in degrees, the scale and the handedness of a matrix. A mirror negates x before the rotation.
+
+    In the plane the angle is counter-clockwise, from −180 to 180; in more dimensions it is the angle about the axis.
+    """
+    mirrored = bool(np.linalg.det(linear) < 0)
+    rotation = closest_rotation(linear @ reflection(len(linear)) if mirrored else linear)
+    if len(linear) == 2:
+        angle = np.arctan2(rotation[1, 0], rotation[0, 0])
+    else:
+        angle = np.abs(np.angle(np.linalg.eigvals(rotation))).max()
+    return {"rotation": float(np.degrees(angle)), "scale": float(scale_of(linear)), "mirrored": mirrored}

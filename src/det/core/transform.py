@@ -1,0 +1,213 @@
+"""The map from the source's frame to the target's, as a value that is called, inverted, composed and stored."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .parallel import chunks, parallel_map
+from .pose import describe, fit_pose, homogeneous
+from .stage import Stage, determinants
+from .transform_format import decode, encode
+from .warnings import warn
+
+_CHUNK = 4096
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Transform:
+    """A smooth map from the source's frame to the target's.
+
+    It comes from :func:`det.register` or :func:`det.get.transform`, and applies to any points of the
+    source's frame: transcripts, outlines, pixels. Far from the tissue it tends to its linear part.
+    Points are arrays whose last axis holds the coordinates. Rows with NaN stay NaN. Large arrays,
+    memory maps too, go through in chunks.
+
+    Attributes
+    ----------
+    stages
+        The maps that are applied in turn, each a displacement field and a linear map.
+    support
+        A sample of the source's points, over which :attr:`matrix` is fitted.
+
+    Examples
+    --------
+    >>> import det
+    >>> turn = det.Transform.from_matrix([[0, -1, 10], [1, 0, 0], [0, 0, 1]])
+    >>> turn([[1, 2]])
+    array([[8., 1.]])
+    >>> det.Transform.from_dict(turn.to_dict()).inverse([[8, 1]])
+    array([[1., 2.]])
+    """
+
+    stages: tuple[Stage, ...]
+    support: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.support.flags.writeable = False
+        for stage in self.stages:
+            field_arrays = [] if stage.field is None else [stage.field.centres, stage.field.weights]
+            for array in [stage.linear, stage.offset, *field_arrays]:
+                array.flags.writeable = False
+
+    @classmethod
+    def from_matrix(cls, matrix: Any) -> "Transform":
+        """The linear map with this homogeneous (D + 1) × (D + 1) matrix."""
+        matrix = np.array(matrix, dtype=np.float64)
+        square = matrix.ndim == 2 and len(matrix) == matrix.shape[1] > 1
+        if not (square and np.isfinite(matrix).all() and np.allclose(matrix[-1], np.eye(len(matrix))[-1])):
+            raise ValueError(
+                f"This array of shape {matrix.shape} is no homogeneous matrix. "
+                "Pass a finite square matrix whose last row is 0, …, 0, 1."
+            )
+        return cls((Stage(matrix[:-1, :-1].copy(), matrix[:-1, -1].copy()),), np.empty((0, len(matrix) - 1)))
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Transform":
+        """Rebuild a transform from :meth:`to_dict`'s values, also after a trip through `.h5ad` or zarr."""
+        return cls(*decode(stored))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Arrays, numbers and strings in nested dicts, which `uns` can hold."""
+        return encode(self.stages, self.support)
+
+    @property
+    def n_dims(self) -> int:
+        """The number of coordinates of a point."""
+        return len(self.stages[0].offset)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether :attr:`matrix` is the whole map."""
+        return all(stage.field is None for stage in self.stages)
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The homogeneous matrix of the linear map that is closest over the tissue."""
+        matrix = np.eye(self.n_dims + 1)
+        for stage in self.stages:
+            matrix = homogeneous(stage.linear, stage.offset) @ matrix
+        if not self.is_linear and len(self.support):
+            # Fitting only what the fields add keeps the linear part along axes on which the tissue is flat.
+            added = self(self.support) - self.support @ matrix[:-1, :-1].T - matrix[:-1, -1]
+            correction = fit_pose(self.support, self.support + added, kind="affine")
+            matrix += homogeneous(*correction) - np.eye(self.n_dims + 1)
+        matrix.flags.writeable = False
+        return matrix
+
+    def __call__(self, points: Any) -> np.ndarray:
+        """Move points from the source's frame to the target's."""
+        return self._by_chunks(self._forward, points, (self.n_dims,))[0]
+
+    def inverse(self, points: Any, *, quiet: bool = False) -> np.ndarray:
+        """Move points from the target's frame to the source's.
+
+        Where the map folds, a point has several sources: it becomes NaN,
+        with an :class:`det.AlignmentWarning` unless `quiet`.
+        """
+        if any(np.linalg.matrix_rank(stage.linear) < self.n_dims for stage in self.stages):
+            raise ValueError("This transform flattens space, so it has no inverse. Align with model='similarity'.")
+        out, n_lost = self._by_chunks(self._backward, points, (self.n_dims,))
+        if n_lost and not quiet:
+            warn(
+                f"The transform folds, so {n_lost} points have no single inverse and are NaN. "
+                "Align with a larger stiffness or smoothness, or with levels='auto'."
+            )
+        return out
+
+    def jacobian(self, points: Any) -> np.ndarray:
+        """The derivative at each point, n × D × D: entry (i, j) is that of output i along input j."""
+        return self._by_chunks(self._jacobian, points, (self.n_dims, self.n_dims))[0]
+
+    def area_ratio(self, points: Any) -> np.ndarray:
+        """By how much area (or volume) grows at each point: the size of the Jacobian's determinant."""
+        return self._by_chunks(lambda chunk: np.abs(determinants(self._jacobian(chunk))), points, ())[0]
+
+    def then(self, other: "Transform") -> "Transform":
+        """The map that applies this one, then `other`."""
+        if not isinstance(other, Transform):
+            raise TypeError(f"then takes a Transform, not {type(other).__name__}. See Transform.from_matrix.")
+        if other.n_dims != self.n_dims:
+            raise ValueError(
+                f"A {self.n_dims}-D transform cannot be followed by a {other.n_dims}-D one. Use padded on the smaller."
+            )
+        stages = list(self.stages)
+        for stage in other.stages:
+            if stage.field is None:
+                last = stages.pop()
+                stage = Stage(stage.linear @ last.linear, stage.linear @ last.offset + stage.offset, last.field)
+            stages.append(stage)
+        borrow = not len(self.support) and len(other.support)
+        return Transform(tuple(stages), self.inverse(other.support) if borrow else self.support)
+
+    def padded(self, n_dims: int) -> "Transform":
+        """The same map on points with `n_dims` coordinates, of which the further ones are kept as they are."""
+        extra = n_dims - self.n_dims
+        if extra < 0:
+            raise ValueError(
+                f"A {self.n_dims}-D transform cannot act on {n_dims} coordinates. Pass {self.n_dims} or more."
+            )
+        stages = []
+        for stage in self.stages:
+            linear = np.eye(n_dims)
+            linear[: self.n_dims, : self.n_dims] = stage.linear
+            stages.append(Stage(linear, np.pad(stage.offset, (0, extra)), stage.field))
+        return Transform(tuple(stages), np.pad(self.support, [(0, 0), (0, extra)]))
+
+    def warp_image(self, image: Any, output_shape: Any = None, **options: Any) -> Any:
+        """Resample an image of the source in the target's frame."""
+        from .image import warp_image
+
+        return warp_image(self, image, output_shape, **options)
+
+    def __repr__(self) -> str:
+        pose = describe(self.matrix[:-1, :-1])
+        parts = [f"{self.n_dims}-D", f"rotation {pose['rotation']:.1f}°", f"scale {pose['scale']:.4g}"]
+        parts += ["mirrored"] * bool(pose["mirrored"]) + ["linear" if self.is_linear else "non-rigid"]
+        return f"Transform({', '.join(parts)})"
+
+    def _forward(self, points: np.ndarray) -> np.ndarray:
+        for stage in self.stages:
+            points = stage(points)
+        return points
+
+    def _backward(self, points: np.ndarray) -> np.ndarray:
+        for stage in reversed(self.stages):
+            known = np.isfinite(points[:, 0])
+            points[known] = stage.inverse(points[known])
+        return points
+
+    def _jacobian(self, points: np.ndarray) -> np.ndarray:
+        points, jacobian = self.stages[0].with_jacobian(points)
+        for stage in self.stages[1:]:
+            points, further = stage.with_jacobian(points)
+            jacobian = further @ jacobian
+        return jacobian
+
+    def _by_chunks(
+        self, function: Callable[[np.ndarray], np.ndarray], points: Any, shape: tuple[int, ...]
+    ) -> tuple[np.ndarray, int]:
+        """`function` of the finite points, which gives `shape` for each, and the number that it turned into NaN."""
+        points = np.asarray(points)
+        if self.n_dims == 1 and points.ndim == 1:
+            points = points[:, None]
+        if points.ndim == 0 or points.shape[-1] != self.n_dims:
+            raise ValueError(
+                f"This transform is {self.n_dims}-D, but the points have shape {points.shape}. Pass {self.n_dims} "
+                "columns, or use transform.padded(n_columns) to carry further columns along."
+            )
+        flat = points.reshape(-1, self.n_dims)
+        out = np.empty((len(flat), *shape))
+
+        def apply(rows: slice) -> int:
+            chunk = np.array(flat[rows], dtype=np.float64, order="C")
+            finite = slice(None) if np.isfinite(chunk).all() else np.isfinite(chunk).all(1)
+            result = function(chunk[finite])
+            out[rows] = np.nan
+            out[rows][finite] = result
+            return int(np.isnan(result).sum()) // int(np.prod(shape))
+
+        n_lost = sum(parallel_map(apply, chunks(len(flat), _CHUNK)))
+        return out.reshape((*points.shape[:-1], *shape)), n_lost

@@ -1,0 +1,55 @@
+"""Points grouped by the voxels of a regular grid, and means over the groups."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from .parallel import chunks, parallel_map
+
+
+def voxel_keys(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each point's voxel, and the step in that number to the next voxel along each axis."""
+    columns = [np.floor(column / side).astype(np.int64) for column in points.T]
+    keys, strides, stride = np.zeros(len(points), np.int64), [], 1
+    for column in columns:
+        column -= column.min() - 1  # an empty voxel on each side keeps neighbours from wrapping around
+        strides.append(np.int64(stride % 2**62))
+        keys += column * strides[-1]
+        stride *= int(column.max()) + 2
+    return keys, np.array(strides)
+
+
+def voxel_groups(points: np.ndarray, side: float) -> np.ndarray:
+    """For each point, the number of its voxel among the occupied ones."""
+    keys = voxel_keys(points, side)[0]
+    if keys.min() < 0 or keys.max() > 16 * len(keys):
+        return np.unique(keys, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
+
+
+def side_for(points: np.ndarray, n_voxels: float) -> float:
+    """The side at which about `n_voxels` voxels are occupied, if there are that many distinct points."""
+    points = points[:: max(1, len(points) // int(20 * n_voxels + 1))]
+    extent = max(float(np.ptp(points, axis=0).max()), 1e-12)
+    side = extent / n_voxels ** (1 / points.shape[1])
+    for _ in range(8):
+        ratio = (voxel_groups(points, side).max() + 1) / n_voxels
+        if abs(ratio - 1) < 0.05:
+            break
+        side *= ratio ** (1 / points.shape[1])
+    return float(side)
+
+
+def group_sums(groups: np.ndarray, table: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """The (weighted) sum of a table's rows in each group, with no copy of the table."""
+    n_groups = int(groups.max()) + 1
+
+    def part(rows: slice) -> np.ndarray:
+        count = rows.stop - rows.start
+        entries = np.ones(count, table.dtype) if weights is None else weights[rows].astype(table.dtype)
+        return sp.csc_array((entries, groups[rows], np.arange(count + 1)), shape=(n_groups, count)) @ table[rows]
+
+    total, parts = np.zeros((n_groups, table.shape[1])), chunks(len(table), 2**17)
+    for batch in chunks(len(parts), 8):
+        for sums in parallel_map(part, parts[batch]):
+            total += sums
+    return total
