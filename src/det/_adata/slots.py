@@ -92,6 +92,18 @@ def write_slots(*writes: tuple[AnnData, Slots]) -> None:
         raise
 
 
+def store(given: object, adatas: list[AnnData], slots: list[Slots], *, copy: bool) -> Any:
+    """Write in place, or to copies that are returned as the slices were `given`: alone, in a dict or in a list."""
+    if copy:
+        adatas = [copy_of(adata) for adata in adatas]
+    write_slots(*zip(adatas, slots, strict=True))
+    if not copy:
+        return None
+    if isinstance(given, Mapping):
+        return dict(zip(given, adatas, strict=True))
+    return adatas[0] if isinstance(given, AnnData) else adatas
+
+
 def without_derived(adata: AnnData, key: str) -> Slots:
     """Slots that remove whatever was written with `derived_from=key`."""
     slots = Slots(records={f"{key}_derived": None})

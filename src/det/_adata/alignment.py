@@ -1,0 +1,88 @@
+"""Where a pairwise alignment may be written, and what it replaces."""
+
+import logging
+
+import numpy as np
+from anndata import AnnData
+
+from .images import without_warped_images
+from .results import has_record
+from .scores import JOINT_KEY, basis_record
+from .slots import Slots, check_key, read_records, without_derived
+
+logger = logging.getLogger("det")
+
+
+def check_destination(source: AnnData, target: AnnData, key: str, spatial_keys: list[str], inputs: list[str]) -> None:
+    """Refuse a `key` under which results would overwrite an input, or a registration of the target's own."""
+    check_key(key)
+    source_key, target_key = spatial_keys
+    is_users_own = key in source.obsm and not (has_record(source, key) or _was_target(source, key))
+    if key == source_key or (key == target_key and (is_users_own or source is target)):
+        raise ValueError(
+            f"key_added={key!r} is also a spatial_key, and input coordinates are never overwritten. "
+            "Choose another key_added."
+        )
+    if key in (JOINT_KEY, *inputs) or basis_record(source, key) is not None:
+        raise ValueError(f"key_added={key!r} would overwrite the features in obsm[{key!r}]. Choose another key_added.")
+    if key != target_key and source is not target and _holds_registration(target, key):
+        raise ValueError(
+            f"adata_tgt holds a registration of its own under {key!r}, which this call would overwrite. "
+            f"Pass spatial_key=({source_key!r}, {key!r}) to chain onto it, or another key_added."
+        )
+
+
+def without_stale(source: AnnData, key: str, aligned: np.ndarray) -> Slots:
+    """Slots that remove from the source what rested on an earlier alignment, unless `aligned` repeats it."""
+    if not has_record(source, key):
+        return Slots(records={f"{key}_target": None})
+    if _equal(source.obsm.get(key), aligned):
+        return Slots()
+    stale = without_derived(source, key)
+    stale.uns |= without_warped_images(source.uns, key)
+    if f"{key}_uncertainty" in source.obs.columns:
+        stale.obs[f"{key}_uncertainty"] = None
+    if f"{key}_3d" in source.obsm:
+        stale.obsm[f"{key}_3d"] = None
+    return stale
+
+
+def report_stale(stale: Slots, fresh: Slots) -> None:
+    """Name the results that were removed and not written anew."""
+    gone = [
+        f"{place}[{name!r}]"
+        for place in ("obs", "obsm", "layers")
+        for name in getattr(stale, place)
+        if name not in getattr(fresh, place)
+    ]
+    if gone:
+        logger.warning("Removed from adata_src what rested on its earlier alignment: %s.", ", ".join(gone))
+
+
+def as_target(target: AnnData, key: str, target_key: str, points: np.ndarray) -> Slots:
+    """The target's own coordinates under `key`, with a note that they are no more than that."""
+    if key == target_key:
+        return Slots()
+    return Slots(obsm={key: points.copy()}, records={f"{key}_target": {"spatial_key": target_key}})
+
+
+def _was_target(adata: AnnData, key: str) -> bool:
+    return f"{key}_target" in read_records(adata) or _repeats_another_entry(adata, key)
+
+
+def _holds_registration(target: AnnData, key: str) -> bool:
+    """`anndata.concat` drops the record and keeps the coordinates, so those count too."""
+    return has_record(target, key) or (key in target.obsm and not _was_target(target, key))
+
+
+def _repeats_another_entry(adata: AnnData, key: str) -> bool:
+    return key != "spatial" and any(_equal(adata.obsm[name], adata.obsm[key]) for name in adata.obsm if name != key)
+
+
+def _equal(first: object, second: object) -> bool:
+    if first is None or getattr(first, "shape", None) != getattr(second, "shape", None):
+        return False
+    try:
+        return np.array_equal(np.asarray(first, dtype=float), np.asarray(second, dtype=float), equal_nan=True)
+    except (TypeError, ValueError):
+        return False

@@ -1,0 +1,202 @@
+"""One PCA basis for any number of slices: fitted on a bounded sample of their cells, then applied in chunks."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from det._adata.expression import Expression
+from det._adata.genes import Naming, NoSharedExpression, best_naming, describe_mismatch, loose_name, shared_genes
+from det._adata.matrix import Matrix
+from det.core import pca
+from det.core.checks import check_count
+from det.core.parallel import parallel_map, threads
+from det.core.warnings import warn
+
+from ._scale import Normalization, Scale
+
+logger = logging.getLogger("det")
+
+N_COMPS, N_TOP_GENES = 50, 2000
+# The sample that all slices share. Fifty axes are well settled long before these sizes.
+_SAMPLE_CELLS, _SAMPLE_VALUES, _LEAST_CELLS = 80_000, 20_000_000, 200
+_FEW_GENES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A small, picklable value that projects any slice with these genes.
+
+    Attributes
+    ----------
+    genes
+        The shared genes, over which totals are taken.
+    used
+        The places in `genes` of those that the axes are made of.
+    normalization
+        What is done to a slice's values first.
+    mean, axes, variance
+        The centre, the axes (used genes x components) and the variance along each.
+    """
+
+    genes: list[str]
+    used: np.ndarray
+    normalization: Normalization
+    mean: np.ndarray
+    axes: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def fit(
+        cls,
+        slices: Iterable[Expression],
+        *,
+        n_comps: int = N_COMPS,
+        n_top_genes: int | None = N_TOP_GENES,
+        warn_if_few: bool = True,
+    ) -> "Basis":
+        """Fit to slices that are visited once, one at a time: a generator may open and close a file for each."""
+        check_count("n_comps", n_comps)
+        check_count("n_top_genes", n_top_genes, optional=True)
+        with threads():
+            samples = _draw_samples(slices)
+            genes = _comparable_genes(samples, warn_if_few)
+            places = [best_naming(sample.namings, genes).locate(genes) for sample in samples]
+            normalization = Normalization.fit(
+                [(sample.rows, sample.scale, place >= 0) for sample, place in zip(samples, places, strict=True)]
+            )
+            blocks, normalization = _normalized_blocks(samples, places, normalization, len(genes))
+            used = np.arange(len(genes))
+            if n_top_genes is not None and n_top_genes < len(genes):
+                used = np.sort(np.argsort(-pca.moments(blocks)[1], kind="stable")[:n_top_genes])
+                blocks = parallel_map(lambda block: block[:, used], blocks)
+                if normalization.mean is not None and normalization.deviation is not None:
+                    mean, deviation = normalization.mean[used], normalization.deviation[used]
+                    normalization = replace(normalization, mean=mean, deviation=deviation)
+            mean, axes, variance = pca.principal_axes(blocks, n_comps)
+        if not len(variance):
+            raise NoSharedExpression("Every cell has the same expression. Pass another layer, use_rep or guide_key.")
+        logger.info("Joint PCA: %d components of %d of the %d shared genes.", len(variance), len(used), len(genes))
+        return cls(genes, used, normalization, mean, axes, variance)
+
+    def project(self, expression: Expression, *, advance: Callable[[int], Any] | None = None) -> np.ndarray:
+        """The float32 scores of every cell. `advance` is told the number of cells of each finished chunk."""
+        place = best_naming(expression.namings, self.genes).locate(self.genes)
+        if n_missing := len(self.genes) - len(np.unique(place[place >= 0])):
+            raise NoSharedExpression(f"{expression.role} lacks {n_missing} genes of the basis. Fit it on all slices.")
+        among_used = np.full(len(self.genes) + 1, -1)  # the last entry answers for -1
+        among_used[self.used] = np.arange(len(self.used))
+        destination, counted, scale = among_used[place], place >= 0, Scale.of(expression)
+        scores = np.empty((expression.matrix.n_rows, len(self.variance)), dtype=np.float32)
+
+        def project_chunk(rows: slice, chunk: sp.csr_array) -> None:
+            values = self.normalization.apply(chunk, scale, counted, destination, len(self.used))
+            pca.project(values, self.axes, offset, scores[rows])
+            if advance is not None:
+                advance(chunk.shape[0])
+
+        with threads():
+            offset = (self.mean @ self.axes).astype(np.float32)
+            expression.matrix.map(project_chunk)
+        return scores
+
+    @property
+    def identity(self) -> str:
+        """A hash that two bases share only if their scores can be compared."""
+        return hashlib.sha256(repr(self.genes).encode() + self.mean.tobytes() + self.axes.tobytes()).hexdigest()[:16]
+
+
+@dataclass
+class _Sample:
+    """What is kept of a slice once it has been visited."""
+
+    rows: sp.csr_array
+    scale: Scale
+    namings: list[Naming]
+    role: str
+    name: str
+
+
+def _draw_samples(slices: Iterable[Expression]) -> list[_Sample]:
+    samples: list[_Sample] = []
+    shares = 2
+    for expression in slices:
+        if len(samples) == shares:  # the number of slices is not known ahead, so earlier samples make room
+            shares *= 2
+            for sample in samples:
+                sample.rows = sample.rows[_sampled_rows(sample.rows.shape[0], sample.rows, shares)]
+        scale = Scale.of(expression)
+        scale.report(expression)
+        rows = expression.matrix.take(_sampled_rows(expression.matrix.n_rows, expression.pilot, shares))
+        namings = next((known.namings for known in samples if known.namings == expression.namings), expression.namings)
+        samples.append(_Sample(rows, scale, namings, expression.role, expression.matrix.name))
+        del expression  # or it would keep its slice in memory while the next is read
+    if not samples:
+        raise ValueError("There are no slices to fit a basis to.")
+    return samples
+
+
+def _sampled_rows(n_rows: int, typical: sp.csr_array, shares: int) -> np.ndarray:
+    affordable = _SAMPLE_VALUES * typical.shape[0] // max(typical.nnz, 1)
+    count = max(min(_SAMPLE_CELLS, affordable) // shares, _LEAST_CELLS)
+    if count >= n_rows:
+        return np.arange(n_rows)
+    return np.sort(np.random.default_rng(0).choice(n_rows, count, replace=False))
+
+
+def _comparable_genes(samples: list[_Sample], warn_if_few: bool) -> list[str]:
+    """The shared genes, in an order that no slice decides, less those that only one slice measured."""
+    namings, roles = [sample.namings for sample in samples], [sample.role for sample in samples]
+    genes = sorted(shared_genes(namings), key=lambda gene: (loose_name(gene), gene))
+    if not genes:
+        raise NoSharedExpression(describe_mismatch(0, namings, roles))
+    detections = np.zeros((len(samples), len(genes)))
+    for sample, detected in zip(samples, detections, strict=True):
+        naming = best_naming(sample.namings, genes)
+        logger.info("%s: genes are matched by %s.", sample.role, naming.origin)
+        place = naming.locate(genes)
+        np.add.at(detected, place[place >= 0], np.bincount(sample.rows.indices, minlength=len(place))[place >= 0])
+        if not sample.rows.nnz and len(samples) <= 2:  # a stack can bridge an empty section
+            raise NoSharedExpression(f"{sample.name} is all zero or NaN. Pass the layer that has the counts.")
+    if len(samples) > 1:
+        # An outer concat gives a slice the other's genes as zeros or NaN. A rare gene may be absent by chance.
+        sizes = np.array([sample.rows.shape[0] for sample in samples])
+        own = sizes[detections.argmax(0)]
+        expected_elsewhere = detections.max(0) / own * (sizes.sum() - own)
+        one_sided = ((detections > 0).sum(0) == 1) & (expected_elsewhere >= 20)
+        if one_sided.any():
+            logger.info("%d genes that only one slice detects are left out.", one_sided.sum())
+        genes = [gene for gene, dropped in zip(genes, one_sided, strict=True) if not dropped]
+        if not ((detections > 0).sum(0) > 1).any():
+            raise NoSharedExpression(f"No gene is detected in two slices. {describe_mismatch(0, namings, roles)}")
+    if warn_if_few and len(genes) < min(_FEW_GENES, 0.5 * min(len(naming[0].genes) for naming in namings)):
+        warn(describe_mismatch(len(genes), namings, roles))
+    return genes
+
+
+def _normalized_blocks(
+    samples: list[_Sample], places: list[np.ndarray], normalization: Normalization, n_genes: int
+) -> tuple[list[Any], Normalization]:
+    """Use up the samples. Scaled slices come last, since the others say how to turn them back."""
+
+    def normalize(scaled: bool) -> list[Any]:
+        blocks = []
+        for sample, place in zip(samples, places, strict=True):
+            if (sample.scale.kind == "scaled") == scaled:
+
+                def apply(_: slice, chunk: sp.csr_array, scale: Scale = sample.scale, place: np.ndarray = place) -> Any:
+                    return normalization.apply(chunk, scale, place >= 0, place, n_genes)
+
+                blocks += Matrix(sample.rows, sample.name).map(apply)
+                del sample.rows
+        return blocks
+
+    blocks = normalize(scaled=False)
+    if blocks and any(sample.scale.kind == "scaled" for sample in samples):
+        mean, variance = pca.moments(blocks)
+        normalization = replace(normalization, mean=mean.astype("f4"), deviation=np.sqrt(variance).astype("f4"))
+    return blocks + normalize(scaled=True), normalization

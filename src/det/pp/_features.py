@@ -1,0 +1,114 @@
+"""The features on which two slices are compared."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from det._adata.expression import Expression, PerSlice, per_slice, read_expressions
+from det._adata.genes import NoSharedExpression
+from det._adata.scores import JOINT_KEY, basis_record, read_scores, read_shared_scores
+from det._adata.slots import Slots
+
+from ._basis import Basis
+from ._joint_pca import describe_basis, project_all
+
+logger = logging.getLogger("det")
+
+ROLES = ("adata_src", "adata_tgt")
+
+
+def shared_features(
+    adata_a: AnnData,
+    adata_b: AnnData,
+    *,
+    use_rep: PerSlice = None,
+    layer: PerSlice = None,
+    gene_key: PerSlice = None,
+    roles: Sequence[str] = ROLES,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two float32 score matrices on one basis: stored ones where they are valid for this pair. Writes nothing.
+
+    Raises `NoSharedExpression` if there is nothing to compare.
+    """
+    return features_and_slots(dict(zip(roles, (adata_a, adata_b), strict=True)), use_rep, layer, gene_key)[0]
+
+
+def features_and_slots(
+    slices: Mapping[str, AnnData],
+    use_rep: PerSlice,
+    layer: PerSlice,
+    gene_key: PerSlice,
+    *,
+    fitted: Sequence[np.ndarray] | None = None,
+    warn_if_few: bool = False,
+    progress: bool | None = None,
+) -> tuple[tuple[np.ndarray, np.ndarray], list[Slots]]:
+    """The scores of two named slices, and for each the slots that store them if they are new.
+
+    Cells outside the masks `fitted` are projected, but do not shape the basis.
+    """
+    if use_rep is not None:
+        keys = [key for key in per_slice(use_rep, 2, "use_rep") if key is not None]
+        if len(keys) < 2 or layer is not None or gene_key is not None:
+            raise ValueError("use_rep replaces the expression of both slices. Pass it, or layer and gene_key.")
+        return read_shared_scores(slices, keys), [Slots(), Slots()]
+    options = list(zip(per_slice(layer, 2, "layer"), per_slice(gene_key, 2, "gene_key"), strict=True))
+    records = [record for adata in slices.values() if (record := basis_record(adata, JOINT_KEY)) is not None]
+    if len(records) == 2 and _still_valid(records, slices, options, layer, gene_key):
+        logger.info("Both slices hold scores on one basis: using obsm[%r].", JOINT_KEY)
+        first, second = (read_scores(adata, JOINT_KEY, role) for role, adata in slices.items())
+        return (first, second), [Slots(), Slots()]
+    expressions = read_expressions(slices, layer, gene_key)
+    basis = Basis.fit(expressions if fitted is None else map(_within, expressions, fitted), warn_if_few=warn_if_few)
+    first, second = project_all(basis, expressions, progress)
+    pairing = _pairing(expressions)
+    return (first, second), [
+        Slots(obsm={JOINT_KEY: scores}, records={JOINT_KEY: {**describe_basis(basis, *given), "fingerprint": pairing}})
+        for scores, given in zip((first, second), options, strict=True)
+    ]
+
+
+def with_guide(
+    scores: Sequence[np.ndarray] | None, guide: Sequence[np.ndarray] | None, weight: float
+) -> Sequence[np.ndarray]:
+    """Each slice's scores, its guide, or both side by side with `weight` as the guide's share of the variance."""
+    if scores is None or guide is None:
+        return scores or guide or ()
+    of_scores, of_guide = (
+        sum(float(own[:: 1 + len(own) // 50_000].var(0, dtype=np.float64).sum()) for own in part)
+        for part in (scores, guide)
+    )
+    factor = np.float32(np.sqrt(weight / (1 - weight) * of_scores / of_guide) if of_scores and of_guide else 1)
+    return [np.hstack([own, factor * classes]) for own, classes in zip(scores, guide, strict=True)]
+
+
+def _within(expression: Expression, mask: np.ndarray) -> Expression:
+    return expression if mask.all() else expression.subset(np.flatnonzero(mask), expression.role)
+
+
+def _pairing(expressions: Sequence[Expression]) -> str:
+    return "+".join(sorted(expression.fingerprint() for expression in expressions))
+
+
+def _still_valid(
+    records: list[Mapping[str, Any]],
+    slices: Mapping[str, AnnData],
+    options: list[tuple[str | None, str | None]],
+    layer: PerSlice,
+    gene_key: PerSlice,
+) -> bool:
+    """Scores that the user asked for stand until other data are asked for. Our own are a cache of this very call."""
+    if records[0]["basis"] != records[1]["basis"]:
+        return False
+    if "fingerprint" in records[0]:
+        with suppress(NoSharedExpression):  # X was dropped, and the scores are all that is left of it
+            return records[0]["fingerprint"] == _pairing(read_expressions(slices, layer, gene_key))
+    return all(
+        value is None or value == record.get("params", {}).get(name)
+        for record, given in zip(records, options, strict=True)
+        for name, value in zip(("layer", "gene_key"), given, strict=True)
+    )

@@ -1,0 +1,268 @@
+"""Align one slice to another."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from anndata import AnnData
+
+from det._adata.alignment import as_target, check_destination, report_stale, without_stale
+from det._adata.coordinates import read_coordinates, read_numbers, require_anndata
+from det._adata.expression import PerSlice, per_slice
+from det._adata.genes import NoSharedExpression
+from det._adata.guide import read_guide
+from det._adata.params import storable
+from det._adata.results import make_record
+from det._adata.slots import Slots, check_writable, copy_of, write_slots
+from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
+from det.core.checks import check_number
+from det.core.level import Level
+from det.core.overlap import overlap
+from det.core.parallel import threads
+from det.core.register import register
+from det.pp._features import ROLES, features_and_slots, with_guide
+
+logger = logging.getLogger("det")
+
+
+def align(
+    adata_src: AnnData,
+    adata_tgt: AnnData,
+    *,
+    spatial_key: str | tuple[str, str] = "spatial",
+    use_rep: str | tuple[str, str] | None = None,
+    layer: PerSlice = None,
+    gene_key: PerSlice = None,
+    model: Literal["rigid", "similarity", "affine", "nonrigid"] = "nonrigid",
+    levels: Literal["auto", "merfish", "mosta"] | Sequence[Level] = "auto",
+    scale: bool | Literal["auto"] = "auto",
+    mirror: bool | Literal["auto"] = "auto",
+    prealigned: bool = False,
+    landmarks: tuple[Any, Any] | None = None,
+    guide_key: str | tuple[str, str] | None = None,
+    guide_weight: float = 0.5,
+    feature_normalization: Literal["independent", "joint", "target"] = "independent",
+    label_key: str | None = None,
+    key_added: str = "spatial_aligned",
+    rng: int | np.random.Generator | None = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> tuple[AnnData, AnnData] | None:
+    """Move one slice onto another, by its shape and its expression.
+
+    No set-up is needed: genes are matched, counts are normalised and a joint PCA is fitted, unless both slices
+    hold scores on one basis already. A call that fails or is interrupted changes neither object.
+
+    Parameters
+    ----------
+    adata_src
+        The slice that moves.
+    adata_tgt
+        The slice that stays.
+    spatial_key
+        The `obsm` key of the coordinates. This and the other keys may be a pair: the source's and the target's.
+    use_rep
+        The `obsm` key of an embedding that was fitted on both slices together, in place of the joint PCA.
+    layer
+        The layer to read in place of `X`.
+    gene_key
+        The `var` column that names the genes. By default, the names that agree best.
+    model
+        The most that the source may change: turn and shift, also scale, also shear, or also bend.
+    levels
+        `"auto"`, one of the paper's presets, or a list of :class:`det.Level`.
+    scale, mirror
+        Whether the slices differ in scale, and whether one is mirrored; `"auto"` decides from the data.
+    prealigned
+        Refine the present position, without searching for a pose.
+    landmarks
+        `(source_points, target_points)`: a few pairs that correspond, each in its slice's coordinates.
+    guide_key
+        An `obs` column that both slices have, used as features: with expression, or alone if they share no genes.
+    guide_weight
+        The guide's share of the features' variance; 1 uses it alone.
+    feature_normalization
+        Centre and scale each slice's features by its own statistics, by both slices', or by the target's.
+    label_key
+        An `obs` column to transfer, from each slice that has it to the other.
+    key_added
+        The name under which results are stored.
+    rng
+        The seed. One seed gives one result, on any number of threads.
+    n_jobs
+        The number of threads; by default, all cores that the process may use.
+    progress
+        Whether to show progress bars; by default, only for long work.
+    copy
+        Return changed copies, and leave the inputs as they are.
+
+    Returns
+    -------
+    `None`, or copies of the source and the target. Writes:
+
+    `obsm[key_added]`, on both
+        The source in the target's frame and units; on the target, its own coordinates.
+    `obs[f"{key_added}_overlap"]`, on both
+        From 0 to 1, whether the other slice has tissue here.
+    `obs[f"{key_added}_area_ratio"]`, on the source
+        Local growth: the size of the Jacobian determinant.
+    `uns["det"][key_added]`, on the source
+        `format_version`, `params`, `transform` (see :func:`det.get.transform`) and `diagnostics`.
+    `obsm["X_joint_pca"]` and `uns["det"]["X_joint_pca"]`, on both
+        The scores and their basis, if they were computed.
+    `obs[f"{label_key}_transferred"]` and `obs[f"{label_key}_transferred_confidence"]`, on each receiving slice
+        As :func:`det.tl.transfer_labels` writes them.
+
+    What rested on an earlier, different alignment of the source under `key_added` is removed from it.
+
+    Warns
+    -----
+    det.AlignmentWarning
+        If the pose is doubtful, or cells are left out of the fit.
+
+    Examples
+    --------
+    >>> import det
+    >>> src, tgt = det.datasets.synthetic(n_cells=500)
+    >>> det.tl.align(src, tgt)
+    >>> src.obsm["spatial_aligned"].shape
+    (500, 2)
+    """
+    slices = dict(zip(ROLES, (adata_src, adata_tgt), strict=True))
+    for role, adata in slices.items():
+        require_anndata(adata, role)
+        if not copy:
+            check_writable(adata, role)
+    spatial_keys = _names(spatial_key, "spatial_key")
+    points = [read_coordinates(slices[role], key, role=role) for role, key in zip(ROLES, spatial_keys, strict=True)]
+    embeddings = [] if use_rep is None else _names(use_rep, "use_rep")
+    check_destination(adata_src, adata_tgt, key_added, spatial_keys, embeddings)
+    givers = _label_givers(slices, label_key)
+    check_number("guide_weight", guide_weight, above=0, at_most=1)
+    guide = None if guide_key is None else read_guide(slices, _names(guide_key, "guide_key"))
+
+    with threads(n_jobs):
+        fitted, n_dims = _fitted_cells(slices, points)
+        options: dict[str, Any] = {
+            "model": model,
+            "levels": levels,
+            "scale": scale,
+            "mirror": mirror,
+            "prealigned": prealigned,
+            "landmarks": _landmarks(landmarks, points, n_dims),
+            "feature_normalization": feature_normalization,
+            "rng": rng,
+        }
+        scores, (on_source, on_target) = None, (Slots(), Slots())
+        if guide is None or guide_weight < 1:
+            try:
+                scores, (on_source, on_target) = features_and_slots(
+                    slices, use_rep, layer, gene_key, fitted=fitted, warn_if_few=guide is None, progress=progress
+                )
+            except NoSharedExpression as cause:
+                if guide is None:
+                    raise
+                logger.info("Aligning by guide_key alone. %s", cause)
+        fit = register(
+            *(select_rows(own[:, :n_dims], mask) for own, mask in zip(points, fitted, strict=True)),
+            *map(select_rows, with_guide(scores, guide, guide_weight), fitted),
+            **options,
+            progress=progress,
+        )
+        transform = fit.transform if points[0].shape[1] == n_dims else fit.transform.padded(points[0].shape[1])
+        aligned = fit.aligned if fit.aligned.shape == points[0].shape else transform(points[0])
+        tissues = [_only(own[:, :n_dims], mask) for own, mask in zip((aligned, points[1]), fitted, strict=True)]
+        overlaps = overlap(*tissues)
+        on_source.obs[f"{key_added}_area_ratio"] = fit.transform.area_ratio(points[0][:, :n_dims])
+        labels = _transferred(slices, label_key, givers, tissues, scores, overlaps)
+
+    inputs = {"use_rep": use_rep, "layer": layer, "gene_key": gene_key, "guide_key": guide_key, "label_key": label_key}
+    params = {"source_spatial_key": spatial_keys[0], "target_spatial_key": spatial_keys[1], "n_dims": n_dims}
+    params = storable({**params, **inputs, **options, "guide_weight": guide_weight})
+    on_source.obsm[key_added] = aligned
+    on_source.records[key_added] = make_record(transform, params, fit.diagnostics)
+    for slots, own, transferred in zip((on_source, on_target), overlaps, labels, strict=True):
+        slots.obs[f"{key_added}_overlap"] = own
+        transferred.derived_from = key_added
+    stale = without_stale(adata_src, key_added, aligned)
+    source, target = (copy_of(adata_src), copy_of(adata_tgt)) if copy else (adata_src, adata_tgt)
+    write_slots(
+        (target, as_target(adata_tgt, key_added, spatial_keys[1], points[1])),
+        (target, on_target),
+        (source, stale),
+        (source, on_source),
+        (target, labels[1]),
+        (source, labels[0]),
+    )
+    report_stale(stale, labels[0])
+    return (source, target) if copy else None
+
+
+def _names(value: object, option: str) -> list[str]:
+    names = [name for name in per_slice(value, 2, option) if name is not None]  # type: ignore[arg-type]
+    if len(names) < 2:
+        raise TypeError(f"{option} must be a name, or a pair of names, not {value!r}.")
+    return names
+
+
+def _fitted_cells(slices: Mapping[str, AnnData], points: list[np.ndarray]) -> tuple[list[np.ndarray], int]:
+    """A mask of each slice's cells that take part in the fit, and the number of dimensions that it has."""
+    fitted = [in_tissue(slices[role], own, role=role, quiet=False) for role, own in zip(ROLES, points, strict=True)]
+    n_dims = shared_dimensions(dict(zip(ROLES, map(select_rows, points, fitted), strict=True)))
+    if n_dims == 2:  # a volume is rightly made of many sections
+        for role, own, mask in zip(ROLES, points, fitted, strict=True):
+            warn_of_several_sections(slices[role], own, mask, role)
+    return fitted, n_dims
+
+
+def _landmarks(landmarks: Any, points: list[np.ndarray], n_dims: int) -> tuple[np.ndarray, ...] | None:
+    """Without the flat columns, which the fit does not have either."""
+    if landmarks is None:
+        return None
+    if not isinstance(landmarks, tuple | list | np.ndarray) or len(landmarks) != 2:
+        raise ValueError("landmarks must be a pair (source_points, target_points), with a row for each landmark.")
+    sides = [read_numbers(side, "landmarks", np.float64) for side in landmarks]
+    return tuple(
+        side[:, :n_dims] if side.shape[1] == own.shape[1] else side for side, own in zip(sides, points, strict=True)
+    )
+
+
+def _only(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return points if mask.all() else np.where(mask[:, None], points, np.nan)
+
+
+def _label_givers(slices: Mapping[str, AnnData], label_key: str | None) -> list[int]:
+    if label_key is None:
+        return []
+    if not isinstance(label_key, str):
+        raise TypeError(f"label_key must be the name of an obs column, not {label_key!r}.")
+    givers = [side for side, adata in enumerate(slices.values()) if label_key in adata.obs.columns]
+    if not givers:
+        found = "; ".join(f"{role}.obs has {list(adata.obs.columns)}" for role, adata in slices.items())
+        raise KeyError(f"Neither slice has the column {label_key!r}: {found}. Pass one of those as label_key.")
+    # A column that is all missing, as after an outer concat, only receives.
+    return [side for side in givers if slices[ROLES[side]].obs[label_key].notna().any()] or givers
+
+
+def _transferred(
+    slices: Mapping[str, AnnData],
+    label_key: str | None,
+    givers: list[int],
+    points: list[np.ndarray],
+    scores: Sequence[np.ndarray] | None,
+    overlaps: Sequence[np.ndarray],
+) -> list[Slots]:
+    """The columns that each slice receives."""
+    received = [Slots(), Slots()]
+    if label_key is None:
+        return received
+    from ._transfer import label_columns
+
+    features = (None, None) if scores is None else scores
+    for giver in givers:
+        taker = 1 - giver
+        arrays = points[giver], points[taker], features[giver], features[taker], overlaps[taker]
+        received[taker].obs, received[taker].uns = label_columns(slices[ROLES[giver]], label_key, *arrays)
+    return received
