@@ -1,0 +1,137 @@
+"""Images in `uns`, laid out as scanpy and squidpy expect them.
+
+`uns[spatial_key][library]` holds `"images"` and `"scalefactors"`; a cell at `(x, y)` is drawn on the pixel in
+column `x * factor` and row `y * factor`. Given another `spatial_key`, squidpy takes only the *names* of libraries
+and images from `uns[spatial_key]`, and their pixels and factors from `uns["spatial"]` whatever the key. A warped
+library therefore has a name of its own and is entered in both: under its old name, squidpy would silently draw
+the image that has not moved.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from det.core.grid import Grid
+from det.core.image import as_image
+
+from .slots import Slots
+
+_WARPED_FOR = "det_aligned_key"
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Rows × columns (× channels) of `pixels`, `factor` of them to a unit of the coordinates."""
+
+    pixels: Any
+    factor: float
+
+    @property
+    def grid(self) -> Grid:
+        """Where the pixels lie among the cells."""
+        return Grid.regular(self.pixels.shape[:2], 1 / self.factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Library:
+    """One slide's entry in `uns`."""
+
+    name: str
+    entry: Mapping[str, Any]
+
+    def pictures(self) -> dict[str, Picture]:
+        """Each image with its scale factor."""
+        images = {name: as_image(image) for name, image in self.entry["images"].items()}
+        factors = {name: self._factor(name) for name in images}
+        by_shape = {images[name].shape[:2]: factor for name, factor in factors.items() if factor is not None}
+        for name, image in images.items():
+            if image.ndim not in (2, 3) or 0 in image.shape:
+                raise ValueError(
+                    f"The image {name!r} of library {self.name!r} has shape {image.shape}. "
+                    "Store it as rows × columns, or rows × columns × channels."
+                )
+        # A mask has no factor of its own: squidpy lays it over the image of its size.
+        return {
+            name: Picture(image, factors[name] or by_shape.get(image.shape[:2], 1.0)) for name, image in images.items()
+        }
+
+    def _factor(self, image: str) -> float | None:
+        factors = self.entry.get("scalefactors", {})
+        for key in (f"tissue_{image}_scalef", *sorted(key for key in factors if image in key and "scale" in key)):
+            if key in factors:
+                if not 0 < float(factors[key]) < np.inf:
+                    raise ValueError(
+                        f"{key!r} of library {self.name!r} is {factors[key]}. Set it to a positive number."
+                    )
+                return float(factors[key])
+        return None
+
+
+def read_libraries(adata: AnnData, spatial_key: str) -> dict[str, Library]:
+    """The libraries that have images for the coordinates in `obsm[spatial_key]`."""
+    place = spatial_key
+    if place not in adata.uns and not _differ(adata, spatial_key, "spatial"):
+        place = "spatial"
+    entries = adata.uns.get(place)
+    if not isinstance(entries, Mapping):
+        return {}
+    return {
+        name: Library(name, entry)
+        for name, entry in entries.items()
+        if isinstance(entry, Mapping) and entry.get("images") and _warped_for(entry) in (None, place)
+    }
+
+
+def warped_library(library: Library, key: str, pictures: Mapping[str, Picture], scale: float) -> Library:
+    """`library` with the `pictures` that were warped for `obsm[key]`, and its spots' diameters times `scale`."""
+    factors = {
+        name: float(value) * scale
+        for name, value in library.entry.get("scalefactors", {}).items()
+        if "diameter" in name
+    }
+    factors |= {f"tissue_{name}_scalef": picture.factor for name, picture in pictures.items()}
+    metadata = {name: value for name, value in library.entry.get("metadata", {}).items() if name != "source_image_path"}
+    entry = {
+        "images": {name: picture.pixels for name, picture in pictures.items()},
+        "scalefactors": factors,
+        "metadata": metadata | {_WARPED_FOR: key},
+    }
+    return Library(f"{library.name}_{key.removeprefix('spatial_')}", entry)
+
+
+def source_slots(adata: AnnData, key: str, library: Library) -> list[Slots]:
+    """What makes squidpy draw the warped `library` under the coordinates in `obsm[key]`."""
+    own = without_warped_images(adata.uns, key).get("spatial", adata.uns.get("spatial")) or {}
+    return [
+        Slots(uns={key: {library.name: library.entry}}, derived_from=key),
+        Slots(uns={"spatial": {**own, library.name: library.entry}}),
+    ]
+
+
+def target_slots(key: str, libraries: Mapping[str, Library]) -> Slots:
+    """The same for a target, whose own images already fit `obsm[key]`."""
+    return Slots(uns={key: {name: library.entry for name, library in libraries.items()}}, derived_from=key)
+
+
+def without_warped_images(uns: Mapping[str, Any], key: str) -> dict[str, Any]:
+    """The change to `uns` that takes the libraries that were warped for `key` out of `uns["spatial"]`."""
+    entries = uns.get("spatial")
+    if not isinstance(entries, Mapping):
+        return {}
+    kept = {name: entry for name, entry in entries.items() if _warped_for(entry) != key}
+    return {} if len(kept) == len(entries) else {"spatial": kept or None}
+
+
+def _warped_for(entry: object) -> str | None:
+    metadata = entry.get("metadata") if isinstance(entry, Mapping) else None
+    return metadata.get(_WARPED_FOR) if isinstance(metadata, Mapping) else None
+
+
+def _differ(adata: AnnData, first: str, second: str) -> bool:
+    """Whether both keys hold coordinates, and not the same ones."""
+    if first not in adata.obsm or second not in adata.obsm:
+        return False
+    return not np.array_equal(*(np.nan_to_num(np.asarray(adata.obsm[key])[:, :2]) for key in (first, second)))
