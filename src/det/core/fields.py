@@ -53,7 +53,7 @@ class GaussianField:
 
 @dataclass(frozen=True, eq=False)
 class NodeField:
-    """Displacements known at nodes, averaged over the nearest ones, and fading over `width` away from all.
+    """Displacements and their slopes at distinct nodes, blended over the nearest, and fading over `width` from all.
 
     A geodesic kernel is defined on its graph alone. This carries its field to other points without
     smoothing it across the gaps that the graph respects.
@@ -63,38 +63,64 @@ class NodeField:
     centres: np.ndarray
     weights: np.ndarray
     width: float
+    slopes: np.ndarray  # nodes × component × direction
 
     @cached_property
-    def _tree(self) -> KDTree:
+    def tree(self) -> KDTree:
+        """The nodes, ready for searches."""
         return KDTree(self.centres)
 
     @cached_property
-    def _bandwidth(self) -> float:
-        distinct = np.unique(self.centres, axis=0)
-        spacing = KDTree(distinct).query(distinct, [min(4, len(distinct))])[0]
-        return float(max(0.6 * np.median(spacing), 1e-6 * self.width))
+    def spacing(self) -> float:
+        """The typical distance from a node to its second nearest neighbour."""
+        distances = self.tree.query(self.centres, [min(3, len(self.centres))])[0]
+        return float(max(np.median(distances), 1e-6 * self.width))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The displacement of each point."""
-        return self.with_gradient(points)[0]
+        return self._evaluate(points, gradient=False)[0]
 
     def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The displacements, and their derivatives: points × component × direction."""
-        distances, nodes = self._tree.query(points, np.arange(min(32, len(self.centres))) + 1)
-        log_weights = -((distances / self._bandwidth) ** 2) / 2
-        shares = np.exp(log_weights - log_weights[:, :1])
-        log_density = log_weights[:, 0] + np.log(shares.sum(1))
-        shares /= shares.sum(1, keepdims=True)
-        slopes = (self.centres[nodes] - points[:, None]) / self._bandwidth**2
-        mean, mean_slope = (np.einsum("nk,nkd->nd", shares, each) for each in (self.weights[nodes], slopes))
-        gradient = np.einsum("nk,nkd,nke->nde", shares, self.weights[nodes] - mean[:, None], slopes)
-        # The fade is 1 among the nodes, and a Gaussian of `width` in the distance from the nearest one.
-        power, emptiness = (self._bandwidth / self.width) ** 2, -log_density - 8
-        softplus = np.logaddexp(0, emptiness)
-        fade = np.exp(-power * softplus)[:, None]
-        fade_slope = power * np.exp(emptiness - softplus)[:, None] * mean_slope
-        return fade * mean, fade[:, :, None] * (gradient + mean[:, :, None] * fade_slope[:, None, :])
+        return self._evaluate(points, gradient=True)
+
+    def _evaluate(self, points: np.ndarray, *, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = np.zeros(points.shape), np.zeros((*points.shape, points.shape[1] * gradient))
+        ranks = np.arange(min(6 * points.shape[1] + 1, len(self.centres))) + 1
+        for rows in chunks(len(points), 1024):
+            distances, nodes = self.tree.query(points[rows], ranks)
+            near = distances[:, 0] < 10 * (self.width + self.spacing)  # beyond, the fade is below rounding
+            values[rows][near], gradients[rows][near] = self._blend(points[rows][near], nodes[near], gradient)
+        return values, gradients
+
+    def _blend(self, points: np.ndarray, nodes: np.ndarray, gradient: bool) -> tuple[np.ndarray, np.ndarray | float]:
+        """The weighted mean of the nodes' tangent planes. Lengths in here are in spacings."""
+        offsets = (points[:, None] - self.centres[nodes]) / self.spacing
+        squares = np.einsum("nkd,nkd->nk", offsets, offsets)
+        # Heavy tails widen the blend where nodes are sparse. The furthest node gets no share,
+        # so the field does not jump when another takes its place.
+        nearness = 1 / (1 + squares / 2)
+        raw, cut = (nearness * nearness) ** 2, float(nodes.shape[1] < len(self.centres))
+        shares = raw - cut * raw[:, -1:] + 1e-12 * raw[:, :1]
+        totals = shares.sum(1, keepdims=True)
+        shares /= totals
+        slopes, trust = self.slopes[nodes] * self.spacing, 1 / (1 + squares / 36)  # a tangent holds nearby only
+        rises = np.einsum("nkde,nke->nkd", slopes, offsets)
+        planes = self.weights[nodes] + trust[..., None] * rises
+        mean, remoteness = np.einsum("nk,nkd->nd", shares, planes), (shares * squares).sum(1, keepdims=True)
+        # The fade is flat among the nodes, and a Gaussian of `width` in the distance from them.
+        rate, outside = (self.spacing / self.width) ** 2 / 2, remoteness / (remoteness + 25)
+        fade = np.exp(-rate * remoteness * outside)
+        if not gradient:
+            return fade * mean, 0.0
+
+        d_raw = (-4 * raw * nearness / totals)[..., None] * offsets
+        d_shares = d_raw - cut * d_raw[:, -1:]
+        d_mean = (planes - mean[:, None]).mT @ d_shares + np.einsum("nk,nkde->nde", shares * trust, slopes)
+        d_mean -= ((shares * trust**2 / 18)[..., None] * rises).mT @ offsets
+        d_remoteness = (squares - remoteness)[:, None] @ d_shares + 2 * shares[:, None] @ offsets
+        d_log_fade = (-rate * outside * (2 - outside))[:, None] * d_remoteness
+        return fade * mean, fade[:, None] * (d_mean + mean[:, :, None] * d_log_fade) / self.spacing
 
 
 Field = GaussianField | NodeField
-FIELDS: dict[str, type[Field]] = {"gaussian": GaussianField, "nodes": NodeField}

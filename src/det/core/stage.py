@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from .fields import Field
+from .fields import Field, GaussianField, NodeField
 
 _PROBES = 20_000  # points at which a field is searched for folds
+_ON_TISSUE = 1.5  # spacings from the nearest node
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,37 +40,81 @@ class Stage:
     def inverse(self, points: np.ndarray) -> np.ndarray:
         """The one point that moves to each, or NaN where there is not exactly one."""
         out = (points - self.offset) @ np.linalg.inv(self.linear).T
-        if self.field is None:
-            return out
-        goals = out[:, : self.field.centres.shape[1]]
-        found = _solve(self.field, goals, goals - self.field(goals))
-        lost = np.flatnonzero(np.isnan(found[:, 0]))
-        if len(lost):
-            probes, images, _ = self._probed
-            found[lost] = _solve(self.field, goals[lost], probes[KDTree(images).query(goals[lost])[1]])
-        found[self._covered_by_fold(goals)] = np.nan
-        goals[:] = found
-        out[np.isnan(found[:, 0])] = np.nan
+        if self.field is not None and len(out):
+            n_dims = self.field.centres.shape[1]
+            out[:, :n_dims] = self._undo_field(out[:, :n_dims])
+            out[np.isnan(out[:, 0])] = np.nan
         return out
 
     @cached_property
-    def _probed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Points spread over the field, where it takes them, and whether it is folded there."""
+    def _undo_field(self) -> "_SmoothInverse | _TissueInverse":
         assert self.field is not None
-        low, high = self.field.centres.min(0), self.field.centres.max(0)
-        margin = min(self.field.width, 0.2 * (high - low).max())
-        probes = np.random.default_rng(0).uniform(low - margin, high + margin, (_PROBES, len(low)))
-        displacement, gradient = self.field.with_gradient(probes)
-        return probes, probes + displacement, determinants(np.eye(len(low)) + gradient) <= 0
+        return _TissueInverse(self.field) if isinstance(self.field, NodeField) else _SmoothInverse(self.field)
 
-    def _covered_by_fold(self, goals: np.ndarray) -> np.ndarray:
-        """Whether a turned-over part of the field lands on each goal, which then has several sources."""
-        assert self.field is not None
-        probes, images, folded = self._probed
-        if not folded.any():
-            return np.zeros(len(goals), bool)
-        starts = probes[folded][KDTree(images[folded]).query(goals)[1]]
-        return np.isfinite(_solve(self.field, goals, starts, orientation=-1)[:, 0])
+
+class _SmoothInverse:
+    """Undoes y + v(y) for a smooth field. A goal has several sources if a turned-over part lands on it."""
+
+    def __init__(self, field: GaussianField) -> None:
+        low, high = field.centres.min(0), field.centres.max(0)
+        self.field, margin = field, min(field.width, 0.2 * (high - low).max()) or field.width
+        self.probes = np.random.default_rng(0).uniform(low - margin, high + margin, (_PROBES, len(low)))
+        displacement, gradient = field.with_gradient(self.probes)
+        self.images, jacobians = self.probes + displacement, np.eye(len(low)) + gradient
+        folded = determinants(jacobians) <= 0
+        self.folded_probes, self.folded_images = self.probes[folded], KDTree(self.images[folded])
+        # How far the image of a folded point can be from that of the nearest folded probe.
+        pitch = (np.prod(high - low + 2 * margin) / _PROBES) ** (1 / len(low))
+        self.reach = 10 * pitch * np.abs(jacobians[folded]).max(initial=1)
+
+    @cached_property
+    def image_tree(self) -> KDTree:
+        return KDTree(self.images)
+
+    def __call__(self, goals: np.ndarray) -> np.ndarray:
+        found = _solve(self.field, goals, goals - self.field(goals))
+        if (lost := np.isnan(found[:, 0])).any():
+            found[lost] = _solve(self.field, goals[lost], self.probes[self.image_tree.query(goals[lost])[1]])
+        if len(self.folded_probes):
+            distances, nearest = self.folded_images.query(goals, distance_upper_bound=self.reach)
+            suspects = np.flatnonzero(np.isfinite(distances))
+            others = _solve(self.field, goals[suspects], self.folded_probes[nearest[suspects]], orientation=-1)
+            found[suspects[np.isfinite(others[:, 0])]] = np.nan
+        return found
+
+
+class _TissueInverse:
+    """Undoes y + v(y) for a field on nodes.
+
+    Closing a tear folds the empty gap over the tissue, which is no fault. So the source that is
+    nearest to the tissue is taken, and a goal has several only if tissue lands on it twice.
+    """
+
+    def __init__(self, field: NodeField) -> None:
+        self.field, self.images = field, KDTree(field.centres + field(field.centres))
+
+    def __call__(self, goals: np.ndarray) -> np.ndarray:
+        field = self.field
+        nodes = self.images.query(goals, np.arange(min(8, len(field.centres))) + 1)[1]
+        guesses = field.centres[nodes] + goals[:, None] - self.images.data[nodes]
+        # The nodes that land nearby point to one place, unless they come from two pieces.
+        rivals = guesses[np.arange(len(goals)), np.abs(guesses - guesses[:, :1]).sum(2).argmax(1)]
+        found = _solve(field, goals, guesses[:, 0])
+        doubtful = np.flatnonzero(~(np.abs(rivals - found).max(1) < field.spacing))
+        first, second = found[doubtful], _solve(field, goals[doubtful], rivals[doubtful])
+        first_gap, second_gap = self._gaps(first), self._gaps(second)
+        found[doubtful] = np.where((second_gap < first_gap)[:, None], second, first)
+        lost = np.isnan(found[:, 0])
+        found[lost] = _solve(field, goals[lost], goals[lost] - field(goals[lost]))
+        distinct = np.abs(first - second).max(1) > 1e-3 * field.spacing
+        found[doubtful[distinct & (np.maximum(first_gap, second_gap) < _ON_TISSUE * field.spacing)]] = np.nan
+        return found
+
+    def _gaps(self, points: np.ndarray) -> np.ndarray:
+        """The distance from each point to the nearest node; infinite for NaN."""
+        gaps, known = np.full(len(points), np.inf), np.isfinite(points[:, 0])
+        gaps[known] = self.field.tree.query(points[known])[0]
+        return gaps
 
 
 def determinants(matrices: np.ndarray) -> np.ndarray:

@@ -48,9 +48,13 @@ class Transform:
     def __post_init__(self) -> None:
         self.support.flags.writeable = False
         for stage in self.stages:
-            field_arrays = [] if stage.field is None else [stage.field.centres, stage.field.weights]
-            for array in [stage.linear, stage.offset, *field_arrays]:
-                array.flags.writeable = False
+            for value in [stage.linear, stage.offset, *(vars(stage.field).values() if stage.field else ())]:
+                if isinstance(value, np.ndarray):
+                    value.flags.writeable = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the stored form, a copy is read-only too and leaves the search trees behind.
+        return self.from_dict, (self.to_dict(),)
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> "Transform":
@@ -97,22 +101,25 @@ class Transform:
         matrix.flags.writeable = False
         return matrix
 
-    def __call__(self, points: Any) -> np.ndarray:
-        """Move points from the source's frame to the target's."""
-        return self._by_chunks(self._forward, points, (self.n_dims,))[0]
+    def __call__(self, points: Any, *, out: np.ndarray | None = None) -> np.ndarray:
+        """Move points from the source's frame to the target's.
 
-    def inverse(self, points: Any, *, quiet: bool = False) -> np.ndarray:
+        `out` takes the result: a float array of the points' shape, such as a memory map or `points` itself.
+        """
+        return self._by_chunks(self._forward, points, (self.n_dims,), out)[0]
+
+    def inverse(self, points: Any, *, quiet: bool = False, out: np.ndarray | None = None) -> np.ndarray:
         """Move points from the target's frame to the source's.
 
         Where the map folds, a point has several sources: it becomes NaN,
-        with an :class:`det.AlignmentWarning` unless `quiet`.
+        with an :class:`det.AlignmentWarning` unless `quiet`. `out` is as in a call.
         """
-        if any(np.linalg.matrix_rank(stage.linear) < self.n_dims for stage in self.stages):
+        if self._flattens:
             raise ValueError("This transform flattens space, so it has no inverse. Align with model='similarity'.")
-        out, n_lost = self._by_chunks(self._backward, points, (self.n_dims,))
+        out, n_lost = self._by_chunks(self._backward, points, (self.n_dims,), out)
         if n_lost and not quiet:
             warn(
-                f"The transform folds, so {n_lost} points have no single inverse and are NaN. "
+                f"The transform folds, so {n_lost:,} points have no single inverse and are NaN. "
                 "Align with a larger stiffness or smoothness, or with levels='auto'."
             )
         return out
@@ -139,8 +146,11 @@ class Transform:
                 last = stages.pop()
                 stage = Stage(stage.linear @ last.linear, stage.linear @ last.offset + stage.offset, last.field)
             stages.append(stage)
-        borrow = not len(self.support) and len(other.support)
-        return Transform(tuple(stages), self.inverse(other.support) if borrow else self.support)
+        support = self.support
+        if not len(support) and len(other.support) and not self._flattens:
+            support = self.inverse(other.support, quiet=True)
+            support = support[np.isfinite(support[:, 0])]
+        return Transform(tuple(stages), support)
 
     def padded(self, n_dims: int) -> "Transform":
         """The same map on points with `n_dims` coordinates, of which the further ones are kept as they are."""
@@ -168,6 +178,10 @@ class Transform:
         parts += ["mirrored"] * bool(pose["mirrored"]) + ["linear" if self.is_linear else "non-rigid"]
         return f"Transform({', '.join(parts)})"
 
+    @cached_property
+    def _flattens(self) -> bool:
+        return any(np.linalg.matrix_rank(stage.linear) < self.n_dims for stage in self.stages)
+
     def _forward(self, points: np.ndarray) -> np.ndarray:
         for stage in self.stages:
             points = stage(points)
@@ -187,10 +201,16 @@ class Transform:
         return jacobian
 
     def _by_chunks(
-        self, function: Callable[[np.ndarray], np.ndarray], points: Any, shape: tuple[int, ...]
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        points: Any,
+        shape: tuple[int, ...],
+        out: np.ndarray | None = None,
     ) -> tuple[np.ndarray, int]:
         """`function` of the finite points, which gives `shape` for each, and the number that it turned into NaN."""
         points = np.asarray(points)
+        if points.dtype.kind not in "biufO":
+            raise TypeError(f"The points have dtype {points.dtype}. Pass an array of real numbers, a row for each.")
         if self.n_dims == 1 and points.ndim == 1:
             points = points[:, None]
         if points.ndim == 0 or points.shape[-1] != self.n_dims:
@@ -198,16 +218,25 @@ class Transform:
                 f"This transform is {self.n_dims}-D, but the points have shape {points.shape}. Pass {self.n_dims} "
                 "columns, or use transform.padded(n_columns) to carry further columns along."
             )
-        flat = points.reshape(-1, self.n_dims)
-        out = np.empty((len(flat), *shape))
+        out = _output(out, (*points.shape[:-1], *shape))
+        flat, flat_out = points.reshape(-1, self.n_dims), out.reshape(-1, *shape)
 
         def apply(rows: slice) -> int:
             chunk = np.array(flat[rows], dtype=np.float64, order="C")
             finite = slice(None) if np.isfinite(chunk).all() else np.isfinite(chunk).all(1)
             result = function(chunk[finite])
-            out[rows] = np.nan
-            out[rows][finite] = result
+            flat_out[rows] = np.nan
+            flat_out[rows][finite] = result
             return int(np.isnan(result).sum()) // int(np.prod(shape))
 
-        n_lost = sum(parallel_map(apply, chunks(len(flat), _CHUNK)))
-        return out.reshape((*points.shape[:-1], *shape)), n_lost
+        return out, sum(parallel_map(apply, chunks(len(flat), _CHUNK)))
+
+
+def _output(out: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
+    """The array for a result: a new one, or the caller's if writing to its rows reaches it."""
+    if out is None:
+        return np.empty(shape)
+    fits = isinstance(out, np.ndarray) and out.shape == shape and out.dtype.kind == "f" and out.flags.writeable
+    if not (fits and (out.ndim == 2 or out.flags.c_contiguous)):
+        raise ValueError(f"out cannot hold the result. Pass a writable, contiguous float array of shape {shape}.")
+    return out

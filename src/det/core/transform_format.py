@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .fields import FIELDS
+from .fields import GaussianField, NodeField
 from .stage import Stage
 
 FORMAT_VERSION = 1
@@ -19,6 +19,8 @@ def encode(stages: tuple[Stage, ...], support: np.ndarray) -> dict[str, Any]:
         if (field := stage.field) is not None:
             entry |= {"kind": field.kind, "centres": field.centres.copy(), "weights": field.weights.copy()}
             entry["width"] = float(field.width)
+            if isinstance(field, NodeField):
+                entry["slopes"] = field.slopes.copy()
         stored[str(position)] = entry
     return {"format_version": FORMAT_VERSION, "n_stages": len(stages), "stages": stored, "support": support.copy()}
 
@@ -31,6 +33,8 @@ def decode(stored: Mapping[str, Any]) -> tuple[tuple[Stage, ...], np.ndarray]:
             raise ValueError(f"format_version is {version}")
         if version <= FORMAT_VERSION:
             n_dims, n_stages = len(stored["stages"]["0"]["offset"]), int(stored["n_stages"])
+            if not n_dims:
+                raise ValueError("it has no dimensions")
             if n_stages != len(stored["stages"]):
                 raise ValueError(f"it holds {len(stored['stages'])} of {n_stages} stages")
             stages = tuple(_stage(stored["stages"][str(position)], n_dims) for position in range(n_stages))
@@ -52,12 +56,16 @@ def _stage(entry: Mapping[str, Any], n_dims: int) -> Stage:
     kind = str(entry["kind"])
     if kind == "linear":
         return Stage(linear, offset)
-    if kind not in FIELDS:
+    if kind not in (GaussianField.kind, NodeField.kind):
         raise ValueError(f"{kind!r} is no kind of field")
     centres, width = _array(entry, "centres", (None, None)), float(_array(entry, "width", ()))
     if width <= 0 or not centres.size or centres.shape[1] > n_dims:
         raise ValueError(f"a field has width {width} and centres of shape {centres.shape}")
-    return Stage(linear, offset, FIELDS[kind](centres, _array(entry, "weights", centres.shape), width))
+    weights = _array(entry, "weights", centres.shape)
+    if kind == GaussianField.kind:
+        return Stage(linear, offset, GaussianField(centres, weights, width))
+    slopes = _array(entry, "slopes", (*centres.shape, centres.shape[1]))
+    return Stage(linear, offset, NodeField(centres, weights, width, slopes))
 
 
 def _array(entry: Mapping[str, Any], name: str, shape: tuple[int | None, ...]) -> np.ndarray:
