@@ -54,7 +54,7 @@ def in_tissue(adata: AnnData, points: np.ndarray, *, role: str = "adata", quiet:
             f"{piled.sum()} cells of {role} have duplicate coordinates in a pile, as when 0 stands for unknown. "
             "They are left out of the fit, but get a result."
         )
-    elif n_repeats > 0.002 * len(points):
+    elif 0.002 * len(points) < n_repeats < fitted.sum() - 2:  # two places are a line, which is refused
         report(
             f"{n_repeats} cells of {role} have duplicate coordinates. They are fitted like the others; "
             "check for repeated rows, coarse rounding, or several sections in one object."

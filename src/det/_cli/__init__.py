@@ -1,0 +1,80 @@
+"""The command line. Each subcommand is a module with `add_arguments(parser)` and `run(arguments)`.
+
+Those modules import the heavy libraries inside `run`, so that `--help` answers at once.
+"""
+
+import argparse
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+import det
+
+from . import align
+
+_COMMANDS = {"align": align}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _say("error", f"{message} (see `{self.prog} --help`)")
+        self.exit(2)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand, and return the exit status: 1 after an error, 2 after wrong usage, 130 after Ctrl-C."""
+    parser = _Parser(prog="python -m det", description=det.__doc__)
+    parser.add_argument("--version", action="version", version=f"det {det.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.add_argument("--strict", action="store_true", help="fail on any det.AlignmentWarning")
+        command.add_argument("-v", "--verbose", action="store_true", help="log each decision, and show tracebacks")
+    arguments = parser.parse_args(argv)
+    try:
+        with _messages(verbose=arguments.verbose, strict=arguments.strict):
+            _COMMANDS[arguments.command].run(arguments)
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except Exception as error:
+        if arguments.verbose:
+            raise
+        _say("error", _describe(error))
+        return 1
+    return 0
+
+
+@contextmanager
+def _messages(*, verbose: bool, strict: bool) -> Iterator[None]:
+    logger, handler = logging.getLogger("det"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("det: %(message)s"))
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO if verbose else logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            if not verbose:
+                warnings.simplefilter("ignore")  # what other libraries say about their own future
+            warnings.simplefilter("error" if strict else "default", det.AlignmentWarning)
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, KeyError) and error.args:
+        return str(error.args[0])  # str(error) would quote it
+    if isinstance(error, ValueError | TypeError | OSError | Warning):
+        return str(error)
+    return f"{type(error).__name__}: {error} (--verbose shows where)"
+
+
+def _say(kind: str, message: str) -> None:
+    sys.stderr.write(f"det: {kind}: {' '.join(message.split())}\n")
