@@ -1,0 +1,63 @@
+"""Read two slices that have been aligned: their common frame, and the options that the alignment had."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .coordinates import read_coordinates
+from .params import stored_pair
+from .results import has_record, read_record
+from .slots import read_records
+
+_FEATURE_OPTIONS = ("use_rep", "layer", "gene_key")
+
+
+def read_common_frame(slices: Mapping[str, AnnData], key: str) -> list[np.ndarray]:
+    """Two named slices' `obsm[key]`, without the flat columns that were only carried along."""
+    points = [read_coordinates(adata, key, role=role) for role, adata in slices.items()]
+    for role, own in zip(slices, points, strict=True):
+        if np.isnan(own[:, 0]).all():
+            raise ValueError(f"{role} has no cell with coordinates in obsm[{key!r}]. Check the filter that made it.")
+    first, second = slices.values()
+    if first is not second and all(f"{key}_target" in read_records(adata) for adata in (first, second)):
+        raise ValueError(
+            f"{' and '.join(slices)} have each been a target, but neither was moved, so their obsm[{key!r}] "
+            "are not in one frame. Run det.tl.align on these two."
+        )
+    stored = [params["n_dims"] for adata in (first, second) if "n_dims" in (params := read_params(adata, key))]
+    n_dims = int(min(stored)) if stored else max(map(_n_spanned, points))
+    if min(own.shape[1] for own in points) < n_dims:
+        found = " and ".join(f"{own.shape[1]} columns in {role}" for role, own in zip(slices, points, strict=True))
+        raise ValueError(f"obsm[{key!r}] has {found}, so they are not in one frame. Run det.tl.align on these two.")
+    return [own[:, :n_dims] for own in points]
+
+
+def read_params(adata: AnnData, key: str) -> Mapping[str, Any]:
+    """The options with which a slice was moved under `key`; none if it was not."""
+    if not has_record(adata, key):
+        return {}
+    record = read_records(adata)[key]
+    if isinstance(record, Mapping) and record.get("libraries"):  # a part of a stack, whose sections share options
+        return next(iter(record["libraries"].values())).get("params", {})
+    return read_record(adata, key)["params"]
+
+
+def read_feature_options(slices: Mapping[str, AnnData], key: str) -> dict[str, Any]:
+    """`use_rep`, `layer` and `gene_key` as the alignment had them, in the order of `slices`."""
+    params = [read_params(adata, key) for adata in slices.values()]
+
+    def option(name: str, side: int) -> Any:
+        value = stored_pair((params[side] or params[1 - side]).get(name))
+        return value[0 if params[side] else 1] if isinstance(value, tuple) else value
+
+    pairs = {name: (option(name, 0), option(name, 1)) for name in _FEATURE_OPTIONS}
+    if None in pairs["use_rep"]:
+        pairs["use_rep"] = (None, None)
+    return {name: pair[0] if pair[0] == pair[1] else pair for name, pair in pairs.items()}
+
+
+def _n_spanned(points: np.ndarray) -> int:
+    varies = np.nanmax(points, axis=0) > np.nanmin(points, axis=0)
+    return max(min(2, points.shape[1]), int(np.flatnonzero(varies).max(initial=0)) + 1)

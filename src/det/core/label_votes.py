@@ -1,0 +1,103 @@
+"""Give each receiving cell a label, and the probability that it is right.
+
+Several voters each give log odds for every label: the giver's nearest cells at four scales, its cells
+of most similar expression, and a linear discriminant. Their weights are those that best predict the
+giver's own labels in the rehearsal, so that they range from position alone to expression alone.
+"""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import log_softmax, softmax
+
+from .discriminant import Discriminant
+from .pairing import N_NEAR, Pairing
+from .parallel import parallel_map
+
+_SCALES = (1, 4, 16, N_NEAR)
+# The share of each vote that goes to the labels at large, so that no voter has a veto.
+_DOUBT = 0.05
+_N_FOLDS = 5
+_N_TRAINED = 20_000
+_MAX_ENTRIES = 1_000_000  # of one table of cells by labels
+
+
+def vote(pairing: Pairing, labels: np.ndarray, *, nearest: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The receiver's labels and their probabilities.
+
+    Parameters
+    ----------
+    pairing
+        The two slices.
+    labels
+        An integer for each of the giver's cells.
+    nearest
+        Give the nearest cell's label, and its probability, in place of the most probable one.
+    """
+    names, labels = np.unique(labels, return_inverse=True)
+    if len(names) == 1:
+        return np.full(pairing.receiver.n, names[0]), np.ones(pairing.receiver.n, np.float32)
+    rng = np.random.default_rng(0)
+    shares = (np.bincount(labels) / len(labels)).astype(np.float32)
+    n_rows = max(1, _MAX_ENTRIES // len(names))
+    cells, points, left_out = pairing.rehearsed[:n_rows], pairing.rehearsed_at[:n_rows], pairing.left_out[:n_rows]
+
+    def votes_of(voters: np.ndarray) -> np.ndarray:
+        entries = (np.arange(len(voters))[:, None] * len(names) + labels[voters]).ravel()
+        counts = np.bincount(entries, minlength=len(voters) * len(names)).reshape(len(voters), -1)
+        return np.divide(counts, voters.shape[1], dtype=np.float32)
+
+    def odds_among(voters: np.ndarray) -> np.ndarray:
+        return np.log(votes_of(voters) * ((1 - _DOUBT) / shares) + _DOUBT)
+
+    def odds_by_position(near: np.ndarray) -> list[np.ndarray]:
+        return [np.broadcast_to(np.log(shares), (len(near), len(names))), *(odds_among(near[:, :n]) for n in _SCALES)]
+
+    rehearsal = odds_by_position(pairing.near(points, N_NEAR, left_out))
+    if pairing.has_features:
+        # A bounded number of cells, and more than their share of the rare labels.
+        trained = np.flatnonzero(rng.random(len(labels)) * len(labels) < np.maximum(_N_TRAINED, 50 / shares)[labels])
+
+        def train(rows: np.ndarray, noise: np.ndarray | None = None) -> Discriminant:
+            return Discriminant.fit(pairing.giver_features[rows], labels[rows], len(names), noise)
+
+        sampled = pairing.sampled[:n_rows]
+        prior = 0.7 * votes_of(pairing.near(pairing.receiver.data[sampled], 16)) + 0.3 * shares
+        shift, noise = train(trained).batch_effect(pairing.receiver_features[sampled], prior)
+        discriminant = train(trained, noise)
+        features = pairing.giver_features[cells] + (rng.normal(size=(len(cells), len(noise))) @ noise).astype("f4")
+        odds, folds = np.empty((len(cells), len(names)), np.float32), rng.permutation(len(labels)) % _N_FOLDS
+        for fold in range(_N_FOLDS):
+            tested = folds[cells] == fold
+            odds[tested] = train(trained[folds[trained] != fold], noise).odds(features[tested])
+        rehearsal += [odds, odds_among(pairing.alike(features, cells))]
+    weights = _fit_weights(np.array(rehearsal), labels[cells])
+
+    given, confidence = np.empty(pairing.receiver.n, np.intp), np.empty(pairing.receiver.n, np.float32)
+
+    def decide(rows: np.ndarray) -> None:
+        near = pairing.near(pairing.receiver.data[rows], N_NEAR)
+        odds = odds_by_position(near)
+        if pairing.has_features:
+            received = pairing.receiver_features[rows] - shift
+            odds += [discriminant.odds(received), odds_among(pairing.alike(received))]
+        probability = softmax(np.tensordot(weights, odds, 1), axis=1)
+        given[rows] = labels[near[:, 0]] if nearest else probability.argmax(1)
+        confidence[rows] = probability[np.arange(len(rows)), given[rows]]
+
+    parallel_map(decide, pairing.batches(min(n_rows, 2000)))
+    return names[given], confidence
+
+
+def _fit_weights(odds: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The voters' weights, none negative, of greatest likelihood. `odds` is voters by cells by labels."""
+    cells, ridge = np.arange(len(truth)), 2 / max(len(truth), 100)
+    odds = np.ascontiguousarray(odds.transpose(0, 2, 1), np.float64)  # sums over labels are faster this way round
+    for_truth = odds[:, truth, cells].mean(1)
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        log_probability = log_softmax(np.tensordot(weights, odds, 1), axis=0)
+        slope = np.tensordot(odds, np.exp(log_probability), 2) / len(truth) - for_truth
+        return ridge * weights @ weights / 2 - log_probability[truth, cells].mean(), slope + ridge * weights
+
+    start, bounds = np.full(len(odds), 0.3), [(0, None)] * len(odds)
+    return minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-6).x.astype(np.float32)

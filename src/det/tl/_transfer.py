@@ -1,0 +1,223 @@
+"""Carry labels and measurements from one aligned slice to the other."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from anndata import AnnData
+
+from det._adata.coordinates import require_anndata
+from det._adata.labels import Labels, as_table, check_table_key, read_measurements, transferred_name
+from det._adata.slots import Slots, check_writable, copy_of, write_slots
+from det.core.checks import check_choice
+from det.core.memory import require_memory
+from det.core.overlap import overlap
+from det.core.parallel import threads
+from det.core.transfer import LEAST_OVERLAP, Transfer
+from det.core.warnings import warn
+from det.pp._aligned import aligned_features, aligned_tissues
+
+logger = logging.getLogger("det")
+
+
+def transfer_labels(
+    adata_from: AnnData,
+    adata_to: AnnData,
+    key: str,
+    *,
+    method: Literal["posterior", "nearest"] = "posterior",
+    aligned_key: str = "spatial_aligned",
+    use_rep: str | tuple[str, str] | None = None,
+    fill_value: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Label the cells of one aligned slice from the other, in either direction.
+
+    Parameters
+    ----------
+    adata_from
+        The slice that has the labels: the source or the target.
+    adata_to
+        The slice that receives them.
+    key
+        The `obs` column: categories, text, integers or booleans. Cells with no label do not vote.
+    method
+        `"posterior"` weighs position and expression as the data bear out: layers go mostly by position, intermixed
+        cell types by expression. `"nearest"` gives the nearest labelled cell's label, as in the paper.
+    aligned_key
+        The `key_added` of the alignment, or any `obsm` key under which both slices are in one frame.
+    use_rep
+        The `obsm` key of an embedding that both slices share. By default, the features of the alignment.
+    fill_value
+        A label for the cells outside the overlap, for tools that fail on missing ones. Categories become text.
+    n_jobs
+        The number of threads; by default, all cores that the process may use.
+    copy
+        Return a changed copy of `adata_to`, and leave it as it is.
+
+    Returns
+    -------
+    `None`, or the copy. Writes to `adata_to`:
+
+    `obs[f"{key}_transferred"]`
+        The labels, with the giver's categories; missing where the giver has no labelled tissue.
+    `obs[f"{key}_transferred_confidence"]`
+        The probability that the label is right; NaN where there is none.
+    `uns[f"{key}_transferred_colors"]`
+        The giver's colours, if it has any.
+
+    Examples
+    --------
+    >>> import det
+    >>> src, tgt = det.datasets.synthetic(n_cells=500)
+    >>> det.tl.align(src, tgt)
+    >>> det.tl.transfer_labels(tgt, src, "label")
+    >>> bool((src.obs["label_transferred"] == src.obs["label"]).mean() > 0.8)
+    True
+    """
+    slices = _checked(adata_from, adata_to, copy)
+    check_choice("method", method, ("posterior", "nearest"))
+    if fill_value is not None and not isinstance(fill_value, str):
+        raise TypeError(f"fill_value must be a string such as 'unassigned', or None, not {fill_value!r}.")
+    labels = Labels.read(adata_from, key, "adata_from")
+    with threads(n_jobs):
+        transfer = _prepare(slices, aligned_key, use_rep, by_expression=method == "posterior")
+        obs, uns = _columns(transfer, labels, key, method, fill_value)
+    return _write(adata_to, Slots(obs=obs, uns=uns, derived_from=aligned_key), copy)
+
+
+def transfer_features(
+    adata_from: AnnData,
+    adata_to: AnnData,
+    keys: str | Sequence[str],
+    *,
+    layer: str | None = None,
+    gene_key: str | None = None,
+    aligned_key: str = "spatial_aligned",
+    use_rep: str | tuple[str, str] | None = None,
+    key_added: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Predict genes or other numbers that one aligned slice has for the cells of the other.
+
+    Each value is a mean over the giver's cells, weighted by distance and by expression with the bandwidths that
+    best predict that key. It is in the giver's units, and smoother than a measurement.
+
+    Parameters
+    ----------
+    adata_from
+        The slice that has the values: the source or the target.
+    adata_to
+        The slice that receives them.
+    keys
+        Numeric `obs` columns, `obsm` keys or genes, looked for in that order.
+    layer
+        The giver's layer from which genes are read, in place of `X`.
+    gene_key
+        The giver's `var` column that names the genes.
+    aligned_key
+        The `key_added` of the alignment, or any `obsm` key under which both slices are in one frame.
+    use_rep
+        The `obsm` key of an embedding that both slices share. By default, the features of the alignment.
+    key_added
+        Gather the genes and columns in one DataFrame under this `obsm` key, which suits many genes.
+    n_jobs
+        The number of threads; by default, all cores that the process may use.
+    copy
+        Return a changed copy of `adata_to`, and leave it as it is.
+
+    Returns
+    -------
+    `None`, or the copy. Writes to `adata_to`, with NaN where the giver has no tissue or no values:
+
+    `obs[f"{key}_transferred"]`, or `obsm[key_added]`
+        Each gene and column.
+    `obsm[f"{key}_transferred"]`
+        Each `obsm` entry. Its columns share their weights, so proportions still sum to 1.
+
+    Examples
+    --------
+    >>> import det
+    >>> src, tgt = det.datasets.synthetic(n_cells=500)
+    >>> tgt = tgt[:, 1:].copy()  # a panel without gene_0
+    >>> det.tl.align(src, tgt)
+    >>> det.tl.transfer_features(src, tgt, ["gene_0"])
+    >>> tgt.obs["gene_0_transferred"].shape
+    (500,)
+    """
+    slices = _checked(adata_from, adata_to, copy)
+    if key_added is not None:
+        check_table_key(adata_to, key_added, aligned_key)
+    parts = read_measurements(adata_from, keys, layer=layer, gene_key=gene_key, role="adata_from")
+    n_columns = sum(part.values.shape[1] for part in parts)
+    require_memory(12 * adata_to.n_obs * n_columns, f"Transferring {n_columns} columns", "Pass fewer keys.")
+    slots, columns = Slots(derived_from=aligned_key), {}
+    with threads(n_jobs):
+        transfer = _prepare(slices, aligned_key, use_rep)
+        for part in parts:
+            values = transfer.values(part.values, as_one=part.block is not None)
+            if part.block is None:
+                columns.update(zip(part.names or (), values.T, strict=True))
+            else:
+                slots.obsm[transferred_name(part.block)] = part.given(values, adata_to)
+    if key_added is None:
+        slots.obs = {transferred_name(name): values for name, values in columns.items()}
+    elif columns:
+        slots.obsm[key_added] = as_table(columns, [keys] if isinstance(keys, str) else keys, adata_to)
+    return _write(adata_to, slots, copy)
+
+
+def label_columns(
+    adata_from: AnnData,
+    key: str,
+    points_from: np.ndarray,
+    points_to: np.ndarray,
+    features_from: np.ndarray | None,
+    features_to: np.ndarray | None,
+    overlap_to: np.ndarray,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The entries of `obs` and `uns` that :func:`transfer_labels` would write, from arrays in one frame."""
+    transfer = Transfer(points_from, points_to, features_from, features_to, overlap_to)
+    return _columns(transfer, Labels.read(adata_from, key, "adata"), key, "posterior", None)
+
+
+def _checked(adata_from: AnnData, adata_to: AnnData, copy: bool) -> dict[str, AnnData]:
+    slices = {"adata_from": adata_from, "adata_to": adata_to}
+    for role, adata in slices.items():
+        require_anndata(adata, role)
+    if not copy:
+        check_writable(adata_to, "adata_to")
+    return slices
+
+
+def _prepare(slices: Mapping[str, AnnData], key: str, use_rep: Any, *, by_expression: bool = True) -> Transfer:
+    giver, receiver = aligned_tissues(slices, key)
+    features = aligned_features(slices, key, use_rep) if by_expression else (None, None)
+    covered = overlap(giver, receiver)[1]
+    if covered.max() < LEAST_OVERLAP:
+        warn(f"The slices do not overlap in obsm[{key!r}], so nothing is transferred. Run det.tl.align on these two.")
+    return Transfer(giver, receiver, *features, covered)
+
+
+def _columns(
+    transfer: Transfer, labels: Labels, key: str, method: str, fill_value: str | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    codes, confidence = transfer.labels(labels.codes, nearest=method == "nearest")
+    column, colors = labels.given(codes, fill_value)
+    name = transferred_name(key)
+    if fill_value is None and (n_missing := int((codes < 0).sum())):
+        logger.warning(
+            "%d of %d cells lie outside the overlap and have no label in obs[%r]. For tools that fail on missing "
+            "labels, such as squidpy's nhood_enrichment, use det.tl.transfer_labels(..., fill_value='unassigned').",
+            *(n_missing, len(codes), name),
+        )
+    return {name: column, f"{name}_confidence": confidence}, {f"{name}_colors": colors}
+
+
+def _write(adata: AnnData, slots: Slots, copy: bool) -> AnnData | None:
+    adata = copy_of(adata) if copy else adata
+    write_slots((adata, slots))
+    return adata if copy else None
