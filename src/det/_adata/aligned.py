@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from det.core.transform import Transform
+
 from .coordinates import read_coordinates
 from .params import stored_pair
-from .results import has_record, read_record
+from .results import has_record, read_record, read_transform
 from .slots import read_records
 
 _FEATURE_OPTIONS = ("use_rep", "layer", "gene_key")
@@ -42,6 +44,19 @@ def read_params(adata: AnnData, key: str) -> Mapping[str, Any]:
     if isinstance(record, Mapping) and record.get("libraries"):  # a part of a stack, whose sections share options
         return next(iter(record["libraries"].values())).get("params", {})
     return read_record(adata, key)["params"]
+
+
+def read_movement(
+    adata: AnnData, key: str, spatial_key: str | None, *, role: str
+) -> tuple[np.ndarray, Transform | None]:
+    """Where a slice's cells lay before, and the one stored transform that took them to `obsm[key]`, if there is one."""
+    if f"{key}_target" in read_records(adata) and not has_record(adata, key):
+        raise ValueError(f"{role} was the target of the alignment in obsm[{key!r}]. Pass the slice that moved first.")
+    params = read_params(adata, key)
+    stored_key = params.get("source_spatial_key", "spatial")
+    points = read_coordinates(adata, stored_key if spatial_key is None else spatial_key, role=role)
+    applies = params and "libraries" not in read_records(adata)[key] and spatial_key in (None, stored_key)
+    return points, read_transform(adata, key) if applies else None
 
 
 def read_feature_options(slices: Mapping[str, AnnData], key: str) -> dict[str, Any]:

@@ -1,0 +1,134 @@
+"""Every score of an aligned pair."""
+
+import logging
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from det._adata.aligned import read_common_frame, read_movement
+from det._adata.annotations import read_labels
+from det.core.parallel import chunks, parallel_map, threads
+from det.core.transform import Transform
+from det.pp._aligned import aligned_features
+
+from ._expression import smoothed_pcc
+from ._geometry import folded_share, jaccard, topology
+from ._labelled_pair import LabelledPair
+
+logger = logging.getLogger("det")
+
+
+def evaluate(
+    adata_src: AnnData,
+    adata_tgt: AnnData,
+    *,
+    label_key: str | None = None,
+    key: str = "spatial_aligned",
+    spatial_key: str | None = None,
+    use_rep: str | tuple[str, str] | None = None,
+    before: bool = False,
+    n_jobs: int | None = None,
+) -> pd.Series | pd.DataFrame:
+    """Score an alignment, ours or another program's.
+
+    Parameters
+    ----------
+    adata_src, adata_tgt
+        The slice that was moved, and its target. Cells without coordinates are left out.
+    label_key
+        An `obs` column that both slices have, for the scores of labels.
+    key
+        The `key_added` of the alignment, or any `obsm` key under which both slices are in one frame.
+    spatial_key
+        The source's coordinates before the alignment. By default those that it used, else `"spatial"`.
+    use_rep
+        The `obsm` key of the shared embedding for `smoothed_pcc`. By default, the features of the alignment.
+    before
+        Also score the source where it lay before.
+    n_jobs
+        The number of threads; by default, all cores that the process may use.
+
+    Returns
+    -------
+    The scores by name; with `before`, a table with the columns `before` and `after`. Nothing is written.
+
+    `jaccard`, `topology`, `smoothed_pcc`, `folded`
+        Always. `smoothed_pcc` is NaN with no shared genes, and `folded` with no stored transform.
+    `accuracy`, `ari`
+        With `label_key`: of the nearest source cell's label.
+    `common_accuracy`, `common_macro_f1`, `common_ari`, `boundary_f1`, `boundary_jaccard`
+        With `label_key`, on the labels that both slices have.
+    `boundary_chamfer`, `domain_chamfer`, `centroid_error`
+        Likewise. These are distances in the target's units: like `folded`, the lower the better.
+
+    Examples
+    --------
+    >>> import det
+    >>> src, tgt = det.datasets.synthetic(n_cells=500)
+    >>> det.tl.align(src, tgt)
+    >>> scores = det.metrics.evaluate(src, tgt, label_key="layer", before=True)
+    >>> bool(scores.loc["accuracy", "after"] > scores.loc["accuracy", "before"])
+    True
+    """
+    slices = {"adata_src": adata_src, "adata_tgt": adata_tgt}
+    aligned, target = read_common_frame(slices, key)
+    source, transform = read_movement(adata_src, key, spatial_key, role="adata_src")
+    placed = ~np.isnan(aligned[:, 0] + source[:, 0]), ~np.isnan(target[:, 0])
+
+    def of_placed(values: list[np.ndarray]) -> list[np.ndarray]:
+        return [own if rows.all() else own[rows] for own, rows in zip(values, placed, strict=False)]
+
+    labels = of_placed(_labels(slices, label_key))
+    (source,), (aligned, target) = of_placed([source]), of_placed([aligned, target])
+    start = source[:, : target.shape[1]]
+    with threads(n_jobs):
+        features = of_placed([own for own in aligned_features(slices, key, use_rep) if own is not None])
+
+        def score(points: np.ndarray, folded: float) -> dict[str, float]:
+            scores = {
+                "jaccard": jaccard(points, target),
+                "topology": topology(start, points),
+                "smoothed_pcc": smoothed_pcc(points, target, *features) if features else np.nan,
+                "folded": folded,
+            }
+            return scores | (_label_scores(LabelledPair(points, target, labels[0], labels[1])) if labels else {})
+
+        after = score(aligned, np.nan if transform is None else _folded(transform, source))
+        return pd.DataFrame({"before": score(start, 0.0), "after": after}) if before else pd.Series(after, name="score")
+
+
+def _labels(slices: Mapping[str, AnnData], key: str | None) -> list[np.ndarray]:
+    if key is None:
+        return []
+    if not isinstance(key, str):
+        raise TypeError(f"label_key must be the name of an obs column, not {key!r}.")
+    found = {role: labels for role, adata in slices.items() if (labels := read_labels(adata, key)) is not None}
+    if not found:
+        columns = "; ".join(f"{role}.obs has {list(adata.obs.columns)}" for role, adata in slices.items())
+        raise KeyError(f"Neither slice has the column {key!r}: {columns}. Pass one of those as label_key.")
+    if len(found) == 1:
+        logger.warning("Only %s has obs[%r], so labels are not scored: that takes both slices' own.", *found, key)
+        return []
+    return [np.asarray(labels, dtype=object) for labels in found.values()]
+
+
+def _folded(transform: Transform, points: np.ndarray) -> float:
+    parts = parallel_map(lambda rows: np.linalg.det(transform.jacobian(points[rows])), chunks(len(points), 20_000))
+    return folded_share(np.concatenate(parts))
+
+
+def _label_scores(pair: LabelledPair) -> dict[str, float]:
+    return {
+        "accuracy": pair.accuracy(common=False),
+        "ari": pair.ari(common=False),
+        "common_accuracy": pair.accuracy(common=True),
+        "common_macro_f1": pair.macro_f1(common=True),
+        "common_ari": pair.ari(common=True),
+        "boundary_f1": pair.boundary_f1(tolerance=None),
+        "boundary_jaccard": pair.boundary_jaccard(bins=None),
+        "boundary_chamfer": pair.boundary_chamfer(),
+        "domain_chamfer": pair.domain_chamfer(),
+        "centroid_error": pair.centroid_error(),
+    }
