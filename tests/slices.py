@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 import det
 
-# The least work that still depends on every coordinate and feature: for tests of what reaches the core.
-QUICK = {"levels": [det.Level(linear="similarity", nonrigid=True, n_samples=None, max_iter=8, tol=0)]}
+# A rough alignment that takes little work and no random choice: for tests of what reaches the core.
+QUICK = {"levels": [det.Level(linear="similarity", nonrigid=True, stiffness=100, n_samples=None, max_iter=35, tol=0)]}
 
 
 @cache

@@ -1,5 +1,6 @@
 import anndata as ad
 import dask.array as da
+import h5py
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -81,6 +82,17 @@ def test_rows_come_back_in_place_across_blocks_and_chunks(storage, on_disk, tmp_
             np.testing.assert_array_equal(chunk, expected[where])
         wanted = np.array([0, 5, 127, 128, 260])
         np.testing.assert_array_equal(reader.take(wanted).toarray(), expected[wanted])
+
+
+def test_a_lazy_anndata_gets_a_line_that_mends_it(tmp_path):
+    source, target = pair()
+    source.write_h5ad(tmp_path / "a.h5ad")
+    with h5py.File(tmp_path / "a.h5ad") as file:
+        source = ad.experimental.read_lazy(file)
+        with pytest.raises(TypeError, match="lazy annotations") as caught:
+            aligned(source, target)
+        exec(str(caught.value).split("Run: ")[1], {"adata_src": source})
+        np.testing.assert_array_equal(aligned(source, target, label_key="cell_type"), clean())
 
 
 def test_counts_only_in_a_layer():

@@ -81,6 +81,13 @@ def test_what_x_holds_is_detected_and_logged_once(kinds, tolerance, caplog):
     assert likeness(np.vstack([a.obsm["X_joint_pca"] for a in slices]), scores(pair())) > 1 - 2 * tolerance
 
 
+@pytest.mark.parametrize("largest", [(2, 2.5), (18, 22), (4000, 5000)])
+def test_intensities_of_one_kind_are_treated_alike(largest):
+    values = np.random.default_rng(0).gamma(2, size=(200, 15))
+    result = scores([ad.AnnData(values * top / values.max()) for top in largest])
+    assert likeness(result[:200], result[200:]) > 0.999
+
+
 def test_empty_cells_and_genes_and_nan_give_a_result_for_every_cell():
     source, target = slices = pair()
     for adata in slices:

@@ -1,5 +1,6 @@
 """Where a pairwise alignment may be written, and what it replaces."""
 
+import hashlib
 import logging
 
 import numpy as np
@@ -35,10 +36,11 @@ def check_destination(source: AnnData, target: AnnData, key: str, spatial_keys: 
 def without_stale(source: AnnData, key: str, aligned: np.ndarray) -> Slots:
     """Slots that remove from the source what rested on an earlier alignment, unless `aligned` repeats it."""
     if not has_record(source, key):
-        return Slots(records={f"{key}_target": None})
+        return Slots(records={f"{key}_target": None, f"{key}_derived": None})
     if _equal(source.obsm.get(key), aligned):
-        return Slots()
+        return Slots(records={f"{key}_target": None})
     stale = without_derived(source, key)
+    stale.records[f"{key}_target"] = None
     stale.uns |= without_warped_images(source.uns, key)
     if f"{key}_uncertainty" in source.obs.columns:
         stale.obs[f"{key}_uncertainty"] = None
@@ -47,23 +49,35 @@ def without_stale(source: AnnData, key: str, aligned: np.ndarray) -> Slots:
     return stale
 
 
-def report_stale(stale: Slots, fresh: Slots) -> None:
+def as_target(source: AnnData, target: AnnData, key: str, points: np.ndarray, aligned: np.ndarray) -> Slots:
+    """The target's own `points` under `key`, with a note that they are no more than that.
+
+    What it received through an alignment that is now replaced goes. What other sources gave it stays, for good.
+    """
+    noted = read_records(target).get(f"{key}_target", {}).get("partner")
+    slots = Slots()
+    if noted != _digest(aligned):
+        is_replaced = has_record(source, key) and key in source.obsm and noted == _digest(source.obsm[key])
+        slots = without_derived(target, key) if is_replaced else Slots(records={f"{key}_derived": None})
+    slots.obsm[key] = points.copy()
+    slots.records[f"{key}_target"] = {"partner": _digest(aligned)}
+    return slots
+
+
+def report_stale(stale: Slots, fresh: Slots, role: str) -> None:
     """Name the results that were removed and not written anew."""
     gone = [
         f"{place}[{name!r}]"
         for place in ("obs", "obsm", "layers")
-        for name in getattr(stale, place)
-        if name not in getattr(fresh, place)
+        for name, value in getattr(stale, place).items()
+        if value is None and name not in getattr(fresh, place)
     ]
     if gone:
-        logger.warning("Removed from adata_src what rested on its earlier alignment: %s.", ", ".join(gone))
+        logger.warning("Removed from %s what rested on the earlier alignment: %s.", role, ", ".join(gone))
 
 
-def as_target(target: AnnData, key: str, target_key: str, points: np.ndarray) -> Slots:
-    """The target's own coordinates under `key`, with a note that they are no more than that."""
-    if key == target_key:
-        return Slots()
-    return Slots(obsm={key: points.copy()}, records={f"{key}_target": {"spatial_key": target_key}})
+def _digest(points: np.ndarray) -> str:
+    return hashlib.sha256(np.asarray(points)[:: 1 + len(points) // 1000].tobytes()).hexdigest()[:16]
 
 
 def _was_target(adata: AnnData, key: str) -> bool:

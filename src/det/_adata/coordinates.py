@@ -14,11 +14,16 @@ _OTHER_AXIS = {"x": "y", "X": "Y", "col": "row", "Col": "Row", "COL": "ROW"}
 
 
 def require_anndata(adata: object, role: str = "adata") -> None:
-    """Refuse anything that is not an AnnData."""
+    """Refuse anything but an AnnData with its annotations in memory."""
     if not isinstance(adata, AnnData):
         raise TypeError(
             f"{role} must be an AnnData, not {type(adata).__name__}. Read a file with anndata.read_h5ad, "
             "take a SpatialData's table from sdata.tables, or pass plain arrays to det.register."
+        )
+    if not (isinstance(adata.obs, pd.DataFrame) and isinstance(adata.var, pd.DataFrame)):
+        raise TypeError(
+            f"{role} has lazy annotations. X may stay lazy, but obs and var must be in memory. "
+            f"Run: {role}.obs, {role}.var = {role}.obs.to_memory(), {role}.var.to_memory()"
         )
 
 

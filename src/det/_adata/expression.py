@@ -57,9 +57,9 @@ class Expression:
         return self.matrix.take(np.unique(starts[:, None] + np.arange(min(_PILOT_RUN_LENGTH, n_rows))))
 
     def fingerprint(self) -> str:
-        """A hash of the shape, the genes' names and the pilot rows, which any usual processing changes."""
+        """A hash of the shape, the genes' names and a spread of values, which any usual processing changes."""
         digest = hashlib.sha256(repr((self.matrix.n_rows, [naming.names for naming in self.namings])).encode())
-        digest.update(self.pilot.data.tobytes() + self.pilot.indices.astype(np.int32).tobytes())
+        digest.update(self.pilot.data.tobytes() + self.pilot.indices.astype(np.int32).tobytes() + self.matrix.probe())
         return digest.hexdigest()[:16]
 
 

@@ -61,10 +61,17 @@ class Matrix:
 
     def take(self, rows: np.ndarray) -> sp.csr_array:
         """The given rows, which must ascend, as one chunk."""
-        if self._in_memory and self._by_column:
-            return self._canonical(self._load_rows(rows if self.rows is None else self.rows[rows]))
-        part = Matrix(self.stored, self.name, rows if self.rows is None else self.rows[rows])
-        return sp.vstack(part.map(lambda _, chunk: chunk), format="csr")
+        rows = rows if self.rows is None else self.rows[rows]
+        if self._by_column:
+            return self._canonical(self._load_columns(rows))
+        return sp.vstack(Matrix(self.stored, self.name, rows).map(lambda _, chunk: chunk), format="csr")
+
+    def probe(self) -> bytes:
+        """Stored values from all over a matrix in memory, to notice a change; nothing from slow storage."""
+        if not self._in_memory:
+            return b""
+        values = self.stored.data if sp.issparse(self.stored) else np.asarray(self.stored)
+        return values.flat[:: (values.size // 200_000) | 1].tobytes()
 
     def _chunk(self, rows: slice) -> sp.csr_array:
         if self.rows is None and sp.issparse(self.stored):
@@ -100,20 +107,28 @@ class Matrix:
         if self._by_column:
             rows = max(rows, self.stored.shape[0] // _MAX_COLUMN_PASSES)
         elif hasattr(self.stored, "dask"):  # Dask computes the whole of each of its chunks that is touched
-            rows = max(rows, *self.stored.chunks[0])
+            tallest = max(self.stored.chunks[0])
+            in_columns = len(self.stored.chunks[1]) > 1
+            rows = max(rows, min(tallest, self.stored.shape[0] // _MAX_COLUMN_PASSES) if in_columns else tallest)
         return (rows // self.chunk_rows + 1) * self.chunk_rows
 
+    def _load_columns(self, rows: slice | np.ndarray) -> Any:
+        if self._in_memory:
+            return self.stored[rows].tocsr()
+        # Asked for rows, anndata would load the whole matrix.
+        groups = chunks(self.n_columns, max(1, _BLOCK_ENTRIES // self.stored.shape[0]))
+        return sp.hstack([_sliceable(self.stored[:, group])[rows] for group in groups], format="csc").tocsr()
+
     def _load_range(self, rows: slice) -> Any:
-        if self._by_column and not self._in_memory:  # anndata would load every column at once
-            groups = chunks(self.n_columns, max(1, _BLOCK_ENTRIES // self.stored.shape[0]))
-            return sp.hstack([_sliceable(self.stored[:, group])[rows] for group in groups], format="csc").tocsr()
+        if self._by_column:
+            return self._load_columns(rows)
         block = self.stored[rows]
         block = block.compute() if hasattr(block, "compute") else block
         return _sliceable(block).tocsr() if sp.issparse(block) else block
 
     def _load_rows(self, rows: np.ndarray) -> Any:
-        if self._in_memory:
-            return self.stored[rows].tocsr()
+        if self._by_column:
+            return self._load_columns(rows)
         runs = np.split(rows, np.flatnonzero(np.diff(rows // self._block_rows())) + 1)
         parts = [self._load_range(slice(int(run[0]), int(run[-1]) + 1))[run - run[0]] for run in runs]
         return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)

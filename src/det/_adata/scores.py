@@ -16,7 +16,7 @@ def basis_record(adata: AnnData, key: str) -> Mapping[str, Any] | None:
     """The record in `uns["det"][key]`, if `obsm[key]` is there and has the shape that it says."""
     record = read_records(adata).get(key)
     if isinstance(record, Mapping) and "basis" in record and key in adata.obsm:
-        return record if adata.obsm[key].shape[1:] == np.shape(record.get("variance")) else None
+        return record if adata.obsm[key].shape[1:] == np.shape(record.get("variance", 0)) else None
     return None
 
 

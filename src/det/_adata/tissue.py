@@ -77,7 +77,8 @@ def shared_dimensions(slices: Mapping[str, np.ndarray]) -> int:
         found = " and ".join(f"{role} is {span}-D" for role, span in spans.items())
         raise ValueError(
             f"The coordinates differ in dimension: {found}. To align in the plane, store the first two columns "
-            "of each under a key of their own, and pass that as spatial_key."
+            "of each under a key of their own, and pass that as spatial_key. For a stack of sections, "
+            "use det.tl.align_stack."
         )
     return max(spans.values())
 

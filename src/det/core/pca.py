@@ -27,7 +27,7 @@ def moments(blocks: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
             return np.array([np.bincount(block.indices, power, block.shape[1]) for power in (values, values**2)])
         return np.array([block.sum(0, dtype=np.float64), np.square(block, dtype=np.float64).sum(0)])
 
-    mean, square = sum(parallel_map(sums, blocks)) / sum(block.shape[0] for block in blocks)
+    mean, square = np.sum(parallel_map(sums, blocks), axis=0) / sum(block.shape[0] for block in blocks)
     return mean, np.maximum(square - mean**2, 0)
 
 

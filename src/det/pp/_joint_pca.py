@@ -88,7 +88,7 @@ def joint_pca(
         raise ValueError("library_key is for one AnnData that holds many slices. Leave it out for a list or a dict.")
     expressions = read_expressions(slices, layer, gene_key)
     if library_key is not None:
-        sections = read_sections(*slices.values(), library_key)
+        sections = read_sections(next(iter(slices.values())), library_key)
         expressions = [expressions[0].subset(rows, f"section {name!r}") for name, rows in sections.items()]
     with threads(n_jobs):
         basis = Basis.fit(expressions, n_comps=n_comps, n_top_genes=n_top_genes)

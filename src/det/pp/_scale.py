@@ -17,8 +17,8 @@ logger = logging.getLogger("det")
 _LARGEST_LOG = 20.0
 # With fewer genes, a cell's total is mostly signal, and dividing by it would remove that.
 _LEAST_GENES_FOR_TOTALS = 10
-# Logged slices whose totals differ by more than this factor were normalised to different sums.
-_COMPARABLE_TOTALS = 3.0
+# Slices whose totals or largest values differ by more than this factor were processed differently.
+_COMPARABLE = 3.0
 _DESCRIPTIONS = {
     "counts": "raw counts",
     "normalized": "normalised values or intensities, not logged",
@@ -98,14 +98,15 @@ class Normalization:
     ----------
     target_sum
         Each cell's total before `log1p`; `None` leaves the totals as they are.
-    redo_logs
-        Whether logged slices are taken back to the linear scale and normalised like the others.
+    applies_to
+        Which slices without negative values are normalised and logged. With "all", a logged one is first taken
+        back to the linear scale.
     mean, deviation
         Of each gene in the slices that are not scaled, if there are any: they turn z-scores back.
     """
 
     target_sum: float | None
-    redo_logs: bool = False
+    applies_to: Literal["all", "unlogged"] | None = "unlogged"
     mean: np.ndarray | None = None
     deviation: np.ndarray | None = None
 
@@ -118,17 +119,19 @@ class Normalization:
         # The median depth in counts, so that counts per million give what the counts themselves would.
         known = [sample for sample in unsigned if sample[1].from_counts] or unsigned
         depths = [scale.totals(rows, counted, as_counts=scale.from_counts) for rows, scale, counted in known]
-        redo_logs = len({(scale.kind, scale.log_base) for _, scale, _ in unsigned}) > 1
-        if not redo_logs and unsigned[0][1].kind == "log":
-            medians = [typical_total([scale.totals(rows, counted)]) for rows, scale, counted in unsigned]
-            redo_logs = max(medians) > _COMPARABLE_TOTALS * min(medians)
-        return cls(typical_total(depths), redo_logs)
+        scales = [scale for _, scale, _ in unsigned]
+        if any(scale.kind != "log" for scale in scales):
+            return cls(typical_total(depths), None if _straddle_the_guess(unsigned) else "all")
+        # A logarithm is undone only where its base is certain.
+        medians = [typical_total([scale.totals(rows, counted)]) for rows, scale, counted in unsigned]
+        differ = len({scale.log_base for scale in scales}) > 1 or max(medians) > _COMPARABLE * min(medians)
+        return cls(typical_total(depths), "all" if differ and all(s.from_counts for s in scales) else "unlogged")
 
     def apply(
         self, chunk: sp.csr_array, scale: Scale, counted: np.ndarray, destination: np.ndarray, n_genes: int
     ) -> sp.csr_array | np.ndarray:
         """A chunk on the common scale, with totals over its `counted` columns and each column at its `destination`."""
-        if scale.is_signed or (scale.kind == "log" and not self.redo_logs):
+        if scale.is_signed or self.applies_to is None or (scale.kind == "log" and self.applies_to == "unlogged"):
             selected = select_columns(chunk, destination, n_genes)
             if scale.kind == "scaled" and self.deviation is not None:
                 return selected.toarray() * self.deviation + self.mean
@@ -147,6 +150,14 @@ def typical_total(totals: Sequence[np.ndarray]) -> float:
     """The median over the cells of all slices."""
     pooled = np.concatenate(totals)
     return float(np.median(pooled)) if len(pooled) else 1.0
+
+
+def _straddle_the_guess(samples: Sequence[tuple[sp.csr_array, Scale, np.ndarray]]) -> bool:
+    """Whether these are intensities of one kind, of which some only just pass for logged."""
+    if any(scale.from_counts for _, scale, _ in samples) or len({scale.kind for _, scale, _ in samples}) == 1:
+        return False
+    largest = [rows.data.max(initial=0) for rows, _, _ in samples]
+    return max(largest) < _COMPARABLE * min(largest)
 
 
 def _row_minima(rows: sp.csr_array) -> np.ndarray:

@@ -17,6 +17,7 @@ from det._adata.results import make_record
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
 from det.core.checks import check_number
+from det.core.freedom import Freedom
 from det.core.level import Level
 from det.core.overlap import overlap
 from det.core.parallel import threads
@@ -115,7 +116,7 @@ def align(
     `obs[f"{label_key}_transferred"]` and `obs[f"{label_key}_transferred_confidence"]`, on each receiving slice
         As :func:`det.tl.transfer_labels` writes them.
 
-    What rested on an earlier, different alignment of the source under `key_added` is removed from it.
+    What rested on an earlier, different alignment of the source under `key_added` is removed.
 
     Warns
     -----
@@ -141,6 +142,9 @@ def align(
     check_destination(adata_src, adata_tgt, key_added, spatial_keys, embeddings)
     givers = _label_givers(slices, label_key)
     check_number("guide_weight", guide_weight, above=0, at_most=1)
+    freedom = Freedom(model, scale, mirror)  # refuses bad options now, and not after the preprocessing
+    if not (isinstance(levels, str) and levels == "auto"):
+        freedom.levels(levels)
     guide = None if guide_key is None else read_guide(slices, _names(guide_key, "guide_key"))
 
     with threads(n_jobs):
@@ -186,17 +190,17 @@ def align(
     for slots, own, transferred in zip((on_source, on_target), overlaps, labels, strict=True):
         slots.obs[f"{key_added}_overlap"] = own
         transferred.derived_from = key_added
-    stale = without_stale(adata_src, key_added, aligned)
+    is_chained = key_added == spatial_keys[1]  # the target's coordinates are there already, and are an input
+    resets = [
+        without_stale(adata_src, key_added, aligned),
+        Slots() if is_chained else as_target(adata_src, adata_tgt, key_added, points[1], aligned),
+    ]
     source, target = (copy_of(adata_src), copy_of(adata_tgt)) if copy else (adata_src, adata_tgt)
-    write_slots(
-        (target, as_target(adata_tgt, key_added, spatial_keys[1], points[1])),
-        (target, on_target),
-        (source, stale),
-        (source, on_source),
-        (target, labels[1]),
-        (source, labels[0]),
-    )
-    report_stale(stale, labels[0])
+    # The source's slots come after the target's, and so prevail if the two are one object.
+    steps = resets, (on_source, on_target), labels
+    write_slots(*(write for step in steps for write in ((target, step[1]), (source, step[0]))))
+    for reset, transferred, role in zip(resets, labels, ROLES, strict=True):
+        report_stale(reset, transferred, role)
     return (source, target) if copy else None
 
 

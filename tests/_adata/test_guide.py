@@ -1,0 +1,72 @@
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import pdist
+from slices import aligned, distance, pair
+
+import det
+from det._adata.guide import read_guide
+from det.pp._features import with_guide
+
+
+def guide(*columns):
+    slices = [ad.AnnData(obs=pd.DataFrame({"g": c}, index=list(map(str, range(len(c)))))) for c in columns]
+    return read_guide(dict(zip("ab", slices, strict=True)), ["g", "g"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::det.AlignmentWarning")
+@pytest.mark.parametrize("expression", ["shared", "no shared genes", "absent", "shuffled"])
+def test_a_guide_finds_the_pose_whatever_the_expression(section, expression):
+    whole = section("seqfish_embryo/embryo3_z2")
+    source, target = whole[::2].copy(), whole[1::2].copy()
+    truth = source.obsm["spatial"]
+    source.obsm["spatial"] = -truth
+    if expression == "no shared genes":
+        source.var_names = "other_" + source.var_names
+    elif expression == "absent":
+        source = ad.AnnData(obs=source.obs, obsm=dict(source.obsm))
+    elif expression == "shuffled":
+        source.X = source.X[np.random.default_rng(0).permutation(source.n_obs)]
+    det.tl.align(source, target, guide_key="label", label_key="label")
+    assert distance(source.obsm["spatial_aligned"], truth) < 0.06
+    assert ("X_joint_pca" in source.obsm) == (expression in ("shared", "shuffled"))
+
+
+def test_a_weight_of_one_ignores_expression():
+    source, target = pair()
+    expected = aligned(source, target, guide_key="cell_type", guide_weight=1)
+    source.X = source.X[::-1]
+    np.testing.assert_array_equal(aligned(source, target, guide_key="cell_type", guide_weight=1), expected)
+    assert not np.allclose(aligned(source, target, guide_key="cell_type"), expected)
+
+
+def test_the_weight_is_the_share_of_the_variance():
+    rng = np.random.default_rng(0)
+    features = with_guide([7 * rng.random((99, 5))] * 2, [rng.random((99, 2))] * 2, 0.25)[0]
+    assert features[:, 5:].var(0).sum() / features.var(0).sum() == pytest.approx(0.25)
+
+
+def test_classes_match_by_name_and_unknown_ones_say_nothing():
+    first, second = guide([1.0, 2.0, 3.0, np.nan, 9.0], pd.Categorical(["3", "2", "1"], ["2", "3", "1", "unused"]))
+    np.testing.assert_array_equal(first[:3], second[::-1])
+    np.testing.assert_allclose(pdist(second), np.sqrt(2), rtol=1e-6)
+    assert not first[3:].any()
+
+
+def test_many_classes_take_few_columns():
+    first, second = guide(np.arange(500), np.arange(500))
+    assert first.shape == (500, 50)
+    assert pdist(second).min() > 0.4 * pdist(second).mean()
+
+
+def test_a_continuous_guide_keeps_its_order():
+    first, second = guide([0.1, 0.2, 0.4], [0.3, np.nan])
+    assert first[0] < first[1] < second[0] < first[2]
+    assert second[1] == 0
+
+
+def test_no_shared_classes_gives_examples_from_both_sides():
+    with pytest.raises(ValueError, match="guide_key.*L1.*Layer 1"):
+        guide(["L1", "L2"], ["Layer 1", "Layer 2"])
