@@ -1,17 +1,36 @@
 """Move polygons so that long edges bend with the map and every outline stays valid."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import shapely
 
+from .parallel import chunks
+
 _TOLERANCE = 0.002  # how far a straight edge may stray from its true course, as a share of its polygon's diagonal
+_CHUNK = 20_000
 _SEGMENTS = (16, 64, 256)  # for each diagonal, in successive tries
 
 
 def warp_polygons(move: Callable[[np.ndarray], np.ndarray], polygons: np.ndarray, *, has_z: bool = False) -> np.ndarray:
     """Move an array of shapely polygons. Those that are small against the bends of `move` keep their vertices."""
-    polygons = np.array(polygons, dtype=object)
+    move = partial(_move_alike, move)
+    parts = [_warp_chunk(move, np.array(polygons[rows], dtype=object), has_z) for rows in chunks(len(polygons), _CHUNK)]
+    return np.concatenate(parts)
+
+
+def _move_alike(move: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    """Move equal points once. Rounding depends on a row's place in a matrix product, and rings must close exactly."""
+    order = np.lexsort(points.T)
+    ordered = points[order]
+    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)][: len(points)]
+    moved = np.empty_like(points)
+    moved[order] = move(ordered[is_new])[np.cumsum(is_new) - 1]
+    return moved
+
+
+def _warp_chunk(move: Callable[[np.ndarray], np.ndarray], polygons: np.ndarray, has_z: bool) -> np.ndarray:
     moved = shapely.transform(polygons, move, include_z=has_z)
     pending = np.arange(len(polygons))
     for segments in _SEGMENTS:
