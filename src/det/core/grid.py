@@ -101,6 +101,12 @@ class Warp:
         return np.linalg.det(self.transform.jacobian(self._widened(points)))
 
 
+def tissue_scale(transform: Transform) -> float:
+    """By how much `transform` stretches lengths, leaving out a z that it only carries along."""
+    planar = transform.n_dims > 2 and acts_within(transform, 2)
+    return length_scale(Warp(transform, 2).matrix if planar else transform.matrix)
+
+
 def acts_within(transform: Transform, n_dims: int) -> bool:
     """Whether the first `n_dims` coordinates move whatever the others are, as in a plane that keeps its z."""
     linear = transform.matrix[:-1, :-1]

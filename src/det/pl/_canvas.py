@@ -1,4 +1,4 @@
-"""Axes that show tissue: equal aspect, y downwards as in an image, in the plane or in 3-D."""
+"""Axes that show tissue: equal aspect, in the plane with y downwards as in an image, or in 3-D."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ def frame(ax: Any, box: np.ndarray, title: str) -> None:
     ax.grid(False)
     ax.tick_params(labelsize="x-small", colors=_QUIET, length=2)
     if ax.name == "3d":
-        ax.set_zlim(low[2], high[2])
+        ax.set(ylim=(low[1], high[1]), zlim=(low[2], high[2]))  # one inverted axis would show a mirror image
         ax.set_box_aspect(half)
         ax.set_proj_type("ortho")
         ax.computed_zorder = False  # or one whole slice is put in front of the other
@@ -113,6 +113,8 @@ def draw_lines(ax: Any, lines: Sequence[np.ndarray], **options: Any) -> None:
     from matplotlib.collections import LineCollection
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
+    if not len(lines):
+        return
     kind = Line3DCollection if ax.name == "3d" else LineCollection
     ax.add_collection(kind([on_axes(ax, line) for line in lines], zorder=2, **options), autolim=False)
 
@@ -122,8 +124,9 @@ def footnote(ax: Any, notes: Sequence[str]) -> None:
     from matplotlib.transforms import ScaledTranslation
 
     if notes:
+        gap = 0.28 if len(ax.get_xticks()) else 0.08  # inches
         write = ax.text2D if ax.name == "3d" else ax.text
-        below = ax.transAxes + ScaledTranslation(0, -0.28, ax.figure.dpi_scale_trans)
+        below = ax.transAxes + ScaledTranslation(0, -gap, ax.figure.dpi_scale_trans)
         as_text(write(0.5, 0, "\n".join(notes), transform=below, ha="center", va="top", size="small", color=_QUIET))
 
 

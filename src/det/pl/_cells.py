@@ -18,11 +18,16 @@ if TYPE_CHECKING:
 MAX_CELLS = {2: 300_000, 3: 60_000}
 _CROWDED = 20_000
 _ROUNDS = 12
+_SPACING_POINTS = (1.4, 16)
+_SMALLEST_DOT = 1.1  # points across; smaller ones fade on a screen
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A slice to draw: in one `color`, or by its `values` on a `scale`. `width` is a dot's, in cell spacings."""
+    """A slice to draw: in one `color` or one for each cell, or by its `values` on a `scale`.
+
+    `width` is a dot's, in cell spacings.
+    """
 
     points: np.ndarray
     color: Any = None
@@ -33,7 +38,9 @@ class Cells:
 
     def style(self, rows: np.ndarray) -> dict[str, Any]:
         """The arguments of `scatter` that colour `rows`."""
-        return {"color": self.color} if self.scale is None else self.scale.style(self.values[rows])
+        if self.scale is not None:
+            return self.scale.style(self.values[rows])
+        return {"c": self.color[rows]} if np.ndim(self.color) == 2 else {"color": self.color}
 
 
 def draw_cells(ax: Any, slices: Sequence[Cells], size: float | None = None) -> list[str]:
@@ -56,7 +63,7 @@ def draw_cells(ax: Any, slices: Sequence[Cells], size: float | None = None) -> l
     diameters = [
         np.sqrt(size) * cells.width / widest
         if size is not None
-        else cells.width * np.clip(spacing(cloud[rows]) * points_per_unit, 1.0, 16)
+        else max(cells.width * np.clip(spacing(cloud[rows]) * points_per_unit, *_SPACING_POINTS), _SMALLEST_DOT)
         for cells, cloud, rows in zip(slices, clouds, chosen, strict=True)
     ]
     # Where dots cover each other, the slices take turns, each with a random share of its cells.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 SAFE_COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
 TARGET_COLOR, SOURCE_COLOR = "#0072b2", "#e69f00"
 MISSING_COLOR = "#d3d3d3"
+INK = "#222222"
 _MAX_LEGEND_ENTRIES = 60
 _LEGEND_ROWS = 20
 _MAX_DISTINCT_COLORS = 256
@@ -58,6 +59,12 @@ class LabelScale:
         palette.update(zip(blank, distinct_colors(len(blank), filter(None, palette.values())), strict=True))
         return cls(title, {name: palette[name] for name in palette if name in used}, missing if any_missing else None)
 
+    @property
+    def inches(self) -> float:
+        """About how wide the legend is."""
+        n_columns = -(-(min(len(self.palette), _MAX_LEGEND_ENTRIES) + 3) // _LEGEND_ROWS)
+        return n_columns * (0.5 + 0.07 * max(map(len, [self.title, "missing", *self.palette])))
+
     def style(self, labels: Any) -> dict[str, Any]:
         """The arguments of `scatter` that colour `labels`."""
         from matplotlib.colors import to_rgba_array
@@ -84,6 +91,8 @@ class NumberScale:
     norm: Normalize
     cmap: str = "viridis"
     extend: str = "neither"
+    ticks: Sequence[float] = ()
+    inches: ClassVar[float] = 1.2
 
     @classmethod
     def of(cls, title: str, columns: Iterable[np.ndarray]) -> NumberScale:
@@ -106,11 +115,12 @@ class NumberScale:
     def explain(self, ax: Axes, extra: Sequence[tuple[str, dict[str, Any]]] = ()) -> None:
         """Add the colour bar, and a legend of `extra` entries."""
         from matplotlib.cm import ScalarMappable
-        from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
         place = ax.inset_axes((1.12 if ax.name == "3d" else 1.03, 0.0 if extra else 0.15, 0.03, 0.7))
         bar = ax.figure.colorbar(ScalarMappable(self.norm, self.cmap), cax=place, extend=self.extend)
-        bar.locator, bar.formatter, bar.minorlocator = MaxNLocator(5), ScalarFormatter(useOffset=False), NullLocator()
+        if self.ticks:
+            bar.set_ticks(self.ticks, labels=[f"{tick:.3g}" for tick in self.ticks])
+        bar.minorticks_off()
         bar.outline.set_visible(False)
         place.tick_params(labelsize="small", length=2)
         as_text(place.set_ylabel(self.title))
@@ -163,7 +173,7 @@ def legend(ax: Axes, entries: Sequence[tuple[str, dict[str, Any]]], title: str |
         handletextpad=0.2,
         labelspacing=0.3,
         columnspacing=0.6,
-        borderaxespad=0.2,
+        borderaxespad=0.4,
     )
     for text, (name, _) in zip(box.get_texts(), entries, strict=True):
         text.set_text(name)

@@ -15,7 +15,7 @@ from det.core.grid import Warp
 
 from ._canvas import draw_lines, extent, footnote, frame, make_panels, on_axes, plot_dimensions, returned
 from ._cells import MAX_CELLS, Cells, draw_cells, sample, spacing
-from ._colors import MISSING_COLOR, NumberScale
+from ._colors import INK, MISSING_COLOR, NumberScale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,6 @@ _TITLES = {"grid": "Warped grid", "arrows": "Bending", "growth": "Local growth"}
 _CELLS_ACROSS = {2: 18, 3: 7}  # of the grid, along the tissue's longest side
 _POINTS_PER_CELL = 6
 _MAX_ANCHORS = 20_000
-_INK = "#222222"
 
 
 def deformation(
@@ -86,7 +85,7 @@ def deformation(
         else:
             notes = draw_cells(panel, [Cells(aligned, MISSING_COLOR, alpha=0.3 if panel.name == "3d" else 1)], size)
         if "grid" in shown:
-            draw_lines(panel, [warp(line) for line in tissue.grid_lines()], colors=_INK, linewidths=0.6, alpha=0.8)
+            draw_lines(panel, [warp(line) for line in tissue.grid_lines()], colors=INK, linewidths=0.6, alpha=0.8)
         if "arrows" in shown:
             notes += _draw_arrows(panel, warp, tissue)
         footnote(panel, notes)
@@ -145,9 +144,9 @@ def _draw_arrows(ax: Any, warp: Warp, tissue: _Tissue) -> list[str]:
     gain = max(factor for factor in (1, 2, 5, 10, 20, 50, 100) if factor == 1 or factor * longest <= 1.8 * room)
     columns = (*on_axes(ax, tails).T, *on_axes(ax, gain * arrows).T)
     if ax.name == "3d":
-        ax.quiver(*columns, color=_INK, linewidths=0.8, zorder=3)
+        ax.quiver(*columns, color=INK, linewidths=0.8, zorder=3)
     else:
-        ax.quiver(*columns, color=_INK, angles="xy", scale_units="xy", scale=1, width=0.004, zorder=3)
+        ax.quiver(*columns, color=INK, angles="xy", scale_units="xy", scale=1, width=0.004, zorder=3)
     return [f"longest arrow: {longest:.3g} units" + (f", drawn {gain} times as long" if gain > 1 else "")]
 
 
@@ -164,7 +163,8 @@ def _draw_growth(ax: Any, warp: Warp, source: np.ndarray, aligned: np.ndarray, s
     spread = float(np.exp(np.clip(np.quantile(departure, 0.99), np.log(1.1), np.log(10))))
     title = "volume ratio" if plot_dimensions(source) == 3 else "area ratio"
     extend = "both" if departure.max() > np.log(spread) else "neither"
-    scale = NumberScale(title, LogNorm(centre / spread, centre * spread), "coolwarm", extend)
+    ticks = list(centre * spread ** np.linspace(-1, 1, 5))
+    scale = NumberScale(title, LogNorm(ticks[0], ticks[-1]), "coolwarm", extend, ticks)
     notes = draw_cells(ax, [Cells(aligned[rows], values=ratios, scale=scale, width=1.1)], size)
     scale.explain(ax)
     if len(rows) < len(aligned):
@@ -172,6 +172,6 @@ def _draw_growth(ax: Any, warp: Warp, source: np.ndarray, aligned: np.ndarray, s
     if centre != 1:
         notes.append(f"grey is the median, {typical:.3g}")
     if len(folded := rows[determinants <= 0]):
-        ax.scatter(*on_axes(ax, aligned[folded]).T, marker="x", s=8, color=_INK, linewidths=0.5, rasterized=True)
+        ax.scatter(*on_axes(ax, aligned[folded]).T, marker="x", s=8, color=INK, linewidths=0.5, rasterized=True)
         notes.append(f"×: {len(folded):,} cells in a fold")
     return notes

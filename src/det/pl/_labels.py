@@ -77,7 +77,9 @@ def labels(
         "Confidence": (points, read_annotation(receiver, f"{column}_confidence"), confidence),
     }
     titles = [title for title, (_, values, _) in panels.items() if values is not None]
-    axes = make_panels(ax, len(titles), plot_dimensions(points, giver_points), legend_inches=2.5)
+    axes = make_panels(
+        ax, len(titles), plot_dimensions(points, giver_points), legend_inches=scale.inches + confidence.inches
+    )
     if len(axes) == 1:
         titles = ["Transferred"]
     for panel, title in zip(axes, titles, strict=True):

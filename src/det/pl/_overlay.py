@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from det._adata.coordinates import read_coordinates
 from det._adata.results import has_record, read_record, read_transform
-from det.core.grid import Warp, acts_within, length_scale
+from det.core.grid import Warp, acts_within, tissue_scale
 
 from ._backdrop import backdrop, draw_backdrop
 from ._canvas import alike, extent, footnote, frame, make_panels, on_axes, plot_dimensions, returned
@@ -95,24 +95,28 @@ def overlay(
         scale, (target_values, source_values) = color_scale([adata_tgt, adata_src], color, layer)
         below = Cells(target, values=target_values, scale=scale, width=1.15, alpha=0.35)
         above = Cells(aligned, values=source_values, scale=scale, width=0.55)
-    axes = make_panels(ax, 2, plot_dimensions(aligned, target))
+    axes = make_panels(ax, 2, plot_dimensions(aligned, target), legend_inches=scale.inches if scale else 1)
     planar = transform.n_dims == 2 or (transform.n_dims > 2 and acts_within(transform, 2))
     views = [_View("After", target_after, aligned, key if target_moved else target_key, [])]
     if len(axes) == 2:
-        near, notes = _within_sight(on_axes(axes[0], source), on_axes(axes[0], target), length_scale(transform.matrix))
+        near, notes = _within_sight(on_axes(axes[0], source), on_axes(axes[0], target), tissue_scale(transform))
         views.insert(0, _View("Before", target, near, target_key, notes))
 
     boxes = [extent(on_axes(axes[0], view.target), on_axes(axes[0], view.source)) for view in views]
     for panel, view, box in zip(axes, views, alike(boxes), strict=True):
         frame(panel, box, view.title)
-        slices = [replace(below, points=view.target), replace(above, points=view.source)]
+        picture = None
+        if image and panel.name != "3d":
+            if (picture := backdrop(adata_tgt, view.target_key)) is not None:
+                draw_backdrop(panel, picture)
+            elif planar and not view.notes and (picture := backdrop(adata_src, source_key)) is not None:
+                draw_backdrop(panel, picture, Warp(transform, 2) if view is views[-1] else None)
+        shrink = 1 if picture is None else 0.65  # so that the image shows between the dots
+        slices = [
+            replace(cells, points=points, width=shrink * cells.width)
+            for cells, points in ((below, view.target), (above, view.source))
+        ]
         footnote(panel, view.notes + draw_cells(panel, slices, size))
-        if not image or panel.name == "3d":
-            continue
-        if (picture := backdrop(adata_tgt, view.target_key)) is not None:
-            draw_backdrop(panel, picture)
-        elif planar and not view.notes and (picture := backdrop(adata_src, source_key)) is not None:
-            draw_backdrop(panel, picture, Warp(transform, 2) if view is views[-1] else None)
 
     if scale is None:
         legend(axes[-1], [("source", {"color": SOURCE_COLOR}), ("target", {"color": TARGET_COLOR})])
