@@ -186,3 +186,13 @@ def test_bad_input_is_named(image, options, message):
 def test_a_numpy_image_does_not_import_dask():
     script = "import det, sys, numpy; det.Transform.from_matrix(numpy.eye(3)).warp_image(numpy.eye(4))"
     subprocess.run([sys.executable, "-c", f"{script}; assert 'dask' not in sys.modules"], check=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+def test_a_cap_on_memory_counts():
+    script = (
+        "import det, numpy, resource; warp = det.Transform.from_matrix(numpy.eye(3));"
+        "resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2); warp.warp_image(numpy.eye(4), (25_000, 25_000))"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "ValueError" in run.stderr and "5.0 GB of memory, and this process has 4.0 GB" in run.stderr

@@ -165,3 +165,13 @@ def test_bad_input_is_named(visium):
     del visium.uns["spatial"]
     with pytest.raises(KeyError, match="no image"):
         det.tl.warp_image(visium)
+
+
+def test_aligning_again_removes_the_stale_image():
+    src, tgt = det.datasets.synthetic(n_cells=300, n_genes=20)
+    src.uns["spatial"] = {"slide": {"images": {"hires": np.ones((400, 400), np.uint8)}}}
+    impose(similarity(shift=(200, 200)), src)
+    det.tl.warp_image(src)
+    assert list(src.uns["spatial"]) == ["slide", "slide_aligned"]
+    det.tl.align(src, tgt, model="rigid")
+    assert "spatial_aligned" not in src.uns and list(src.uns["spatial"]) == ["slide"]
