@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,7 @@ def alignment_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The options that were given, as keyword arguments."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = {name: given[name] for name in _PLAIN if name in given}
+    options["progress"] = None if sys.stderr.isatty() else False  # no bars in a pipeline's log
     options |= {name: _CHOICES[given[name]] for name in ("scale", "mirror") if name in given}
     return options | {
         name: given[name][0] if len(given[name]) == 1 else given[name] for name in _PER_SLICE & given.keys()
