@@ -7,7 +7,7 @@ giver's own labels in the rehearsal, so that they range from position alone to e
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import log_softmax, softmax
+from scipy.special import expit, log_softmax, logit, softmax
 
 from .discriminant import Discriminant
 from .pairing import N_NEAR, Pairing
@@ -19,6 +19,9 @@ _DOUBT = 0.05
 _N_FOLDS = 5
 _N_TRAINED = 20_000
 _MAX_ENTRIES = 1_000_000  # of one table of cells by labels
+# The log odds at which confidence is corrected, and the precision of the prior that no correction is needed.
+_KNOTS = np.array([-12.0, -2, 0, 2, 4, 12])
+_STEADINESS = 10.0
 
 
 def vote(pairing: Pairing, labels: np.ndarray, *, nearest: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +55,8 @@ def vote(pairing: Pairing, labels: np.ndarray, *, nearest: bool = False) -> tupl
     def odds_by_position(near: np.ndarray) -> list[np.ndarray]:
         return [np.broadcast_to(np.log(shares), (len(near), len(names))), *(odds_among(near[:, :n]) for n in _SCALES)]
 
-    rehearsal = odds_by_position(pairing.near(points, N_NEAR, left_out))
+    rehearsed_near = pairing.near(points, N_NEAR, left_out)
+    rehearsal = odds_by_position(rehearsed_near)
     if pairing.has_features:
         # A bounded number of cells, and more than their share of the rare labels.
         trained = np.flatnonzero(rng.random(len(labels)) * len(labels) < np.maximum(_N_TRAINED, 50 / shares)[labels])
@@ -72,6 +76,14 @@ def vote(pairing: Pairing, labels: np.ndarray, *, nearest: bool = False) -> tupl
         rehearsal += [odds, odds_among(pairing.alike(features, cells))]
     weights = _fit_weights(np.array(rehearsal), labels[cells])
 
+    def choose(odds: list[np.ndarray], near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A label for each cell, and the log odds that it is right."""
+        probability = softmax(np.tensordot(weights, odds, 1), axis=1)
+        chosen = labels[near[:, 0]] if nearest else probability.argmax(1)
+        return chosen, logit(np.clip(probability[np.arange(len(near)), chosen], 1e-5, 1 - 1e-5))
+
+    chosen, certainty = choose(rehearsal, rehearsed_near)
+    calibration = _fit_calibration(certainty, chosen == labels[cells])
     given, confidence = np.empty(pairing.receiver.n, np.intp), np.empty(pairing.receiver.n, np.float32)
 
     def decide(rows: np.ndarray) -> None:
@@ -80,9 +92,8 @@ def vote(pairing: Pairing, labels: np.ndarray, *, nearest: bool = False) -> tupl
         if pairing.has_features:
             received = pairing.receiver_features[rows] - shift
             odds += [discriminant.odds(received), odds_among(pairing.alike(received))]
-        probability = softmax(np.tensordot(weights, odds, 1), axis=1)
-        given[rows] = labels[near[:, 0]] if nearest else probability.argmax(1)
-        confidence[rows] = probability[np.arange(len(rows)), given[rows]]
+        given[rows], certainty = choose(odds, near)
+        confidence[rows] = expit(np.interp(certainty, _KNOTS, calibration))
 
     parallel_map(decide, pairing.batches(min(n_rows, 2000)))
     return names[given], confidence
@@ -101,3 +112,14 @@ def _fit_weights(odds: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
     start, bounds = np.full(len(odds), 0.3), [(0, None)] * len(odds)
     return minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-6).x.astype(np.float32)
+
+
+def _fit_calibration(certainty: np.ndarray, is_right: np.ndarray) -> np.ndarray:
+    """The true log odds at each of `_KNOTS`. With few cells to go by, they stay near the claimed ones."""
+    basis = np.array([np.interp(certainty, _KNOTS, knot) for knot in np.eye(len(_KNOTS))]).T
+    change = np.zeros(len(_KNOTS))
+    for _ in range(10):  # Newton's method on a logistic regression
+        expected = expit(basis @ (_KNOTS + change))
+        curvature = (basis.T * (expected * (1 - expected))) @ basis + _STEADINESS * np.eye(len(_KNOTS))
+        change += np.linalg.solve(curvature, basis.T @ (is_right - expected) - _STEADINESS * change).clip(-1, 1)
+    return np.maximum.accumulate(_KNOTS + change)

@@ -37,7 +37,8 @@ class Transfer:
 
     def labels(self, codes: np.ndarray, *, nearest: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The receiver's codes and confidences: -1 and NaN where the giver has no tissue, or codes of -1."""
-        if not nearest and (n_labels := len(np.unique(codes))) > _MAX_LABELS:
+        n_labels = np.count_nonzero(np.bincount(codes[codes >= 0]))
+        if n_labels > _MAX_LABELS and not nearest:
             raise ValueError(
                 f"There are {n_labels} different labels, and votes can be weighed among {_MAX_LABELS}. "
                 "For names of single cells, use method='nearest' or det.get.matches."
@@ -45,7 +46,9 @@ class Transfer:
         given, confidence = np.full(len(self.receiver), -1), np.full(len(self.receiver), np.nan, np.float32)
         with threads():
             giving, receiving, pairing = self._among(codes >= 0)
-            if pairing is not None:
+            if pairing is not None and n_labels > _MAX_LABELS:  # too many to weigh, so there is no confidence
+                given[receiving] = codes[giving][pairing.near(pairing.receiver.data, 1)[:, 0]]
+            elif pairing is not None:
                 given[receiving], confidence[receiving] = vote(pairing, codes[giving], nearest=nearest)
         return given, confidence
 

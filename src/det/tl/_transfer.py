@@ -83,7 +83,7 @@ def transfer_labels(
         raise TypeError(f"fill_value must be a string such as 'unassigned', or None, not {fill_value!r}.")
     labels = Labels.read(adata_from, key, "adata_from")
     with threads(n_jobs):
-        transfer = _prepare(slices, aligned_key, use_rep, by_expression=method == "posterior")
+        transfer = _prepare(slices, aligned_key, use_rep)
         obs, uns = _columns(transfer, labels, key, method, fill_value)
     return _write(adata_to, Slots(obs=obs, uns=uns, derived_from=aligned_key), copy)
 
@@ -193,9 +193,9 @@ def _checked(adata_from: AnnData, adata_to: AnnData, copy: bool) -> dict[str, An
     return slices
 
 
-def _prepare(slices: Mapping[str, AnnData], key: str, use_rep: Any, *, by_expression: bool = True) -> Transfer:
+def _prepare(slices: Mapping[str, AnnData], key: str, use_rep: Any) -> Transfer:
     giver, receiver = aligned_tissues(slices, key)
-    features = aligned_features(slices, key, use_rep) if by_expression else (None, None)
+    features = aligned_features(slices, key, use_rep)
     covered = overlap(giver, receiver)[1]
     if covered.max() < LEAST_OVERLAP:
         warn(f"The slices do not overlap in obsm[{key!r}], so nothing is transferred. Run det.tl.align on these two.")
