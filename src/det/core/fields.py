@@ -86,7 +86,7 @@ class NodeField:
 
     def _evaluate(self, points: np.ndarray, *, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = np.zeros(points.shape), np.zeros((*points.shape, points.shape[1] * gradient))
-        ranks = np.arange(min(6 * points.shape[1] + 1, len(self.centres))) + 1
+        ranks = np.arange(min(10 * points.shape[1] + 1, len(self.centres))) + 1
         for rows in chunks(len(points), 1024):
             distances, nodes = self.tree.query(points[rows], ranks)
             near = distances[:, 0] < 10 * (self.width + self.spacing)  # beyond, the fade is below rounding

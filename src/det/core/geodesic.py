@@ -32,12 +32,8 @@ class SurfaceCoherence:
     def field(self, coefficients: np.ndarray) -> NodeField:
         """The field that is `node_factor @ coefficients` at the nodes, with slopes fitted along the graph's edges."""
         values = self.node_factor @ coefficients
-        runs, rises = self.nodes[self.neighbours] - self.nodes[:, None], values[self.neighbours] - values[:, None]
-        moments = runs.mT @ runs
-        # The ridge leaves no slope across a surface or a line, where the neighbours say nothing.
-        ridge = 0.01 * np.trace(moments, axis1=1, axis2=2)[:, None, None] + 1e-300
-        slopes = np.linalg.solve(moments + ridge * np.eye(values.shape[1]), runs.mT @ rises).mT
-        return NodeField(self.nodes, values, self.width, np.ascontiguousarray(slopes))
+        slopes = _local_planes(self.nodes, self.neighbours)[1] @ values[self.neighbours]
+        return NodeField(self.nodes, values, self.width, np.ascontiguousarray(slopes.mT))
 
 
 def graph_points(
@@ -61,7 +57,8 @@ def surface_coherence(
     sample = Points(points, features)
     tissue = sample if tissue is None else tissue
     nodes, first, rows = np.unique(tissue.coordinates, axis=0, return_index=True, return_inverse=True)
-    rank, n_neighbours = min(level.rank or len(nodes), len(nodes)), min(level.geodesic_neighbors + 1, len(nodes))
+    rank = min(level.rank or len(nodes), len(nodes))
+    n_neighbours = min((level.geodesic_neighbors or max(8, 4 * nodes.shape[1])) + 1, len(nodes))
     require_memory(
         len(nodes) * (32 * rank + 100 * n_neighbours),
         f"A geodesic kernel of rank {rank:,} on {len(nodes):,} points with {n_neighbours - 1:,} neighbours each",
@@ -78,7 +75,7 @@ def surface_coherence(
     values, vectors = np.linalg.eigh(kernel[landmarks])
     kept = values > max(-values[0], 1e-8 * values[-1])  # smaller than the most negative one, an eigenvalue is noise
     kept[-1] = True
-    factor = kernel @ (vectors[:, kept] / np.sqrt(values[kept]))
+    factor = _smoothed(kernel @ (vectors[:, kept] / np.sqrt(values[kept])), nodes, neighbours)
     return SurfaceCoherence(factor[rows.ravel()], nodes, factor, neighbours, level.smoothness)
 
 
@@ -124,3 +121,24 @@ def _landmarks(graph: sp.csr_array, count: int, width: float) -> tuple[np.ndarra
         geodesics[k] = dijkstra(graph, indices=landmarks[k])
         nearest = np.minimum(nearest, geodesics[k])
     return landmarks, geodesics
+
+
+def _local_planes(nodes: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the neighbours' values that give their best plane's height at each node, and its slopes."""
+    runs = nodes[neighbours] - nodes[:, None]
+    centres = runs.mean(1, keepdims=True)
+    runs -= centres
+    moments = runs.mT @ runs
+    # The ridge leaves no slope across a surface or a line, where the neighbours say nothing.
+    ridge = 0.01 * np.trace(moments, axis1=1, axis2=2)[:, None, None] + 1e-300
+    slopes = np.linalg.solve(moments + ridge * np.eye(nodes.shape[1]), runs.mT)
+    return 1 / neighbours.shape[1] - (centres @ slopes)[:, 0], slopes
+
+
+def _smoothed(values: np.ndarray, nodes: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """Values without the ripple that zigzag paths put into geodesics, which would crease the field."""
+    rows = np.arange(len(nodes) + 1) * neighbours.shape[1]
+    smoother = sp.csr_array((_local_planes(nodes, neighbours)[0].ravel(), neighbours.ravel(), rows), (len(nodes),) * 2)
+    for _ in range(3):
+        values = smoother @ values
+    return values

@@ -27,8 +27,8 @@ class Level:
     geodesic_weight
         τ, the share of the coherence kernel that measures distance through the tissue. Needs a `rank`.
     geodesic_neighbors, geodesic_feature_weight
-        The neighbours of each point in the graph that geodesics follow, and the length that a
-        typical feature vector has beside the coordinates when neighbours are chosen.
+        The neighbours of each point in the graph that geodesics follow (`None` is 8 in the plane and 12 in space),
+        and the length that a typical feature vector has beside the coordinates when neighbours are chosen.
     feature_weight
         η. The feature likelihood is raised to ζ = η·D/D′. With 0, or with no features, this is BCPD.
     outlier_rate
@@ -46,6 +46,7 @@ class Level:
         The form of Π: `"diagonal"`, `"isotropic"` or `"full"`.
     posterior_variance
         Whether the field's posterior variance σ_m² enters the matching, the pose and σ.
+        It starts at 1, so give it a `spread` of 0.2 or more.
     n_samples
         M′ and N′: one number, a pair (source, target), or `None` for every point.
     sampling
@@ -55,7 +56,8 @@ class Level:
     rank
         K, the most that the rank of the coherence matrix G may be. `None` is exact.
     matching_rank
-        J, the rank of a Nyström approximation of P, used while σ ≥ 0.35. `None` is exact, and usually faster.
+        J, the rank of a Nyström approximation of P, used while σ ≥ 0.35 and the approximation passes
+        a spot check. `None` is exact, and usually faster.
     max_iter, tol
         After at least 30 iterations the run stops when σ changes by less than `tol`. `tol=0` runs all `max_iter`.
 
@@ -73,7 +75,7 @@ class Level:
     stiffness: float = 10.0
     smoothness: float = 1.0
     geodesic_weight: float = 0.0
-    geodesic_neighbors: int = 8
+    geodesic_neighbors: int | None = None
     geodesic_feature_weight: float = 0.1
     feature_weight: float = 1.0
     outlier_rate: float = 0.1
@@ -112,9 +114,8 @@ class Level:
         check_number("outlier_rate", self.outlier_rate, at_least=0, below=1)
         check_number("geodesic_weight", self.geodesic_weight, at_least=0, at_most=1)
         check_count("outlier_threshold", self.outlier_threshold, at_least=0)
-        for name in ("max_iter", "geodesic_neighbors"):
-            check_count(name, getattr(self, name))
-        for name in ("rank", "matching_rank"):
+        check_count("max_iter", self.max_iter)
+        for name in ("rank", "matching_rank", "geodesic_neighbors"):
             check_count(name, getattr(self, name), optional=True)
         if isinstance(self.n_samples, list | tuple | np.ndarray):
             if len(self.n_samples) != 2:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .level import Level
+from .memory import require_memory
 
 _ADDED_DEVIATION = 0.1  # added to every π_d after an update, as the authors' program does
 _THINNEST = 1e-3  # a flat side of a box, or a constant feature, would make a density infinite
@@ -17,6 +18,11 @@ def initial_covariance(source: np.ndarray, target: np.ndarray, level: Level) -> 
     """Π at the start: the mean squared difference over all pairs. A vector, unless `level.covariance` is full."""
     gap = source.mean(0) - target.mean(0)
     if level.covariance == "full":
+        require_memory(
+            80 * len(gap) ** 2,
+            f"covariance='full' on {len(gap):,} features",
+            "Use covariance='diagonal', or fewer features, such as 50 principal components.",
+        )
         scatter = sum(np.atleast_2d(np.cov(side.T, bias=True)) for side in (source, target)) + np.outer(gap, gap)
         return level.spread**2 * (scatter + _THINNEST**2 * np.eye(len(gap)))
     variances = level.spread**2 * np.maximum(source.var(0) + target.var(0) + gap**2, _THINNEST**2)
@@ -25,9 +31,15 @@ def initial_covariance(source: np.ndarray, target: np.ndarray, level: Level) -> 
 
 def updated_covariance(scatter: np.ndarray, level: Level) -> np.ndarray:
     """Π from the matched pairs' mean scatter."""
-    variances = scatter.diagonal() if scatter.ndim == 2 else scatter
-    padded = (np.sqrt(np.maximum(variances, 0)) + _ADDED_DEVIATION) ** 2
-    return scatter + np.diag(padded - variances) if scatter.ndim == 2 else _restricted(padded, level)
+    if scatter.ndim == 1:
+        return _restricted(_padded(scatter), level)
+    # Along the principal axes: padding the diagonal would drown the quiet directions that a full Π is there to find.
+    variances, axes = np.linalg.eigh(scatter)
+    return (axes * _padded(variances)) @ axes.T
+
+
+def _padded(variances: np.ndarray) -> np.ndarray:
+    return (np.sqrt(np.maximum(variances, 0)) + _ADDED_DEVIATION) ** 2
 
 
 def _restricted(variances: np.ndarray, level: Level) -> np.ndarray:
@@ -37,7 +49,7 @@ def _restricted(variances: np.ndarray, level: Level) -> np.ndarray:
 
 
 def log_outlier_density(points: np.ndarray, features: np.ndarray, level: Level) -> np.ndarray:
-    """log p_out at each target point."""
+    """The logarithm of p_out at each target point."""
     density = np.full(len(points), -_log_volume(points))
     exponent = feature_exponent(level, points.shape[1], features.shape[1])
     if level.outlier_model == "uniform" or features.shape[1] <= level.outlier_threshold:

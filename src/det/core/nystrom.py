@@ -1,9 +1,14 @@
 """The sums over P through a Nyström approximation of its Gaussian weights."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.linalg import cho_factor, cho_solve
+
+from .fields import gaussian_kernel
 
 Side = tuple[np.ndarray, np.ndarray]  # points and their features
+
+_CHECKED = 32  # target points whose weights are also summed exactly
+_TOLERANCE = 0.05  # of those sums' mean relative error
 
 
 def nystrom_sums(
@@ -16,29 +21,35 @@ def nystrom_sums(
     rank: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray, np.ndarray] | None:
-    """ν, Σ p (x − ŷ), Σ p |x − ŷ|², ν′ and F_x Pᵀ F_yᵀ (or its diagonal), through `rank` random points.
+    """ν, Σ p (x − ŷ), Σ p |x − ŷ|², ν′ and F_x Pᵀ F_yᵀ (or its diagonal), through `rank` of the points.
 
-    Returns `None` where the approximation has broken down, which shows as sums of weights that are not positive.
+    Returns `None` where the rank is too low for these weights: a sum is not positive, or fails a spot check.
     """
     (moved, source_features), (points, target_features) = source, target
     root = np.linalg.cholesky(precision) if precision.ndim == 2 else np.diag(np.sqrt(precision))
     both = np.vstack([np.hstack([where / sigma, features @ root]) for where, features in (source, target)])
-    chosen = rng.choice(len(both), min(rank, len(both)), replace=False)
-    weights = np.exp(-cdist(both, both[chosen], "sqeuclidean") / 2)
-    values, vectors = np.linalg.eigh(weights[chosen])
-    kept = values > 1e-10 * values[-1]
-    left, right = np.split(weights @ (vectors[:, kept] / np.sqrt(values[kept])), [len(moved)])
-    left *= np.exp(log_prior - log_prior.max())[:, None]
+    # Both sides are in spatial order, so even steps cover them. New points in each iteration
+    # would make σ jitter, and the stop test fire by chance.
+    chosen = np.linspace(0, len(both) - 1, min(rank, len(both))).round().astype(int)
+    weights = gaussian_kernel(both, both[chosen], 1.0)
+    inner = cho_factor(weights[chosen] + 1e-10 * len(chosen) * np.eye(len(chosen)), check_finite=False)
+    left, right = np.split(weights, [len(moved)])
+    prior = np.exp(log_prior - log_prior.max())
+    left *= prior[:, None]
 
-    explained = right @ left.sum(0)
-    if (explained <= 0).any():
+    explained = right @ cho_solve(inner, left.sum(0))
+    checked = rng.choice(len(points), min(_CHECKED, len(points)), replace=False)
+    exact = gaussian_kernel(both[len(moved) + checked], both[: len(moved)], 1.0) @ prior
+    if not (explained > 1e-100).all() or np.abs(exact / explained[checked] - 1).mean() > _TOLERANCE:
         return None
     inlier = np.exp(-np.logaddexp(0, log_outlier - log_prior.max() - np.log(explained)))
-    right *= (inlier / explained)[:, None]  # now P = left @ right.T
-    mass, matched_points = left @ right.sum(0), left @ (right.T @ points)
-    if (mass <= 0).any():
-        return None
+    right *= (inlier / explained)[:, None]  # now P = left @ inner⁻¹ @ right.T
+    reduced = cho_solve(inner, right.T @ np.column_stack([np.ones(len(points)), points, target_features]))
+    mass, matched_points, matched_features = np.split(left @ reduced, [1, 1 + points.shape[1]], axis=1)
+    pull, mass = matched_points - mass * moved, mass[:, 0]
     scatter = inlier @ (points**2).sum(1) - 2 * np.vdot(moved, matched_points) + mass @ (moved**2).sum(1)
-    cross = (target_features.T @ right) @ (left.T @ source_features)
-    pull = matched_points - mass[:, None] * moved
-    return mass, pull, float(scatter), inlier, cross if precision.ndim == 2 else cross.diagonal()
+    if (mass <= 0).any() or scatter <= 0:
+        return None
+    if precision.ndim == 2:
+        return mass, pull, float(scatter), inlier, matched_features.T @ source_features
+    return mass, pull, float(scatter), inlier, (matched_features * source_features).sum(0)

@@ -3,11 +3,13 @@
 import numpy as np
 
 from .level import Level
+from .parallel import chunks, parallel_map
 from .points import Frame, Points
 from .voxels import group_sums, side_for, voxel_groups, voxel_keys
 
 _SORTED_UP_TO = 200_000
 _POINTS_PER_VOXEL = 16
+_DEBRIS = 0.3  # a voxel and its neighbours that together hold less of a typical voxel's points are not tissue
 
 
 def sample(
@@ -54,15 +56,31 @@ def importance(points: Points, level: Level, feature_unit: float = 1.0, unit: fl
         side = side_for(centred, max(len(points) / _POINTS_PER_VOXEL, 1))
     else:
         side = level.vgis_voxel_size * unit
-    keys, strides = voxel_keys(centred, side)
+    # The centre lies inside a voxel: on a face, it would hide the midline of a symmetric tissue.
+    keys, strides = voxel_keys(centred + side / 2, side)
     occupied, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
 
-    variability = np.zeros(len(occupied))
-    for column in points.features.T:
-        values = (column - column.mean(dtype=np.float64)) / feature_unit
-        variances = np.bincount(groups, values**2) / sizes - (np.bincount(groups, values) / sizes) ** 2
-        variability = np.maximum(variability, variances)
+    beside = occupied + np.concatenate([strides, -strides])[:, None]
+    places = np.minimum(np.searchsorted(occupied, beside), len(occupied) - 1)
+    neighbour_sizes = np.where(occupied[places] == beside, sizes[places], 0)
+    empty = (neighbour_sizes == 0).mean(0)
+    boundary = np.where(empty == 1, 0, empty)  # an isolated voxel is no edge
+    signal = np.maximum(
+        _variability(points.features, groups, sizes) / feature_unit, level.vgis_boundary_weight * boundary
+    )
+    # Nor are two or three stray points that happen to share a voxel or a face.
+    signal[sizes + neighbour_sizes.sum(0) < _DEBRIS * np.median(sizes[groups])] = 0
+    return (signal + level.vgis_floor)[groups]
 
-    empty = np.mean([~np.isin(occupied + step, occupied) for step in (*strides, *-strides)], axis=0)
-    boundary = np.where(empty == 1, 0, empty)  # an isolated voxel is debris, not an edge
-    return (np.maximum(np.sqrt(variability), level.vgis_boundary_weight * boundary) + level.vgis_floor)[groups]
+
+def _variability(features: np.ndarray, groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """σ_f: the largest standard deviation of any feature, in each group."""
+    order, edges = np.argsort(groups, kind="stable"), np.concatenate([[0], np.cumsum(sizes)])
+
+    def part(run: slice) -> np.ndarray:
+        values = features[order[edges[run.start] : edges[run.stop]]].astype(np.float64)
+        starts, counts = edges[run] - edges[run.start], sizes[run, None]
+        values -= np.repeat(np.add.reduceat(values, starts) / counts, sizes[run], axis=0)
+        return np.sqrt((np.add.reduceat(values**2, starts) / counts).max(1, initial=0))
+
+    return np.concatenate(parallel_map(part, chunks(len(sizes), max(1, 4096 * len(sizes) // len(groups)))))

@@ -52,46 +52,65 @@ class Stage:
         return _TissueInverse(self.field) if isinstance(self.field, NodeField) else _SmoothInverse(self.field)
 
 
-class _SmoothInverse:
-    """Undoes y + v(y) for a smooth field. A goal has several sources if a turned-over part lands on it."""
+class _Probes:
+    """Points about `pitch` apart, which show where y + v(y) lands and where it turns over."""
 
-    def __init__(self, field: GaussianField) -> None:
-        low, high = field.centres.min(0), field.centres.max(0)
-        self.field, margin = field, min(field.width, 0.2 * (high - low).max()) or field.width
-        self.probes = np.random.default_rng(0).uniform(low - margin, high + margin, (_PROBES, len(low)))
-        displacement, gradient = field.with_gradient(self.probes)
-        self.images, jacobians = self.probes + displacement, np.eye(len(low)) + gradient
+    def __init__(self, field: Field, points: np.ndarray, pitch: float) -> None:
+        displacement, gradient = field.with_gradient(points)
+        self.field, self.points, self.images = field, points, points + displacement
+        jacobians = np.eye(points.shape[1]) + gradient
         folded = determinants(jacobians) <= 0
-        self.folded_probes, self.folded_images = self.probes[folded], KDTree(self.images[folded])
+        self.folded_points, self.folded_images = points[folded], KDTree(self.images[folded])
         # How far the image of a folded point can be from that of the nearest folded probe.
-        pitch = (np.prod(high - low + 2 * margin) / _PROBES) ** (1 / len(low))
-        self.reach = 10 * pitch * np.abs(jacobians[folded]).max(initial=1)
+        self.reach = 2 * pitch * np.abs(jacobians[folded]).max(initial=1)
 
     @cached_property
     def image_tree(self) -> KDTree:
         return KDTree(self.images)
 
+    def folded_sources(self, goals: np.ndarray) -> np.ndarray:
+        """A source of each goal at which the map is turned over, or NaN. A goal that has one has several."""
+        sources, count = np.full(goals.shape, np.nan), len(self.folded_points)
+        # Where folds meet, the nearest probe can belong to another one, so several are tried.
+        for rank in (1, 2, 3, 5, 8, 13) if count else ():
+            nearest = self.folded_images.query(goals, [rank], distance_upper_bound=self.reach)[1][:, 0]
+            rows = (nearest < count) & np.isnan(sources[:, 0])
+            sources[rows] = _solve(self.field, goals[rows], self.folded_points[nearest[rows]], orientation=-1)
+        return sources
+
+
+class _SmoothInverse:
+    """Undoes y + v(y) for a smooth field."""
+
+    def __init__(self, field: GaussianField) -> None:
+        low, high = field.centres.min(0), field.centres.max(0)
+        margin = min(field.width, 0.2 * (high - low).max()) or field.width
+        points = np.random.default_rng(0).uniform(low - margin, high + margin, (_PROBES, len(low)))
+        self.field = field
+        self.probes = _Probes(field, points, (np.prod(high - low + 2 * margin) / _PROBES) ** (1 / len(low)))
+
     def __call__(self, goals: np.ndarray) -> np.ndarray:
-        found = _solve(self.field, goals, goals - self.field(goals))
+        field, probes = self.field, self.probes
+        found = _solve(field, goals, goals - field(goals))
         if (lost := np.isnan(found[:, 0])).any():
-            found[lost] = _solve(self.field, goals[lost], self.probes[self.image_tree.query(goals[lost])[1]])
-        if len(self.folded_probes):
-            distances, nearest = self.folded_images.query(goals, distance_upper_bound=self.reach)
-            suspects = np.flatnonzero(np.isfinite(distances))
-            others = _solve(self.field, goals[suspects], self.folded_probes[nearest[suspects]], orientation=-1)
-            found[suspects[np.isfinite(others[:, 0])]] = np.nan
+            found[lost] = _solve(field, goals[lost], probes.points[probes.image_tree.query(goals[lost])[1]])
+        found[np.isfinite(probes.folded_sources(goals)[:, 0])] = np.nan
         return found
 
 
 class _TissueInverse:
     """Undoes y + v(y) for a field on nodes.
 
-    Closing a tear folds the empty gap over the tissue, which is no fault. So the source that is
-    nearest to the tissue is taken, and a goal has several only if tissue lands on it twice.
+    Closing a tear folds the empty gap over the tissue, which is no fault. So of several sources,
+    the one on the tissue is taken, if there is exactly one.
     """
 
     def __init__(self, field: NodeField) -> None:
+        # Folds can lie between the nodes, so the probes are scattered about them.
+        rng = np.random.default_rng(0)
+        points = field.centres.repeat(min(-(-_PROBES // len(field.centres)), 16), axis=0)
         self.field, self.images = field, KDTree(field.centres + field(field.centres))
+        self.probes = _Probes(field, points + field.spacing * rng.uniform(-1, 1, points.shape), field.spacing)
 
     def __call__(self, goals: np.ndarray) -> np.ndarray:
         field = self.field
@@ -108,6 +127,9 @@ class _TissueInverse:
         found[lost] = _solve(field, goals[lost], goals[lost] - field(goals[lost]))
         distinct = np.abs(first - second).max(1) > 1e-3 * field.spacing
         found[doubtful[distinct & (np.maximum(first_gap, second_gap) < _ON_TISSUE * field.spacing)]] = np.nan
+        folded = self._gaps(self.probes.folded_sources(goals))
+        covered, on_tissue = np.flatnonzero(np.isfinite(folded)), _ON_TISSUE * field.spacing
+        found[covered[(folded[covered] < on_tissue) | (self._gaps(found[covered]) >= on_tissue)]] = np.nan
         return found
 
     def _gaps(self, points: np.ndarray) -> np.ndarray:
