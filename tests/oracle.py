@@ -7,8 +7,11 @@ docs/paper.md lists, and imports nothing from det. A level is anything with det.
 from types import SimpleNamespace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import digamma, logsumexp
+from threadpoolctl import ThreadpoolController
 
+BLAS = ThreadpoolController()
 DEFAULTS = {"posterior_variance": False, "outlier_threshold": 10, "min_sigma": 0.0}
 
 
@@ -22,9 +25,10 @@ def statistics(values):
     return mean, np.sqrt(((values - mean) ** 2).mean()) if values.size else 1.0
 
 
-def log_gaussian(differences, covariance):
-    """log φ of each difference along the last axis."""
-    distances = ((differences @ np.linalg.inv(covariance)) * differences).sum(-1)
+def log_gaussian(means, values, covariance):
+    """log φ(value; mean, covariance), means × values."""
+    whitening = np.linalg.cholesky(np.linalg.inv(covariance))
+    distances = cdist(means @ whitening, values @ whitening, "sqeuclidean")
     return -(distances + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
 
 
@@ -34,7 +38,7 @@ def exponent(x, f_x, level):
 
 def log_outlier(x, f_x, level):
     if level.outlier_model == "adaptive" and f_x.shape[1] > level.outlier_threshold:
-        features = log_gaussian(f_x - f_x.mean(0), np.diag(f_x.var(0)))
+        features = log_gaussian(f_x.mean(0)[None], f_x, np.diag(f_x.var(0)))[0]
     else:
         features = np.full(len(x), -np.log(np.ptp(f_x, axis=0)).sum())
     return exponent(x, f_x, level) * features - np.log(np.ptp(x, axis=0)).sum()
@@ -42,8 +46,8 @@ def log_outlier(x, f_x, level):
 
 def matching(y_hat, x, f_y, f_x, log_prior, sigma, pi, level):
     """P, source × target. `log_prior` is log ⟨α_m⟩ b_m."""
-    log_phi = log_gaussian(x - y_hat[:, None], sigma**2 * np.eye(x.shape[1]))
-    log_phi += exponent(x, f_x, level) * log_gaussian(f_x - f_y[:, None], pi)
+    log_phi = log_gaussian(y_hat, x, sigma**2 * np.eye(x.shape[1]))
+    log_phi += exponent(x, f_x, level) * log_gaussian(f_y, f_x, pi)
     above = np.log(1 - level.outlier_rate) + log_prior[:, None] + log_phi
     below = logsumexp(above, axis=0)
     if level.outlier_rate:
@@ -102,11 +106,11 @@ def algorithm_1(y, x, f_y, f_x, level, coherence=None):
                 s = np.trace(R.T @ S_xu) / np.trace(S_uu)
         t = x_bar - s * R @ u_bar
         y_hat = s * u @ R.T + t
-        sigma = np.sqrt((p * ((x - y_hat[:, None]) ** 2).sum(2)).sum() / (n_hat * D) + s**2 * variance_bar)
+        sigma = np.sqrt((p * cdist(y_hat, x, "sqeuclidean")).sum() / (n_hat * D) + s**2 * variance_bar)
         sigma = max(sigma, level.min_sigma)
         pi = feature_scatter(p, f_y, f_x) / n_hat
-        np.fill_diagonal(pi, (np.sqrt(np.abs(np.diag(pi))) + 0.1) ** 2)
-        pi = restricted(pi, level)
+        axes, spreads, _ = np.linalg.svd(pi if level.covariance == "full" else np.diag(np.diag(pi)))
+        pi = restricted(axes @ np.diag((np.sqrt(spreads) + 0.1) ** 2) @ axes.T, level)
     return SimpleNamespace(aligned=y_hat, sigma=sigma, n_matched=n_hat, variances=variances)
 
 
@@ -120,6 +124,7 @@ def register(y, x, f_y=None, f_x=None, *, levels, prealigned=False, feature_norm
     for number, level in enumerate(levels):
         own_centre, own_scale = statistics(x if prealigned or number else y)
         own_scale = scale if level.linear == "rigid" else own_scale
-        fit = algorithm_1((y - own_centre) / own_scale, (x - centre) / scale, f_y, f_x, level)
+        with BLAS.limit(limits=1):  # threads only slow matrices this small
+            fit = algorithm_1((y - own_centre) / own_scale, (x - centre) / scale, f_y, f_x, level)
         y = fit.aligned = fit.aligned * scale + centre
     return fit
