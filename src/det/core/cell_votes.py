@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,10 +14,11 @@ from .parallel import parallel_map
 _WIDTHS = (0.25, 0.5, 1, 2, 4, 16, np.inf)
 # What a log weight loses for each standard deviation of unlikeness; the first leaves expression out.
 _SHARPNESSES = (0, 0.5, 1, 2, 4, 8)
+_N_ALIKE, _N_SEARCHED = 30, 10_000
 _N_MATCH_CANDIDATES = 24
 _LEAST_PROBABILITY = 0.01
 
-Values = np.ndarray | sp.csr_array
+Values: TypeAlias = np.ndarray | sp.csr_array
 
 
 def average(pairing: Pairing, values: Values, *, as_one: bool = False) -> np.ndarray:
@@ -24,10 +26,21 @@ def average(pairing: Pairing, values: Values, *, as_one: bool = False) -> np.nda
 
     Each column gets the bandwidths that predict it best in the rehearsal; with `as_one`, all get the same.
     """
+    alike = pairing.likeness(_N_ALIKE, _N_SEARCHED, cosine=False)
+
+    def gather(points: np.ndarray, features: np.ndarray, left_out: np.ndarray | None = None) -> _Candidates:
+        """The nearest cells and the most similar ones, so that either can decide alone."""
+        cells = pairing.near(points, N_NEAR, left_out)
+        if pairing.has_features:
+            cells = np.sort(np.hstack([cells, alike(features, left_out)]), axis=1)
+        candidates = _Candidates.of(pairing, cells, points, features)
+        candidates.unlikeness[:, 1:][cells[:, 1:] == cells[:, :-1]] = np.nan  # both near and similar: one vote
+        return candidates
+
     settings = list(product(_WIDTHS, _SHARPNESSES)) if pairing.has_features else [(width, 0.0) for width in _WIDTHS]
     n_rehearsed = int(np.clip(200_000 // values.shape[1], 500, len(pairing.rehearsed) + 500))
     cells, left_out = pairing.rehearsed[:n_rehearsed], pairing.left_out[:n_rehearsed]
-    rehearsal = _Candidates.of(pairing, pairing.rehearsed_at[:n_rehearsed], pairing.giver_features[cells], left_out)
+    rehearsal = gather(pairing.rehearsed_at[:n_rehearsed], pairing.giver_features[cells], left_out)
     wanted = _dense(values[cells])
     errors = np.array(
         parallel_map(lambda setting: ((_dense(rehearsal.weights(*setting) @ values) - wanted) ** 2).sum(0), settings)
@@ -38,7 +51,7 @@ def average(pairing: Pairing, values: Values, *, as_one: bool = False) -> np.nda
     result = np.empty((pairing.receiver.n, values.shape[1]), values.dtype)
 
     def fill(rows: np.ndarray) -> None:
-        candidates = _Candidates.of(pairing, pairing.receiver.data[rows], pairing.receiver_features[rows])
+        candidates = gather(pairing.receiver.data[rows], pairing.receiver_features[rows])
         for choice, columns in groups.items():
             weights = candidates.weights(*settings[choice], dtype=values.dtype)
             result[np.ix_(rows, columns)] = _dense(weights @ blocks[choice])
@@ -57,7 +70,7 @@ def match(pairing: Pairing) -> sp.csr_array:
 
     def weigh(rows: np.ndarray) -> sp.csr_array:
         points, features = receiver.data[rows], pairing.receiver_features[rows]
-        candidates = _Candidates.among(pairing, pairing.near(points, count), points, features)
+        candidates = _Candidates.of(pairing, pairing.near(points, count), points, features)
         return candidates.weights(width, 2, least=_LEAST_PROBABILITY, dtype=np.float32)
 
     batches = pairing.batches(500)
@@ -74,19 +87,7 @@ class _Candidates:
     n_givers: int
 
     @classmethod
-    def of(
-        cls, pairing: Pairing, points: np.ndarray, features: np.ndarray, left_out: np.ndarray | None = None
-    ) -> "_Candidates":
-        """The nearest cells and the most similar ones, so that either can decide alone."""
-        cells = pairing.near(points, N_NEAR, left_out)
-        if pairing.has_features:
-            cells = np.sort(np.hstack([cells, pairing.alike(features, left_out)]), axis=1)
-        candidates = cls.among(pairing, cells, points, features)
-        candidates.unlikeness[:, 1:][cells[:, 1:] == cells[:, :-1]] = np.nan  # both near and similar: one vote
-        return candidates
-
-    @classmethod
-    def among(cls, pairing: Pairing, cells: np.ndarray, points: np.ndarray, features: np.ndarray) -> "_Candidates":
+    def of(cls, pairing: Pairing, cells: np.ndarray, points: np.ndarray, features: np.ndarray) -> "_Candidates":
         distance = (((pairing.giver.data[cells] - points[:, None]) / pairing.spacing) ** 2).sum(2)
         difference = pairing.giver_features[cells]
         difference -= features[:, None]

@@ -16,6 +16,7 @@ from .parallel import parallel_map
 _SCALES = (1, 4, 16, N_NEAR)
 # The share of each vote that goes to the labels at large, so that no voter has a veto.
 _DOUBT = 0.05
+_N_ALIKE, _N_SEARCHED = 15, 4000
 _N_FOLDS = 5
 _N_TRAINED = 20_000
 _MAX_ENTRIES = 1_000_000  # of one table of cells by labels
@@ -64,6 +65,7 @@ def vote(pairing: Pairing, labels: np.ndarray, *, nearest: bool = False) -> tupl
         def train(rows: np.ndarray, noise: np.ndarray | None = None) -> Discriminant:
             return Discriminant.fit(pairing.giver_features[rows], labels[rows], len(names), noise)
 
+        alike = pairing.likeness(_N_ALIKE, _N_SEARCHED, cosine=True)
         sampled = pairing.sampled[:n_rows]
         prior = 0.7 * votes_of(pairing.near(pairing.receiver.data[sampled], 16)) + 0.3 * shares
         shift, noise = train(trained).batch_effect(pairing.receiver_features[sampled], prior)
@@ -73,7 +75,7 @@ def vote(pairing: Pairing, labels: np.ndarray, *, nearest: bool = False) -> tupl
         for fold in range(_N_FOLDS):
             tested = folds[cells] == fold
             odds[tested] = train(trained[folds[trained] != fold], noise).odds(features[tested])
-        rehearsal += [odds, odds_among(pairing.alike(features, cells))]
+        rehearsal += [odds, odds_among(alike(features, cells))]
     weights = _fit_weights(np.array(rehearsal), labels[cells])
 
     def choose(odds: list[np.ndarray], near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +93,7 @@ def vote(pairing: Pairing, labels: np.ndarray, *, nearest: bool = False) -> tupl
         odds = odds_by_position(near)
         if pairing.has_features:
             received = pairing.receiver_features[rows] - shift
-            odds += [discriminant.odds(received), odds_among(pairing.alike(received))]
+            odds += [discriminant.odds(received), odds_among(alike(received))]
         given[rows], certainty = choose(odds, near)
         confidence[rows] = expit(np.interp(certainty, _KNOTS, calibration))
 

@@ -89,7 +89,7 @@ def _neighbours(tree: KDTree, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _cover(own: _Tissue, other: _Tissue) -> np.ndarray:
     # A spot stands for an area, so it overlaps cells that are much closer together than spots are.
-    least_reach = max(other.spacing, 0.35 * own.spacing, np.finfo(np.float32).tiny)
+    least_reach = max(other.spacing, 0.35 * own.spacing, 1e-30)
 
     def cover(rows: slice) -> np.ndarray:
         points = own.sites.data[own.sites.indices[rows]]  # in the tree's order, for the cache

@@ -4,6 +4,7 @@ A slice is perfectly aligned with itself, so leaving its cells out one by one wo
 In the rehearsal each left-out cell is first moved by the error that the real pair shows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,9 @@ from scipy.spatial import KDTree
 from .parallel import chunks, parallel_map
 
 N_NEAR = 64
-N_ALIKE = 15
 _N_REHEARSED = 3000
-_N_SEARCHED = 4000
+_GROUP = 16
+_UNLIKE = 1e36
 # The registration errors that are tried, in spacings.
 _ERRORS = np.array([0, 0.5, 1, 2, 4, 8, 16, 32, 64])
 
@@ -39,8 +40,8 @@ class Pairing:
         The cell that each of them must not see: itself, or -1 as often as the slices hold the same cells.
     sampled
         Some of the receiver's cells, at random.
-    searched
-        The giver's cells among which expression is compared without regard to position.
+    shuffled
+        All the giver's cells, at random.
     """
 
     giver: KDTree
@@ -53,7 +54,7 @@ class Pairing:
     rehearsed_at: np.ndarray
     left_out: np.ndarray
     sampled: np.ndarray
-    searched: np.ndarray
+    shuffled: np.ndarray
 
     @property
     def has_features(self) -> bool:
@@ -64,18 +65,34 @@ class Pairing:
         """The giver's cells nearest to each point, nearest first."""
         return _nearest(self.giver, points, count, left_out)
 
-    def alike(self, features: np.ndarray, left_out: np.ndarray | None = None) -> np.ndarray:
-        """The giver's cells most like each row of `features` by cosine, in no order."""
-        searched = self.giver_features[self.searched]
-        searched /= -np.maximum(np.linalg.norm(searched, axis=1, keepdims=True), 1e-20)
-        count = max(1, min(N_ALIKE, len(searched) // 10))
-        found = np.empty((len(features), count), np.intp)
-        for rows in chunks(len(features), 256):
-            unlike = features[rows] @ searched.T
-            if left_out is not None:
-                unlike[left_out[rows, None] == self.searched] = np.inf
-            found[rows] = np.argpartition(unlike, count - 1, axis=1)[:, :count]
-        return self.searched[found]
+    def likeness(self, count: int, n_searched: int, *, cosine: bool) -> Callable[..., np.ndarray]:
+        """A search for the `count` cells most like each row of features, in no order, among a sample of the giver's.
+
+        The search takes the features, and optionally a cell for each row that it must not find.
+        """
+        searched = self.shuffled[-n_searched:]
+        count = max(1, min(count, len(searched) // 10))
+        features = self.giver_features[searched]
+        norms = np.maximum(np.linalg.norm(features, axis=1), 1e-15)
+        # Unlikeness is one product with [features, 1]. Padding, which is like nothing, fills the last group.
+        table = np.zeros((features.shape[1] + 1, -(-len(searched) // _GROUP) * _GROUP), np.float32)
+        table[:-1, : len(searched)] = -features.T / (norms if cosine else 1)
+        table[-1] = _UNLIKE
+        table[-1, : len(searched)] = 0 if cosine else norms**2 / 2
+        order = np.argsort(searched)
+
+        def search(queries: np.ndarray, left_out: np.ndarray | None = None) -> np.ndarray:
+            found = np.empty((len(queries), count), np.intp)
+            for rows in chunks(len(queries), 128):
+                unlike = np.pad(queries[rows], [(0, 0), (0, 1)], constant_values=1) @ table
+                if left_out is not None:
+                    column = order[np.searchsorted(searched, left_out[rows], sorter=order) % len(order)]
+                    is_there = searched[column] == left_out[rows]
+                    unlike[is_there, column[is_there]] = _UNLIKE
+                found[rows] = _smallest(unlike, count)
+            return searched[found]
+
+        return search
 
     def batches(self, size: int) -> list[np.ndarray]:
         """The receiver's cells, in groups that lie together."""
@@ -114,9 +131,9 @@ def pair_up(
 
     is_twin = rng.random(len(rehearsed)) < twins
     rehearsed_at = giver[rehearsed] + np.where(is_twin[:, None], 0, error * steps)
-    left_out, searched = np.where(is_twin, -1, rehearsed), shuffled[-_N_SEARCHED:]
+    left_out = np.where(is_twin, -1, rehearsed)
     return Pairing(
-        giving, receiving, given, received, spacing, error, rehearsed, rehearsed_at, left_out, sampled, searched
+        giving, receiving, given, received, spacing, error, rehearsed, rehearsed_at, left_out, sampled, shuffled
     )
 
 
@@ -125,6 +142,17 @@ def _nearest(tree: KDTree, points: np.ndarray, count: int, left_out: np.ndarray 
         return tree.query(points, range(1, min(count, tree.n) + 1))[1]
     found = _nearest(tree, points, count + 1)
     return np.take_along_axis(found, np.argsort(found == left_out[:, None], axis=1, kind="stable")[:, :-1], 1)
+
+
+def _smallest(values: np.ndarray, count: int) -> np.ndarray:
+    """The columns of each row's least values. They lie in the groups of least minimum, so only those are sorted."""
+    n_groups = values.shape[1] // _GROUP
+    if n_groups <= 2 * count:
+        return np.argpartition(values, count - 1, axis=1)[:, :count]
+    groups = np.argpartition(values.reshape(len(values), _GROUP, n_groups).min(1), count - 1, axis=1)[:, :count]
+    columns = (groups[:, None] + n_groups * np.arange(_GROUP)[:, None]).reshape(len(values), -1)
+    best = np.argpartition(np.take_along_axis(values, columns, 1), count - 1, axis=1)[:, :count]
+    return np.take_along_axis(columns, best, 1)
 
 
 def _spacing(tree: KDTree, cells: np.ndarray) -> float:

@@ -54,7 +54,9 @@ class Transfer:
 
     def values(self, values: Values, *, as_one: bool = False) -> np.ndarray:
         """The receiver's rows of `values`: NaN where the giver has no tissue, or only rows that are not finite."""
-        known = np.isfinite(values).all(1) if isinstance(values, np.ndarray) else np.ones(len(self.giver), bool)
+        known = np.ones(len(self.giver), bool)
+        if isinstance(values, np.ndarray):
+            known &= np.isfinite(values).all(1)
         with threads():
             giving, receiving, pairing = self._among(known)
             result = np.full((len(self.receiver), values.shape[1]), np.nan, values.dtype)

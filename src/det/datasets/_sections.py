@@ -94,13 +94,20 @@ def xenium_mouse_brain() -> AnnData:
     >>> import det
     >>> adata = det.datasets.xenium_mouse_brain()  # doctest: +SKIP
     """
-    import scanpy as sc
+    import h5py
 
     files = fetch("xenium_mouse_brain")
-    matrix = sc.read_10x_h5(files["cell_feature_matrix.h5"])
-    cells = pd.read_csv(files["cells.csv.gz"], dtype={"cell_id": str}).set_index("cell_id").loc[matrix.obs_names]
+    # scanpy's reader has no one name that all supported versions accept without a warning.
+    with h5py.File(files["cell_feature_matrix.h5"]) as file:
+        matrix = file["matrix"]
+        counts = sp.csr_matrix(
+            tuple(matrix[part][:] for part in ("data", "indices", "indptr")), matrix["shape"][:][::-1]
+        )
+        names, ids, kinds = (matrix["features"][part][:].astype(str) for part in ("name", "id", "feature_type"))
+        barcodes, is_gene = pd.Index(matrix["barcodes"][:].astype(str)), kinds == "Gene Expression"
+    cells = pd.read_csv(files["cells.csv.gz"], dtype={"cell_id": str}).set_index("cell_id").loc[barcodes]
     points = cells[["x_centroid", "y_centroid"]].to_numpy()
-    adata = _section("ctx_hp", matrix.X, matrix.obs_names, matrix.var[["gene_ids"]].copy(), points)
+    adata = _section("ctx_hp", counts[:, is_gene], barcodes, pd.DataFrame({"gene_ids": ids}, names)[is_gene], points)
     for column in ("cell_area", "nucleus_area"):
         adata.obs[column] = cells[column].to_numpy()
     return adata

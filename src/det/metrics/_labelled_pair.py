@@ -31,7 +31,7 @@ class LabelledPair:
         check_lengths("source_labels", labels[0], "aligned", self.points[0])
         check_lengths("target_labels", labels[1], "target", self.points[1])
         self.codes = np.split(pd.factorize(np.concatenate(labels))[0], [len(labels[0])])
-        self.common = np.intersect1d(*(codes[codes >= 0] for codes in self.codes))
+        self.common = np.intersect1d(self.codes[0][self.codes[0] >= 0], self.codes[1])
 
     def accuracy(self, common: bool) -> float:
         """See :func:`label_accuracy`."""

@@ -154,7 +154,8 @@ def transfer_features(
     parts = read_measurements(adata_from, keys, layer=layer, gene_key=gene_key, role="adata_from")
     n_columns = sum(part.values.shape[1] for part in parts)
     require_memory(12 * adata_to.n_obs * n_columns, f"Transferring {n_columns} columns", "Pass fewer keys.")
-    slots, columns = Slots(derived_from=aligned_key), {}
+    slots = Slots(derived_from=aligned_key)
+    columns: dict[str, np.ndarray] = {}
     with threads(n_jobs):
         transfer = _prepare(slices, aligned_key, use_rep)
         for part in parts:
@@ -199,7 +200,7 @@ def _prepare(slices: Mapping[str, AnnData], key: str, use_rep: Any) -> Transfer:
     covered = overlap(giver, receiver)[1]
     if covered.max() < LEAST_OVERLAP:
         warn(f"The slices do not overlap in obsm[{key!r}], so nothing is transferred. Run det.tl.align on these two.")
-    return Transfer(giver, receiver, *features, covered)
+    return Transfer(giver, receiver, features[0], features[1], covered)
 
 
 def _columns(
