@@ -70,3 +70,9 @@ def test_large_slices_are_pooled(monkeypatch):
     a, b = cells(50_000), cells(50_000, 0.5, 1.5, 1)
     values = overlap(a, b)[0]
     assert values[a[:, 0] > 0.5].mean() > 0.99 and values[a[:, 0] < 0.44].max() == 0
+
+
+@pytest.mark.parametrize("n", [500, 3000])
+def test_two_samples_of_one_tissue_leave_no_cell_outside(n):
+    for seed in range(5):
+        assert min(values.min() for values in overlap(cells(n, seed=seed), cells(n, seed=seed + 10))) >= 0.5

@@ -19,7 +19,7 @@ def test_the_error_of_an_alignment_is_read_from_expression(error):
     inside = ((moved > 0) & (moved < 1)).all(1)
     pairing = pair_up(giver, moved[inside], given, received[inside])
     # One shift spoils more agreement than Gaussian errors of the same size, some of which are small.
-    assert error - 0.01 < pairing.error < 1.5 * error + 0.01
+    assert error - pairing.spacing < pairing.error < 1.5 * error + pairing.spacing
     assert np.array_equal(pairing.left_out, pairing.rehearsed)
 
 

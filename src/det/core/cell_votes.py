@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -95,7 +95,7 @@ class _Candidates:
         unlikeness /= np.maximum(unlikeness.std(1, keepdims=True), 1e-4 * unlikeness.max(1, keepdims=True) + 1e-20)
         return cls(cells, distance, unlikeness, pairing.giver.n)
 
-    def weights(self, width: float, sharpness: float, *, least: float = 1e-4, dtype: type = np.float64) -> sp.csr_array:
+    def weights(self, width: float, sharpness: float, *, least: float = 1e-4, dtype: Any = np.float64) -> sp.csr_array:
         """A row for each point that sums to 1, without the weights below `least` times its greatest."""
         cost = self.distance / (2 * width**2) + sharpness * self.unlikeness
         weights = np.exp(np.nanmin(cost, axis=1, keepdims=True) - cost)

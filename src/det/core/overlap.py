@@ -12,6 +12,7 @@ from .parallel import chunks, parallel_map
 
 # Overlap is 1 within one reach of a point of the other slice, and 0 from this many reaches on.
 _FADE_END = 2.2
+_N_AROUND = 15
 # Larger slices are pooled into about this many voxels.
 _MAX_POINTS = 400_000
 
@@ -91,7 +92,8 @@ def _cover(own: _Tissue, other: _Tissue) -> np.ndarray:
     # A spot stands for an area, so it overlaps cells that are much closer together than spots are.
     least_reach = max(other.spacing, 0.35 * own.spacing, 1e-30)
 
-    def cover(rows: slice) -> np.ndarray:
+    def measure(rows: slice) -> np.ndarray:
+        """How many reaches away the other slice is."""
         points = own.sites.data[own.sites.indices[rows]]  # in the tree's order, for the cache
         reaches = other.sites.query(points, distance_upper_bound=10 * _FADE_END * least_reach)[0] / least_reach
         doubtful = np.flatnonzero((reaches > 1) & np.isfinite(reaches))
@@ -100,9 +102,13 @@ def _cover(own: _Tissue, other: _Tissue) -> np.ndarray:
             distinct, index = np.unique(near, return_inverse=True)
             reach = np.maximum(other.reach(distinct), least_reach)[index].reshape(near.shape)
             reaches[doubtful] = (distance / reach).min(1)
-        fade = np.clip((_FADE_END - reaches) / (_FADE_END - 1), 0, 1)
-        return fade**2 * (3 - 2 * fade)
+        return reaches
 
-    result = np.empty(own.sites.n)
-    result[own.sites.indices] = np.concatenate(parallel_map(cover, chunks(own.sites.n, 10_000)))
-    return result
+    reaches = np.empty(own.sites.n)
+    reaches[own.sites.indices] = np.concatenate(parallel_map(measure, chunks(own.sites.n, 10_000)))
+    # Cells fall at random, so a few stick out of any rim or lie in a gap. They go with most of their neighbours.
+    fringe = np.flatnonzero((reaches > 1) & (reaches < 2 * _FADE_END))
+    around = own.sites.query(own.sites.data[fringe], range(1, min(_N_AROUND, own.sites.n) + 1))[1]
+    reaches[fringe] = np.minimum(reaches[fringe], np.median(reaches[around], axis=1))
+    fade = np.clip((_FADE_END - reaches) / (_FADE_END - 1), 0, 1)
+    return fade**2 * (3 - 2 * fade)
