@@ -4,8 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
+
 from .checks import check_choice
 from .level import PRESETS, Level
+from .pose import fit_pose, homogeneous, scale_of
+from .transform import Transform
 
 Model = Literal["nonrigid", "rigid", "similarity", "affine"]
 Choice = bool | Literal["auto"]
@@ -63,6 +67,21 @@ class Freedom:
                     f"model={self.model!r} and scale={self.scale!r} allow. Change the level, or leave those options out."
                 )
         return tuple(levels)
+
+    def restricted(self, transform: Transform) -> Transform:
+        """The allowed map that is closest to `transform` over its support."""
+        points, matrix, fixed_scale = transform.support, transform.matrix, self.scalings == (False,)
+        if self.model == "nonrigid":
+            if not fixed_scale:
+                return transform
+            shrink, centre = 1 / scale_of(matrix[:-1, :-1]), transform(points).mean(0)
+            return transform.then(
+                Transform.from_matrix(homogeneous(shrink * np.eye(len(centre)), centre * (1 - shrink)))
+            )
+        if self.model != "affine":
+            kind, mirrored = "rigid" if fixed_scale else "similarity", bool(np.linalg.det(matrix) < 0)
+            matrix = homogeneous(*fit_pose(points, transform(points), kind=kind, mirrored=mirrored))
+        return replace(Transform.from_matrix(matrix), support=points)
 
     def _limited(self, level: Level) -> Level:
         if self.model == "affine" and level.nonrigid:

@@ -5,12 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from tqdm.auto import tqdm
 
+from .freedom import Freedom
+from .geodesic import graph_points
+from .landmarks import Landmarks
 from .level import Level
 from .memory import require_memory
 from .points import Frame, Points, feature_frames, in_user_units
+from .pose import reflection
 from .result import LevelFit
-from .sampling import sample
+from .sampling import draw, sample
 from .solver import solve
+from .stage import Stage
 from .transform import Transform
 
 _MOST_PAIRS = 4e10  # in one matching step: about a minute of one core
@@ -20,19 +25,21 @@ def run_levels(
     source: Points,
     target: Points,
     levels: Sequence[Level],
-    start: Transform,
+    freedom: Freedom,
     *,
     prealigned: bool,
+    landmarks: Landmarks | None,
     feature_normalization: str,
     rng: np.random.Generator,
     bar: tqdm,
 ) -> tuple[Transform, tuple[LevelFit, ...]]:
-    """Run the levels in turn on the source as `start` places it."""
+    """Run the levels in turn."""
     for level in levels:
         check_cost(level, len(source), len(target), source.features.shape[1])
     target_frame = Frame.of(target.coordinates)
     source_values, target_values = feature_frames(source.features, target.features, feature_normalization)
-    transform, fits = start, []
+    transform, fits = _start(source, target_frame, freedom, None if prealigned else landmarks, rng), []
+    prealigned = prealigned or landmarks is not None
     for level in levels:
         placed = Points(transform(source.coordinates), source.features)
         source_frame = target_frame if prealigned or fits else Frame.of(placed.coordinates)
@@ -42,11 +49,28 @@ def run_levels(
         y = sample(placed, n_source, level, source_values, source_frame.scale, rng)
         x = sample(target, n_target, level, target_values, target_frame.scale, rng)
         y, x = Points(source_frame(y.coordinates), y.features), Points(target_frame(x.coordinates), x.features)
-        stage, fit = solve(y, x, level, rng, on_iteration=lambda: bar.update(0))
-        transform = transform.then(Transform((in_user_units(stage, source_frame, target_frame),), start.support[:0]))
+        tissue = graph_points(placed, level, source_frame, source_values, rng)
+        stage, fit = solve(y, x, level, rng, tissue=tissue, on_iteration=lambda: bar.update(0))
+        transform = transform.then(Transform((in_user_units(stage, source_frame, target_frame),), transform.support))
         fits.append(fit)
         bar.update()
     return transform, tuple(fits)
+
+
+def _start(
+    source: Points, target_frame: Frame, freedom: Freedom, landmarks: Landmarks | None, rng: np.random.Generator
+) -> Transform:
+    """Where the first level finds the source: as the landmarks place it, or mirrored if that was asked for."""
+    n_dims, support = source.coordinates.shape[1], source.coordinates[draw(source.coordinates, 1000, rng)]
+    if landmarks is None:
+        linear = reflection(n_dims) if freedom.mirrorings == (True,) else np.eye(n_dims)
+        return Transform((Stage(linear, np.zeros(n_dims)),), support)
+    source_frame = Frame.of(source.coordinates)
+    pairs = Landmarks(source_frame(landmarks.source), target_frame(landmarks.target))
+    poses = pairs.poses(freedom, source_frame.scale / target_frame.scale)
+    linear, offset, *_ = max(poses, key=lambda pose: pairs.fitting(*pose[:2]).sum())
+    pairs.agreeing(linear, offset)
+    return Transform((in_user_units(Stage(linear, offset), source_frame, target_frame),), support)
 
 
 def check_cost(level: Level, n_source: int, n_target: int, n_features: int) -> None:

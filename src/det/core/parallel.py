@@ -50,6 +50,7 @@ class _BlasLimit:
         with self.lock:
             if self.holders == 0:
                 self.limiter = _libraries().limit(limits=1, user_api="blas")
+                _release_to_other_threads()
             self.holders += 1
 
     def __exit__(self, *_: Any) -> None:
@@ -57,6 +58,13 @@ class _BlasLimit:
             self.holders -= 1
             if self.holders == 0 and self.limiter is not None:
                 self.limiter.restore_original_limits()
+                _release_to_other_threads()
+
+
+def _release_to_other_threads() -> None:
+    """threadpoolctl lets only the thread that set a limit change it, until one of its `with` blocks ends."""
+    with _libraries().limit(limits=None):
+        pass
 
 
 @cache

@@ -5,58 +5,184 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .auto.recipe import N_STEPS, run_auto
 from .checks import as_table, check_choice
 from .freedom import Choice, Freedom, Model
-from .hierarchy import run_levels
+from .hierarchy import check_cost, run_levels
+from .landmarks import Landmarks
 from .level import Level
+from .overlap import overlap
 from .parallel import threads
 from .points import Frame, Points
-from .pose import describe, reflection
+from .pose import describe
 from .progress import progress_bar
-from .result import Registration
+from .result import LevelFit, Registration
 from .sampling import draw
-from .stage import Stage
 from .transform import Transform
+from .warnings import warn
+
+Levels = Literal["auto", "merfish", "mosta"] | Sequence[Level]
+Normalization = Literal["independent", "joint", "target"]
 
 
 def register(
-    source,
-    target,
-    source_features=None,
-    target_features=None,
+    source: Any,
+    target: Any,
+    source_features: Any = None,
+    target_features: Any = None,
     *,
-    levels="auto",
-    model="nonrigid",
-    scale="auto",
-    mirror="auto",
-    prealigned=False,
-    landmarks=None,
-    feature_normalization="independent",
-    rng=0,
-    n_jobs=None,
-    progress=None,
-):
+    levels: Levels = "auto",
+    model: Model = "nonrigid",
+    scale: Choice = "auto",
+    mirror: Choice = "auto",
+    prealigned: bool = False,
+    landmarks: tuple[Any, Any] | None = None,
+    feature_normalization: Normalization = "independent",
+    rng: int | np.random.Generator | None = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Registration:
+    """Move the source's points onto the target's, so that their features agree.
+
+    Parameters
+    ----------
+    source, target
+        Points, one a row, in any number of dimensions. Their numbers and units may differ.
+    source_features, target_features
+        The values at those points, with the same columns on both sides: PCA scores, colours, a signal.
+        Without them only the shapes are registered.
+    levels
+        `"auto"` searches for the pose, learns the stiffness from the data, and warns when it cannot tell.
+        `"merfish"` and `"mosta"` are the paper's settings. A list of :class:`det.Level` runs as given.
+    model
+        The kind of map: `"nonrigid"`, `"rigid"`, `"similarity"` or `"affine"`.
+    scale, mirror
+        Whether the source may change size, and whether it is mirrored. `"auto"` lets the data decide;
+        only `levels="auto"` can find a mirror by itself.
+    prealigned
+        The source already lies roughly on the target: refine it from there.
+    landmarks
+        `(source_points, target_points)`: a few pairs of the same places. They settle the pose and,
+        with `levels="auto"`, pull softly on the field. A pair that disagrees with the rest is left out.
+    feature_normalization
+        `"independent"` centres and scales each side's features by its own statistics, which removes a batch
+        effect. `"joint"` and `"target"` use those of both sides, or of the target, which keeps real differences.
+    rng
+        The seed, or a generator. One seed gives one result, on any number of threads.
+    n_jobs
+        The number of threads. `None` uses the cores that the process may use.
+    progress
+        Whether to show a progress bar. `None` shows it when the work is long.
+
+    Returns
+    -------
+    The moved points, the transform, and diagnostics. Nothing that was passed in is changed.
+
+    Warns
+    -----
+    det.AlignmentWarning
+        If no pose is better than chance, or two score alike.
+
+    Examples
+    --------
+    >>> import det, numpy as np
+    >>> points = np.random.default_rng(0).uniform(0, 10, (1000, 2))
+    >>> values = np.column_stack([points[:, 0], np.sin(points[:, 1]), np.cos(points.prod(1) / 10)])
+    >>> fit = det.register(points @ [[0, 3], [-3, 0]], points, values, values)
+    >>> fit.transform
+    Transform(2-D, rotation -90.0°, scale 0.3333, non-rigid)
+    """
+    y, x = _points("source", source, source_features), _points("target", target, target_features)
+    _check_pair(y, x)
+    options: dict[str, Any] = {"prealigned": prealigned, "feature_normalization": feature_normalization}
+    freedom, hierarchy, pairs, generator = check_options(
+        len(y), len(x), y.coordinates.shape[1],
+        levels=levels, model=model, scale=scale, mirror=mirror, landmarks=landmarks, rng=rng, **options,
+    )  # fmt: skip
+    options |= {"landmarks": pairs, "rng": generator}
+    with threads(n_jobs), progress_bar(1 + (len(hierarchy) or N_STEPS), "Registering", progress) as bar:
+        if hierarchy:
+            transform, fits = run_levels(y, x, hierarchy, freedom, bar=bar, **options)
+            details: dict[str, Any] = {}
+        else:
+            transform, fits, details = run_auto(y, x, freedom, bar=bar, **options)
+        aligned = transform(y.coordinates)
+        diagnostics = _diagnostics(transform, fits, aligned, x.coordinates, generator) | details
+        bar.update()
+    for doubt in diagnostics["warnings"].splitlines():
+        warn(doubt)
+    return Registration(aligned, transform, fits, diagnostics)
+
+
+def check_options(
+    n_source: int,
+    n_target: int,
+    n_dims: int,
+    *,
+    levels: Levels,
+    model: Model,
+    scale: Choice,
+    mirror: Choice,
+    prealigned: bool,
+    landmarks: tuple[Any, Any] | None,
+    feature_normalization: Normalization,
+    rng: Any,
+) -> tuple[Freedom, tuple[Level, ...], Landmarks | None, np.random.Generator]:
+    """Refuse bad options before any work. Returns them parsed, with no levels for `"auto"`."""
+    for name, count in (("source", n_source), ("target", n_target)):
+        if count < n_dims + 2:
+            raise ValueError(f"The {name} has too few points: {count}. Pass at least {n_dims + 2}, one a row.")
     freedom = Freedom(model, scale, mirror)
-    levels = freedom.levels("merfish" if levels == "auto" else levels)
-    y, x = as_table("source", source), as_table("target", target)
-    y = Points(
-        y, y[:, :0] if source_features is None else as_table("source_features", source_features, keep_float32=True)
-    )
-    x = Points(
-        x, x[:, :0] if target_features is None else as_table("target_features", target_features, keep_float32=True)
-    )
-    rng = np.random.default_rng(rng)
-    D = y.coordinates.shape[1]
-    with threads(n_jobs), progress_bar(len(levels), "Registering", progress) as bar:
-        start = Transform((Stage(np.eye(D), np.zeros(D)),), y.coordinates[draw(y.coordinates, 500, rng)])
-        transform, fits = run_levels(
-            y, x, levels, start, prealigned=prealigned, feature_normalization=feature_normalization, rng=rng, bar=bar
+    check_choice("prealigned", prealigned, (True, False))
+    check_choice("feature_normalization", feature_normalization, ("independent", "joint", "target"))
+    if prealigned and freedom.mirrorings == (True,):
+        raise ValueError("prealigned=True keeps the source's pose, and mirror=True changes it. Drop one of the two.")
+    hierarchy = () if isinstance(levels, str) and levels == "auto" else freedom.levels(levels)
+    if isinstance(levels, str) and landmarks is not None:
+        hierarchy = hierarchy[1:]  # a preset's first level would forget the pose that the landmarks give
+    for level in hierarchy:
+        check_cost(level, n_source, n_target, 0)
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ValueError(f"rng={rng!r} is no seed. Pass a whole number of 0 or more, or a Generator.") from None
+    return freedom, hierarchy, None if landmarks is None else Landmarks.of(landmarks, n_dims), generator
+
+
+def _points(name: str, coordinates: Any, features: Any) -> Points:
+    table = as_table(name, coordinates)
+    values = table[:, :0] if features is None else as_table(f"{name}_features", features, keep_float32=True)
+    if len(values) != len(table):
+        raise ValueError(
+            f"{name} has {len(table)} points, but {name}_features has {len(values)} rows. Pass one row for each point."
         )
-        diagnostics = describe(transform.matrix[:-1, :-1]) | {
-            "overlap": 1.0,
-            "sigma": fits[-1].sigma * Frame.of(x.coordinates).scale,
-            "converged": fits[-1].converged,
-            "warnings": "",
-            "sigma_history": {str(i): fit.sigma_history for i, fit in enumerate(fits)},
-        }
-        return Registration(transform(y.coordinates), transform, fits, diagnostics)
+    if len(table) > 1 and (table[:100] == table[0]).all() and (table == table[0]).all():
+        raise ValueError(f"All points of the {name} are in one place. Pass the coordinates of its cells.")
+    return Points(table, values)
+
+
+def _check_pair(source: Points, target: Points) -> None:
+    if source.coordinates.shape[1] != target.coordinates.shape[1]:
+        raise ValueError(
+            f"source has shape {source.coordinates.shape} and target {target.coordinates.shape}: their dimensions "
+            "differ. Pass one row for each point, and the same columns on both sides."
+        )
+    if source.features.shape[1] != target.features.shape[1]:
+        raise ValueError(
+            f"source_features has {source.features.shape[1]} columns and target_features {target.features.shape[1]}. "
+            "Pass the same features for both sides, or for neither."
+        )
+
+
+def _diagnostics(
+    transform: Transform, fits: tuple[LevelFit, ...], aligned: np.ndarray, target: np.ndarray, rng: np.random.Generator
+) -> dict[str, Any]:
+    """What any kind of levels can report."""
+    source, target = (points[draw(points, count, rng)] for points, count in ((aligned, 1000), (target, 3000)))
+    return describe(transform.matrix[:-1, :-1]) | {
+        "overlap": float(overlap(source, target)[0].mean()),
+        "sigma": fits[-1].sigma * Frame.of(target).scale,
+        "converged": fits[-1].converged,
+        "sigma_history": {str(number): fit.sigma_history for number, fit in enumerate(fits)},
+        "warnings": "",
+    }

@@ -48,14 +48,18 @@ def solve(
     *,
     sigma: float | None = None,
     min_iter: int = 30,
+    tissue: Points | None = None,
     on_iteration: Callable[[], object] = lambda: None,
 ) -> tuple[Stage, LevelFit]:
-    """Run one level. `sigma` replaces the starting σ that `level.spread` would give."""
+    """Run one level. `sigma` replaces the starting σ that `level.spread` would give.
+
+    `tissue` is the source before sampling, for geodesics to follow.
+    """
     order = spatial_order(source.coordinates)
     source, target = source[order], target[spatial_order(target.coordinates)]
     coherence = None
     if level.nonrigid and level.geodesic_weight > 0:
-        coherence = surface_coherence(source.coordinates, source.features, level, rng)
+        coherence = surface_coherence(source.coordinates, source.features, level, rng, tissue)
     elif level.nonrigid:
         coherence = gaussian_coherence(source.coordinates, level.smoothness, level.rank)
     if level.feature_weight == 0:

@@ -39,9 +39,11 @@ def side_for(points: np.ndarray, n_voxels: float) -> float:
     return float(side)
 
 
-def group_sums(groups: np.ndarray, table: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+def group_sums(
+    groups: np.ndarray, table: np.ndarray, weights: np.ndarray | None = None, *, n_groups: int = 0
+) -> np.ndarray:
     """The (weighted) sum of a table's rows in each group, with no copy of the table."""
-    n_groups = int(groups.max()) + 1
+    n_groups = n_groups or int(groups.max()) + 1
 
     def part(rows: slice) -> np.ndarray:
         count = rows.stop - rows.start

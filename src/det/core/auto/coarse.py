@@ -1,0 +1,59 @@
+"""Algorithm 1 on patches: it finds the deformation from afar, where local slopes know nothing."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..level import Level
+from ..points import Frame, Points
+from ..result import LevelFit
+from ..solver import solve
+from ..stage import Stage
+from .pair import Pair
+from .pose_score import P
+
+_FINER = 0.7  # than the pair's patches
+
+
+def match_patches(pair: Pair, rng: np.random.Generator, *, batch_effect: bool) -> tuple[Stage, LevelFit]:
+    """Register patches of one size, cut to the overlap so that neither slice is pulled over what the other lacks."""
+    side = max(_FINER * pair.side, 1.2 * pair.resolution)
+    y, x = pair.source.patches(side)[0], pair.target.patches(side)[0]
+    y, x = _near(y, x, 1.5 * side), _near(x, y, 1.5 * side)
+    bandwidth = max(side / 2, pair.resolution)
+    f_y, f_x = pair.source.smoothed(y, bandwidth), pair.target.smoothed(x, bandwidth)
+    f_y, f_x = Frame.of(f_y if batch_effect else f_x)(f_y), Frame.of(f_x)(f_x)
+    level = Level(
+        linear="rigid",  # a free scale would shrink the source into the target's dense parts
+        stiffness=P("DL", 300),
+        smoothness=1.5,
+        feature_weight=6,
+        outlier_rate=0.01,
+        min_sigma=side / 2,
+        n_samples=None,
+        sampling="pooled",
+        rank=40,
+        max_iter=100,
+        tol=2e-3 * side,
+    )
+    return solve(Points(y, f_y), Points(x, f_x), level, rng, sigma=1.5 * side, min_iter=10)
+
+
+def match_shapes(pair: Pair, rng: np.random.Generator, *, scaled: bool, nonrigid: bool) -> tuple[Stage, LevelFit]:
+    """Register slices that have no features, by their shapes and densities."""
+    y, x = (tissue.coordinates[:: 1 + len(tissue) // 2500] for tissue in (pair.source, pair.target))
+    level = Level(
+        linear="similarity" if scaled else "rigid",
+        nonrigid=nonrigid,
+        stiffness=100,
+        outlier_rate=0.01,
+        n_samples=None,
+        max_iter=150,
+        tol=2e-5,
+    )
+    return solve(Points(y, y[:, :0]), Points(x, x[:, :0]), level, rng, sigma=1.5 * pair.side)
+
+
+def _near(points: np.ndarray, others: np.ndarray, reach: float) -> np.ndarray:
+    """The points within reach of the others, or at least the few nearest."""
+    distances = KDTree(others).query(points)[0]
+    return points[distances <= max(reach, np.sort(distances)[:8].max())]

@@ -1,0 +1,211 @@
+"""The search for the pose: draw many from patches that look alike, then climb from the best."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..freedom import Freedom
+from ..parallel import parallel_map
+from ..stage import determinants
+from .pose_score import N_SEARCH_FEATURES, Lookup, PoseScore, P
+from .tissue import Tissue
+
+_N_PATCHES = 450
+_N_SCREENING = 128  # patches that give each drawn pose its first score
+_N_MATCHES = 6
+_N_DRAWN = 3000
+_N_CLIMBED = 16
+_N_ROUNDS, _N_STEPS = 10, 20
+_SCALE_RANGE = 6.0  # a free scale may make one slice this many times the other's radius
+DISTINCT = 0.3  # poses differ when they put the smaller slice's points this many of its radii apart
+
+
+@dataclass(frozen=True)
+class Pose:
+    """A similarity between the normalised slices, and what it was allowed."""
+
+    linear: np.ndarray
+    offset: np.ndarray
+    score: float
+    mirrored: bool
+    scaled: bool
+
+
+@dataclass(frozen=True)
+class PoseSearch:
+    """Patches of both slices, along each one's own axes, with features on one scale."""
+
+    score: PoseScore
+    target: np.ndarray
+    source_axes: np.ndarray
+    target_axes: np.ndarray
+    unit_ratio: float  # the scale, between the normalised slices, at which their units agree
+    freedom: Freedom
+
+    @classmethod
+    def of(
+        cls, source: Tissue, target: Tissue, unit_ratio: float, freedom: Freedom, rng: np.random.Generator
+    ) -> "PoseSearch":
+        """Pool both slices."""
+        (y, f_y, _), (x, f_x, side) = parallel_map(_patches, (source, target))
+        if f_y.shape[1]:
+            # Half-way to white: the strongest pattern alone must not decide, nor noise count in full.
+            values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(f_y.T) + np.cov(f_x.T)))
+            basis = (vectors / (np.abs(values) + 1e-3 * values[-1] + 1e-12) ** P("WH", 0.25))[:, ::-1][
+                :, :N_SEARCH_FEATURES
+            ]
+            basis *= np.sign(basis[np.abs(basis).argmax(0), np.arange(basis.shape[1])])
+            f_y, f_x = f_y @ basis, f_x @ basis
+        order = rng.permutation(len(y))
+        score = PoseScore(y[order], f_y[order], f_x, Lookup.of(x, side))
+        return cls(score, x, source.axes, target.axes, unit_ratio, freedom)
+
+    def scrambled(self, rng: np.random.Generator) -> "PoseSearch":
+        """The same search with no true pose: the source's patterns keep their shapes, but mean other features."""
+        features = self.score.source_features
+        mean = features.mean(0)
+        if features.shape[1] < 4:  # too few to mix
+            features = rng.permutation(features)
+        else:
+            features = mean + (features - mean) @ np.linalg.qr(rng.normal(size=(len(mean),) * 2))[0]
+        return replace(self, score=replace(self.score, source_features=features))
+
+    def score_of(self, linear: np.ndarray, offset: np.ndarray) -> float:
+        """The score of one pose between the normalised slices."""
+        turned = self.target_axes.T @ linear @ self.source_axes
+        return float(self.score(turned[None], (offset @ self.target_axes)[None])[0])
+
+    def run(self, rng: np.random.Generator) -> list[Pose]:
+        """The distinct local best poses of each allowed case, best first."""
+        flipped = np.linalg.det(self.source_axes @ self.target_axes) < 0
+        matches = self._matches()
+        cases = [(mirrored, scaled) for mirrored in self.freedom.mirrorings for scaled in self.freedom.scalings]
+
+        def search(job: tuple[tuple[bool, bool], np.random.Generator]) -> list[Pose]:
+            (mirrored, scaled), rng = job
+            linear, offset = self._draw(matches, bool(mirrored != flipped), scaled, rng)
+            best = np.argsort(-self.score(linear, offset, _N_SCREENING), kind="stable")[: 20 * _N_CLIMBED]
+            linear, offset, scores = self._distinct(linear[best], offset[best], self.score(linear[best], offset[best]))
+            linear, offset, scores = self._distinct(*self._climb(linear, offset, scores, scaled, rng))
+            return [
+                Pose(self.target_axes @ a @ self.source_axes.T, self.target_axes @ t, float(score), mirrored, scaled)
+                for a, t, score in zip(linear, offset, scores, strict=True)
+            ]
+
+        found = parallel_map(search, zip(cases, rng.spawn(len(cases)), strict=True))
+        return sorted((pose for poses in found for pose in poses), key=lambda pose: -pose.score)
+
+    def _matches(self) -> list[np.ndarray]:
+        """Lists of (source, target) patches that look alike: from each side, with and without a batch effect."""
+        f_y, f_x, lists = self.score.source_features, self.score.target_features, []
+        if not f_y.shape[1]:
+            return lists
+        middle = (f_y.mean(0) + f_x.mean(0)) / 2
+        for a, b in ((f_y - f_y.mean(0), f_x - f_x.mean(0)), (f_y - middle, f_x - middle)):
+            # The added length keeps weak patches from looking like anything.
+            a, b = (np.column_stack([f, np.full(len(f), 0.3 * np.sqrt((f * f).sum(1).mean()) + 1e-12)]) for f in (a, b))
+            a, b = ((f / np.linalg.norm(f, axis=1, keepdims=True)).astype(np.float32) for f in (a, b))
+            for swap, (own, other) in enumerate([(a, b), (b, a)]):
+                count = min(_N_MATCHES, len(other))
+                best = np.sort(np.argpartition(own @ -other.T, count - 1, axis=1)[:, :count], axis=1)
+                pairs = np.column_stack([np.repeat(np.arange(len(own)), count), best.ravel()])
+                lists.append(pairs[:, ::-1] if swap else pairs)
+        return lists
+
+    def _draw(
+        self, matches: list[np.ndarray], reflected: bool, scaled: bool, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Poses from a few matches each, and poses that turn the source about the target's centre."""
+        n_dims = self.target.shape[1]
+        n_turns = 120 * max(1, n_dims - 1) ** 3 * (1 if matches else 4)
+        turns = _frames(rng.normal(size=(n_turns, n_dims - 1, n_dims)), reflected, rng)
+        linear = turns * (1.0 if scaled else self.unit_ratio)
+        offset = np.zeros((n_turns, n_dims))
+        offset[n_turns // 2 :] = rng.normal(0, 0.3, offset[n_turns // 2 :].shape)
+        if not matches:
+            return linear, offset
+        size = _N_DRAWN * max(1, n_dims - 1) ** 2 * (1 if scaled and n_dims < 3 else 4) // len(matches)
+        pairs = np.concatenate([each[rng.integers(len(each), size=(size, max(n_dims, 2)))] for each in matches])
+        y, x = self.score.source[pairs[..., 0]], self.target[pairs[..., 1]]
+        sides_y, sides_x = (np.sqrt(((p - np.roll(p, 1, axis=1)) ** 2).sum(2)) + 1e-9 for p in (y, x))
+        scales = sides_x.sum(1) / sides_y.sum(1) if scaled else np.full(len(y), self.unit_ratio)
+        misfit = np.abs(np.log(sides_x / sides_y / scales[:, None])).max(1) + 1e-3 * rng.random(len(y))
+        misfit[np.abs(np.log(scales)) > np.log(_SCALE_RANGE) if scaled else slice(0)] = np.inf
+        kept = np.argsort(misfit)[: _N_DRAWN * max(1, n_dims - 1)]
+        kept = kept[np.isfinite(misfit[kept])]
+        y, x, scales = y[kept], x[kept], scales[kept, None, None]
+        own, other = (
+            _frames((p[:, 1:] - p[:, :1])[:, : n_dims - 1], flip, rng) for p, flip in ((y, reflected), (x, False))
+        )
+        drawn = scales * np.einsum("nki,nkj->nij", other, own)
+        return np.vstack([linear, drawn]), np.vstack([offset, x.mean(1) - np.einsum("nij,nj->ni", drawn, y.mean(1))])
+
+    def _climb(
+        self, linear: np.ndarray, offset: np.ndarray, scores: np.ndarray, scaled: bool, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Try ever smaller random moves of each pose, about the smaller slice's centre, and keep the best."""
+        n_poses, n_dims = offset.shape
+        poses, identity = np.arange(n_poses), np.eye(n_dims)
+        for size in np.geomspace(0.2, 0.03, _N_ROUNDS):
+            scales = np.linalg.norm(linear[:, 0], axis=1)[:, None, None]
+            skew = rng.normal(0, size / 4, (n_poses, _N_STEPS, n_dims, n_dims))
+            skew = skew - skew.swapaxes(2, 3)
+            moves = np.linalg.solve(identity - skew, identity + skew)  # Cayley's rotations
+            if scaled:
+                resized = np.clip(
+                    scales * np.exp(rng.normal(0, size / 2, (n_poses, _N_STEPS, 1))), 1 / _SCALE_RANGE, _SCALE_RANGE
+                )
+                moves *= (resized / scales)[..., None]
+            pivots = offset[:, None] * (scales < 1)
+            shifts = rng.normal(0, size, (n_poses, _N_STEPS, n_dims)) * np.minimum(scales, 1)
+            new_linear = moves @ linear[:, None]
+            new_offset = (moves @ (offset[:, None] - pivots)[..., None])[..., 0] + pivots + shifts
+            new_scores = self.score(new_linear.reshape(-1, n_dims, n_dims), new_offset.reshape(-1, n_dims))
+            new_scores = new_scores.reshape(n_poses, _N_STEPS)
+            step = new_scores.argmax(1)
+            won = poses[new_scores[poses, step] > scores]
+            linear[won], offset[won], scores[won] = (
+                new[won, step[won]] for new in (new_linear, new_offset, new_scores)
+            )
+        return linear, offset, scores
+
+    def _distinct(
+        self, linear: np.ndarray, offset: np.ndarray, scores: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The best poses, without those that are close to a better one."""
+        remaining, kept = np.argsort(-scores, kind="stable"), []
+        while len(remaining) and len(kept) < _N_CLIMBED:
+            best, remaining = remaining[0], remaining[1:]
+            kept.append(best)
+            remaining = remaining[
+                pose_distance(linear[best], offset[best], linear[remaining], offset[remaining]) > DISTINCT
+            ]
+        return linear[kept], offset[kept], scores[kept]
+
+
+def pose_distance(linear: np.ndarray, offset: np.ndarray, others: np.ndarray, other_offsets: np.ndarray) -> np.ndarray:
+    """How far other poses put the smaller slice from where this one does, in that slice's radii."""
+    n_dims = len(offset)
+    scale = np.linalg.norm(linear) / np.sqrt(n_dims)
+    centre = -np.linalg.solve(linear, offset) * (scale > 1)  # of the smaller slice, in the source's frame
+    turned, moved = (others - linear) / scale, ((others - linear) @ centre + other_offsets - offset) / min(scale, 1)
+    return np.sqrt(((turned**2).sum((-2, -1)) + (moved**2).sum(-1)) / n_dims)
+
+
+def _patches(tissue: Tissue) -> tuple[np.ndarray, np.ndarray, float]:
+    side = tissue.side_for(_N_PATCHES)
+    centres, weights = tissue.patches(side)
+    centres = centres[weights >= 0.15 * np.median(weights)]
+    return centres @ tissue.axes, tissue.smoothed(centres, max(P("SM", 0.5) * side, tissue.resolution)), side
+
+
+def _frames(directions: np.ndarray, reflected: bool, rng: np.random.Generator) -> np.ndarray:
+    """Orthonormal rows that follow each set of D − 1 directions, with the last row set by the handedness."""
+    count, _, n_dims = directions.shape
+    rows = np.concatenate([directions, np.zeros((count, 1, n_dims))], axis=1) + rng.normal(0, 1e-6, (n_dims, n_dims))
+    for k in range(n_dims):
+        for earlier in range(k):
+            rows[:, k] -= np.einsum("ni,ni->n", rows[:, k], rows[:, earlier])[:, None] * rows[:, earlier]
+        rows[:, k] /= np.sqrt(np.einsum("ni,ni->n", rows[:, k], rows[:, k]))[:, None]
+    rows[:, -1] *= np.where((determinants(rows) < 0) == reflected, 1, -1)[:, None]
+    return rows

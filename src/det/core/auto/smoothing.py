@@ -1,0 +1,81 @@
+"""Gaussian-weighted sums of a table over the neighbourhood of each of many nodes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..jit import kernel
+from ..simd import LANES, aligned_empty, exp2, load, maximum, splat, splat_at, store
+from ..tiles import BLOCK, Tiles, boxes, gather, in_fours
+
+REACH = 3.2  # in bandwidths. The Gaussian is lowered to end at 0 there, so that no sum depends on the tiling.
+PEAK = 1 - np.exp(-(REACH**2) / 2)
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Points in spatial order, and a table with a row for each."""
+
+    points: np.ndarray
+    boxes: np.ndarray
+    table: np.ndarray
+    n_columns: int
+
+    @classmethod
+    def of(cls, points: np.ndarray, table: np.ndarray) -> "Smoother":
+        """Lay the points and the table out for the kernel."""
+        points = np.ascontiguousarray(points, np.float32)
+        return cls(points, boxes(points, BLOCK), in_fours(table), table.shape[1])
+
+    def sums(self, nodes: np.ndarray, bandwidth: float, *, moments: bool = False) -> np.ndarray:
+        """Σ w·row, as 1 × columns × nodes. With `moments`, Σ w·row·(point − node)/bandwidth follows for each axis.
+
+        Nodes should be in spatial order: it is much faster.
+        """
+        tiles, n_layers = Tiles.of(nodes), 1 + moments * nodes.shape[1]
+        shape = n_layers, self.table.shape[1], len(tiles.boxes) * LANES
+        out = aligned_empty(int(np.prod(shape))).reshape(shape)
+        scratch = aligned_empty(2 * len(self.points) * LANES), np.empty(len(self.points) + 1, np.intp)
+        _smooth(tiles.coordinates, tiles.boxes, self.points, self.boxes, self.table, float(bandwidth), *scratch, out)
+        return out[:, : self.n_columns, : len(nodes)]
+
+
+@kernel
+def _smooth(
+    nodes: np.ndarray,
+    node_boxes: np.ndarray,
+    points: np.ndarray,
+    point_boxes: np.ndarray,
+    table: np.ndarray,
+    bandwidth: float,
+    work: np.ndarray,
+    found: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    n_dims, (n_layers, width, n_nodes) = points.shape[1], out.shape
+    zero, lowering, per_bandwidth = splat(0.0), splat(1 - PEAK), splat(1 / bandwidth)
+    minus_sharpness = splat(-1.4426950408889634 / (2 * bandwidth * bandwidth))
+    for tile in range(len(node_boxes)):
+        x, count = tile * n_dims * LANES, gather(node_boxes[tile], REACH * bandwidth, points, point_boxes, found)
+        for i in range(count):
+            squared = zero
+            for d in range(n_dims):
+                offset = splat_at(points, found[i] * n_dims + d) - load(nodes, x + d * LANES)
+                squared = squared + offset * offset
+            store(work, i * LANES, maximum(exp2(squared * minus_sharpness) - lowering, zero))
+        for layer in range(n_layers):
+            weights = count * LANES if layer else 0
+            for i in range(count if layer else 0):
+                offset = splat_at(points, found[i] * n_dims + layer - 1) - load(nodes, x + (layer - 1) * LANES)
+                store(work, weights + i * LANES, load(work, i * LANES) * offset * per_bandwidth)
+            for k in range(0, width, 4):
+                s0 = s1 = s2 = s3 = zero
+                for i in range(count):
+                    weight, row = load(work, weights + i * LANES), found[i] * width + k
+                    s0, s1 = s0 + weight * splat_at(table, row), s1 + weight * splat_at(table, row + 1)
+                    s2, s3 = s2 + weight * splat_at(table, row + 2), s3 + weight * splat_at(table, row + 3)
+                at = (layer * width + k) * n_nodes + tile * LANES
+                store(out, at, s0)
+                store(out, at + n_nodes, s1)
+                store(out, at + 2 * n_nodes, s2)
+                store(out, at + 3 * n_nodes, s3)

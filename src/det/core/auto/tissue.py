@@ -1,0 +1,115 @@
+"""One slice as the default sees it: normalised, in spatial order, and pooled if it is large."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..points import Frame, Points
+from ..pose import scale_of
+from ..tiles import spatial_order
+from ..voxels import group_sums, side_for, voxel_groups
+from .smoothing import Smoother
+
+_MOST_SITES = 30_000  # finer detail than this does not move a smooth field
+_NEIGHBOURS = 8
+
+
+@dataclass(frozen=True)
+class Tissue:
+    """Sites (cells, spots, or pools of them) with their features.
+
+    Attributes
+    ----------
+    weights
+        The cells in each site, over their mean.
+    resolution
+        The smallest useful bandwidth: one that averages about eight sites, in any dimension.
+    axes
+        The tissue's own axes, as columns. Grids lie along them, so that a result follows the tissue's pose.
+    phase
+        The grids' random shift, in voxels.
+    """
+
+    coordinates: np.ndarray
+    features: np.ndarray
+    weights: np.ndarray
+    resolution: float
+    axes: np.ndarray
+    phase: np.ndarray
+
+    @classmethod
+    def of(cls, points: Points, frame: Frame, phase: np.ndarray) -> "Tissue":
+        """Normalise a slice, reading its features once."""
+        coordinates, features, weights = points.coordinates, points.features, np.ones(len(points))
+        axes = _own_axes(coordinates, frame)
+        if len(points) > _MOST_SITES:
+            along = coordinates @ (axes / frame.scale)
+            along -= frame.centre @ axes / frame.scale
+            groups = voxel_groups(along, side_for(along, 0.8 * _MOST_SITES))
+            weights = np.bincount(groups).astype(np.float64)
+            coordinates, features = (group_sums(groups, table) / weights[:, None] for table in (coordinates, features))
+        coordinates = frame(coordinates)
+        order = spatial_order(coordinates @ axes)
+        weights = weights[order] / weights.mean()
+        return cls(coordinates[order], features[order], weights, _resolution(coordinates), axes, phase)
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def with_features(self, features: np.ndarray) -> "Tissue":
+        """The same sites with other features."""
+        return replace(self, features=features.astype(np.float32, copy=False))
+
+    def placed(self, linear: np.ndarray, offset: np.ndarray) -> "Tissue":
+        """The tissue after a similarity."""
+        scale = float(scale_of(linear))
+        coordinates = self.coordinates @ linear.T + offset
+        return replace(
+            self, coordinates=coordinates, resolution=scale * self.resolution, axes=linear @ self.axes / scale
+        )
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        """Sums of 1, the coordinates and the features, each times the site's weight."""
+        table = np.hstack([np.ones((len(self), 1), np.float32), self.coordinates.astype(np.float32), self.features])
+        return Smoother.of(self.coordinates, table * self.weights[:, None].astype(np.float32))
+
+    @cached_property
+    def _along_axes(self) -> np.ndarray:
+        along = self.coordinates @ self.axes
+        return along - np.ones(len(along)) @ along / len(along)
+
+    def side_for(self, n_patches: float) -> float:
+        """The side of about `n_patches` patches, but none that is finer than the sites."""
+        return max(side_for(self._along_axes, min(n_patches, 0.8 * len(self))), self.resolution)
+
+    def patches(self, side: float) -> tuple[np.ndarray, np.ndarray]:
+        """The centres, in spatial order, and the weights of the sites in each voxel of a grid."""
+        groups = voxel_groups(self._along_axes + side * self.phase, side)
+        weights = np.bincount(groups, self.weights)
+        centres = group_sums(groups, self.coordinates, self.weights) / weights[:, None]
+        order = spatial_order(centres @ self.axes)
+        return centres[order], weights[order]
+
+    def smoothed(self, nodes: np.ndarray, bandwidth: float) -> np.ndarray:
+        """The mean features around each node."""
+        sums = self.smoother.sums(nodes, bandwidth)[0]
+        return (sums[1 + nodes.shape[1] :] / np.maximum(sums[0], 1e-12)).T.astype(np.float64)
+
+
+def _own_axes(coordinates: np.ndarray, frame: Frame) -> np.ndarray:
+    """Principal axes, each pointing towards the longer tail."""
+    centred = frame(coordinates[:: 1 + len(coordinates) // 200_000])
+    axes = np.linalg.eigh(centred.T @ centred)[1]
+    along = centred @ axes
+    return axes * np.where((along * along * along).sum(0) < 0, -1, 1)
+
+
+def _resolution(coordinates: np.ndarray) -> float:
+    by_radius = coordinates[np.argsort(np.einsum("ij,ij->i", coordinates, coordinates))]
+    distinct = by_radius[np.r_[True, np.diff(by_radius, axis=0).any(1)]]
+    tree = KDTree(distinct, balanced_tree=False, compact_nodes=False)
+    distances = tree.query(distinct[:: 1 + len(distinct) // 500], [min(_NEIGHBOURS + 1, len(distinct))])[0]
+    return float(np.clip(np.median(distances) / 2, 1e-4, 1))

@@ -1,0 +1,63 @@
+"""Whether to believe the pose: is it better than chance, and better than the next one?"""
+
+import numpy as np
+
+from ..pose import describe
+from .pose_search import PoseSearch
+
+LEAST_EVIDENCE = 3.5
+_N_NULLS = 5
+_OBVIOUS = 2.0  # times the first null: no more are needed
+_NULL_SPREAD = 0.1  # the least standard deviation of the null, as a share of its mean
+
+_ADVICE = "pass landmarks=(source_points, target_points), or guide_key= with an annotation that both slices have"
+
+
+def search_evidence(search: PoseSearch, score: float, rng: np.random.Generator) -> float:
+    """By how many standard deviations the best pose beats the best of searches in which there is nothing to find."""
+    nulls = [search.scrambled(rng).run(rng)[0].score]
+    while len(nulls) < _N_NULLS and score < _OBVIOUS * nulls[0]:
+        nulls.append(search.scrambled(rng).run(rng)[0].score)
+    return float((score - np.mean(nulls)) / max(np.std(nulls), _NULL_SPREAD * np.mean(nulls), 1e-9))
+
+
+def pose_evidence(search: PoseSearch, linear: np.ndarray, offset: np.ndarray, rng: np.random.Generator) -> float:
+    """The same for a pose that was given, not searched for."""
+    nulls = [search.scrambled(rng).score_of(linear, offset) for _ in range(20)]
+    return float((search.score_of(linear, offset) - np.mean(nulls)) / max(np.std(nulls), 1e-9))
+
+
+def no_better_than_chance(*, prealigned: bool) -> str:
+    """The warning for a pose without evidence."""
+    mend = "drop prealigned=True" if prealigned else _ADVICE
+    return (
+        "The alignment is no better than chance: the slices' spatial patterns agree about as well as unrelated ones "
+        f"would. Do not trust it. Check that the slices show the same tissue and that the genes are the right ones; or {mend}."
+    )
+
+
+def undecided(best: np.ndarray, runner_up: np.ndarray, centre: np.ndarray, margin: float, *, crowded: bool) -> str:
+    """The warning for two poses that score alike, given as homogeneous matrices in the user's units."""
+    change = describe(runner_up[:-1, :-1] @ np.linalg.inv(best[:-1, :-1]))
+    mend = _ADVICE
+    if change["mirrored"]:
+        freedom, mend = "the mirroring", f"pass mirror=True or mirror=False, or {_ADVICE}"
+    elif abs(change["rotation"]) > 15:
+        freedom = f"the rotation (the runner-up is turned by {abs(change['rotation']):.0f}°)"
+    elif abs(np.log(change["scale"])) > 0.2:
+        freedom, mend = (
+            f"the scale (the runner-up is {change['scale']:.2f} times as large)",
+            f"pass scale=False, or {_ADVICE}",
+        )
+    else:
+        shift = ((runner_up - best) @ np.r_[centre, 1])[:-1]
+        freedom = f"the position (the runner-up is a shift by ({', '.join(f'{each:.3g}' for each in shift)}))"
+    cause = (
+        "Many poses score alike, so the best may be no better than chance; the slices may be unrelated, or layered"
+        if crowded
+        else "Two poses score alike, as in symmetric or layered tissue"
+    )
+    return (
+        f"{cause}: {freedom} is undecided, with a margin of {margin:.0%}. To decide, {mend}. "
+        "The other pose is kept as 'runner_up' in the diagnostics."
+    )
