@@ -180,6 +180,7 @@ def test_a_registered_target_is_refused_and_both_mends_work(keeps_uns):
         ({"landmarks": np.zeros((3, 2))}, ValueError, "landmarks must be a pair"),
         ({"model": "elastic"}, ValueError, "model"),
         ({"levels": "fast"}, ValueError, "levels"),
+        ({"feature_normalization": "none"}, ValueError, "feature_normalization"),
         ({"n_jobs": 0}, ValueError, "n_jobs"),
     ],
 )
@@ -218,8 +219,8 @@ def test_ctrl_c_in_the_last_step_leaves_nothing(monkeypatch):
         {"model": "rigid", "scale": False, "landmarks": True},
     ],
 )
-@pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
 def test_options_mean_what_they_mean_to_register(options):
+    warnings.simplefilter("ignore", det.AlignmentWarning)  # these options forbid the true map
     source, target = pair()
     if "landmarks" in options:
         options = options | {"landmarks": (source.obsm["spatial"][:5], clean()[:5])}

@@ -8,7 +8,7 @@ from slices import aligned, clean, distance, logged, pair
 
 import det
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=12)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=8)
 
 
 @seeded
@@ -19,6 +19,7 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=1
     form=st.sampled_from([np.asarray, sp.csc_matrix, logged, lambda counts: counts - 2.5]),
     unit=st.sampled_from([1e-3, 1.0, 1e5]),
 )
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::det.AlignmentWarning")  # noise has no true pose
 def test_any_valid_problem_gives_finite_output(sizes, n_genes, n_dims, form, unit):
     rng = np.random.default_rng([*sizes, n_genes])

@@ -1,5 +1,7 @@
 """The default on real sections and on vendors' folders, in the states that users have them in."""
 
+import warnings
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -93,8 +95,8 @@ def read_xenium(folder):
 
 
 @pytest.mark.parametrize("read", [read_visium, read_merscope, read_cosmx, read_xenium])
-@pytest.mark.filterwarnings("ignore::det.AlignmentWarning")  # these cuts have as few as 27 cells
 def test_a_moved_copy_of_a_vendors_folder_comes_back(shared, read, tmp_path):
+    warnings.filterwarnings("ignore", ".*(chance|pose)", det.AlignmentWarning)  # these cuts have as few as 27 cells
     target = read(shared / "data" / "vendor")
     source = target.copy()
     source.obsm["spatial"] = turned(source.obsm["spatial"])

@@ -17,11 +17,10 @@ from det._adata.results import make_record
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
 from det.core.checks import check_number
-from det.core.freedom import Freedom
 from det.core.level import Level
 from det.core.overlap import overlap
 from det.core.parallel import threads
-from det.core.register import register
+from det.core.register import check_options, register
 from det.pp._features import ROLES, features_and_slots, with_guide
 
 logger = logging.getLogger("det")
@@ -142,9 +141,6 @@ def align(
     check_destination(adata_src, adata_tgt, key_added, spatial_keys, embeddings)
     givers = _label_givers(slices, label_key)
     check_number("guide_weight", guide_weight, above=0, at_most=1)
-    freedom = Freedom(model, scale, mirror)  # refuses bad options now, and not after the preprocessing
-    if not (isinstance(levels, str) and levels == "auto"):
-        freedom.levels(levels)
     guide = None if guide_key is None else read_guide(slices, _names(guide_key, "guide_key"))
 
     with threads(n_jobs):
@@ -159,6 +155,7 @@ def align(
             "feature_normalization": feature_normalization,
             "rng": rng,
         }
+        check_options(int(fitted[0].sum()), int(fitted[1].sum()), n_dims, **options)  # before the preprocessing
         scores, (on_source, on_target) = None, (Slots(), Slots())
         if guide is None or guide_weight < 1:
             try:
