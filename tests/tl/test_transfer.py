@@ -121,6 +121,14 @@ def test_nothing_is_given_outside_the_overlap(pair, caplog):
     assert list(tgt.uns["label_transferred_colors"]) == [*colors, "#d3d3d3"]
 
 
+def test_cell_types_can_be_carried_beyond_the_overlap(pair):
+    (src, cut), tgt = left_half(pair[0]), pair[1]
+    det.tl.transfer_labels(src, tgt, "label", min_overlap=0)
+    assert tgt.obs["label_transferred"].notna().all()
+    beyond = (tgt.obsm["spatial"][:, 0] > cut + 60) & tgt.obs["label"].isin(src.obs["label"]).to_numpy()
+    assert is_right(tgt)[beyond].mean() > 0.7
+
+
 def test_an_unlabelled_region_gives_nothing(pair):
     src, tgt = pair
     cut = left_half(src)[1]

@@ -1,7 +1,7 @@
 """Two aligned slices as giver and receiver, and a rehearsal of the transfer on the giver alone.
 
 A slice is perfectly aligned with itself, so leaving its cells out one by one would flatter position.
-In the rehearsal each left-out cell is first moved by the error that the real pair shows.
+In the rehearsal each left-out cell is first moved, by an error that is read from the real pair.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,8 @@ _GROUP = 16
 _UNLIKE = 1e36
 # The registration errors that are tried, in spacings.
 _ERRORS = np.array([0, 0.5, 1, 2, 4, 8, 16, 32, 64])
+# Slices also disagree by biology. Rehearsing the whole error blurs the borders of layers on real pairs.
+_REHEARSED_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +35,13 @@ class Pairing:
     spacing
         The typical distance from a giving cell to its fourth neighbour.
     error
-        How far, along each axis, a cell lies from where it belongs in the other slice.
+        How far, along each axis, cells lie from where they belong, if that is why the slices disagree.
     rehearsed, rehearsed_at
         The giver's cells that stand in for the receiver's, and where they stand.
     left_out
         The cell that each of them must not see: itself, or -1 as often as the slices hold the same cells.
     sampled
-        Some of the receiver's cells, at random.
+        Some of the receiver's cells in the overlap, at random.
     shuffled
         All the giver's cells, at random.
     """
@@ -100,13 +102,20 @@ class Pairing:
 
 
 def pair_up(
-    giver: np.ndarray, receiver: np.ndarray, giver_features: np.ndarray | None, receiver_features: np.ndarray | None
+    giver: np.ndarray,
+    receiver: np.ndarray,
+    giver_features: np.ndarray | None,
+    receiver_features: np.ndarray | None,
+    inside: np.ndarray | None = None,
 ) -> Pairing:
-    """Study a pair. The points are finite and in one frame, and the receiver's all lie on the giver's tissue."""
+    """Study a pair of finite points in one frame, on the receiver's rows `inside` the overlap (by default all)."""
     rng = np.random.default_rng(0)
     giving, receiving = parallel_map(lambda points: KDTree(points, balanced_tree=False), [giver, receiver])
     shuffled = rng.permutation(giving.n)
-    rehearsed, sampled = shuffled[:_N_REHEARSED], rng.permutation(receiving.n)[:_N_REHEARSED]
+    rehearsed, sampled = (
+        shuffled[:_N_REHEARSED],
+        rng.permutation(receiving.n if inside is None else inside)[:_N_REHEARSED],
+    )
     spacing = _spacing(giving, rehearsed)
     steps = rng.normal(size=(len(rehearsed), giving.m))
 
@@ -130,7 +139,7 @@ def pair_up(
         twins = _twin_share(received[sampled], received[within[:, 0]], given[beneath], given[moved[0][:, 0]])
 
     is_twin = rng.random(len(rehearsed)) < twins
-    rehearsed_at = giver[rehearsed] + np.where(is_twin[:, None], 0, error * steps)
+    rehearsed_at = giver[rehearsed] + np.where(is_twin[:, None], 0, _REHEARSED_SHARE * error * steps)
     left_out = np.where(is_twin, -1, rehearsed)
     return Pairing(
         giving, receiving, given, received, spacing, error, rehearsed, rehearsed_at, left_out, sampled, shuffled

@@ -27,6 +27,8 @@ class Transfer:
         Scores on one basis, or `None` to go by position alone.
     receiver_overlap
         As :func:`det.core.overlap.overlap` gives it.
+    min_overlap
+        Cells with less receive nothing.
     """
 
     giver: np.ndarray
@@ -34,6 +36,7 @@ class Transfer:
     giver_features: np.ndarray | None
     receiver_features: np.ndarray | None
     receiver_overlap: np.ndarray
+    min_overlap: float = LEAST_OVERLAP
 
     def labels(self, codes: np.ndarray, *, nearest: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The receiver's codes and confidences: -1 and NaN where the giver has no tissue, or codes of -1."""
@@ -79,13 +82,15 @@ class Transfer:
     def _among(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, Pairing | None]:
         """Masks of the cells that give and of those that receive, and their pairing if there are any."""
         placed = np.isfinite(self.giver).all(1)
-        giving, receiving = placed & known, self.receiver_overlap >= LEAST_OVERLAP
+        giving, covered = placed & known, self.receiver_overlap
         if not known[placed].all():  # a region that nobody labelled has nothing to say
-            receiving &= overlap(self.giver[giving], self.receiver)[1] >= LEAST_OVERLAP
-        if not receiving.any():
+            covered = np.minimum(covered, overlap(self.giver[giving], self.receiver)[1])
+        receiving = (covered >= self.min_overlap) & np.isfinite(self.receiver).all(1)
+        inside = np.flatnonzero(covered[receiving] >= LEAST_OVERLAP)
+        if not len(inside):
             return giving, receiving, None
         features = _rows(self.giver_features, giving), _rows(self.receiver_features, receiving)
-        return giving, receiving, pair_up(self.giver[giving], self.receiver[receiving], *features)
+        return giving, receiving, pair_up(self.giver[giving], self.receiver[receiving], *features, inside)
 
 
 def _rows(features: np.ndarray | None, mask: np.ndarray) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from anndata import AnnData
 from det._adata.coordinates import require_anndata
 from det._adata.labels import Labels, as_table, check_table_key, read_measurements, transferred_name
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
-from det.core.checks import check_choice
+from det.core.checks import check_choice, check_number
 from det.core.memory import require_memory
 from det.core.overlap import overlap
 from det.core.parallel import threads
@@ -29,6 +30,7 @@ def transfer_labels(
     method: Literal["posterior", "nearest"] = "posterior",
     aligned_key: str = "spatial_aligned",
     use_rep: str | tuple[str, str] | None = None,
+    min_overlap: float = LEAST_OVERLAP,
     fill_value: str | None = None,
     n_jobs: int | None = None,
     copy: bool = False,
@@ -50,6 +52,9 @@ def transfer_labels(
         The `key_added` of the alignment, or any `obsm` key under which both slices are in one frame.
     use_rep
         The `obsm` key of an embedding that both slices share. By default, the features of the alignment.
+    min_overlap
+        Cells with less overlap get no label. 0 labels all, which suits cell types that expression decides;
+        beyond the overlap, the confidence does not allow for types that the giver lacks.
     fill_value
         A label for the cells outside the overlap, for tools that fail on missing ones. Categories become text.
     n_jobs
@@ -79,12 +84,13 @@ def transfer_labels(
     """
     slices = _checked(adata_from, adata_to, copy)
     check_choice("method", method, ("posterior", "nearest"))
+    check_number("min_overlap", min_overlap, at_least=0, at_most=1)
     if fill_value is not None and not isinstance(fill_value, str):
         raise TypeError(f"fill_value must be a string such as 'unassigned', or None, not {fill_value!r}.")
     labels = Labels.read(adata_from, key, "adata_from")
     with threads(n_jobs):
         transfer = _prepare(slices, aligned_key, use_rep)
-        obs, uns = _columns(transfer, labels, key, method, fill_value)
+        obs, uns = _columns(replace(transfer, min_overlap=min_overlap), labels, key, method, fill_value)
     return _write(adata_to, Slots(obs=obs, uns=uns, derived_from=aligned_key), copy)
 
 
@@ -212,7 +218,8 @@ def _columns(
     if fill_value is None and (n_missing := int((codes < 0).sum())):
         logger.warning(
             "%d of %d cells lie outside the overlap and have no label in obs[%r]. For tools that fail on missing "
-            "labels, such as squidpy's nhood_enrichment, use det.tl.transfer_labels(..., fill_value='unassigned').",
+            "labels, such as squidpy's nhood_enrichment, call det.tl.transfer_labels with fill_value='unassigned', "
+            "or with min_overlap=0 to label them too.",
             *(n_missing, len(codes), name),
         )
     return {name: column, f"{name}_confidence": confidence}, {f"{name}_colors": colors}
