@@ -113,6 +113,7 @@ class Transform:
 
         Where the map folds, a point has several sources: it becomes NaN,
         with an :class:`det.AlignmentWarning` unless `quiet`. `out` is as in a call.
+        A geodesic field may fold the empty gap of a tear over the tissue; the source on the tissue is then returned.
         """
         if self._flattens:
             raise ValueError("This transform flattens space, so it has no inverse. Align with model='similarity'.")
