@@ -24,6 +24,11 @@ from .warnings import warn
 Levels = Literal["auto", "merfish", "mosta"] | Sequence[Level]
 Normalization = Literal["independent", "joint", "target"]
 
+_SHRUNK = (
+    "The source ended up under a twentieth of the target's size, so it may have shrunk to a point. "
+    "Use levels='auto', give features, or use levels with a spread nearer 1 or linear='rigid'."
+)
+
 
 def register(
     source: Any,
@@ -41,6 +46,7 @@ def register(
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    quiet: bool = False,
 ) -> Registration:
     """Move the source's points onto the target's, so that their features agree.
 
@@ -73,6 +79,8 @@ def register(
         The number of threads. `None` uses the cores that the process may use.
     progress
         Whether to show a progress bar. `None` shows it when the work is long.
+    quiet
+        Raise no warning of a doubtful pose. The doubts are in `diagnostics["warnings"]` either way.
 
     Returns
     -------
@@ -109,7 +117,9 @@ def register(
         aligned = transform(y.coordinates)
         diagnostics = _diagnostics(transform, fits, aligned, x.coordinates, generator) | details
         bar.update()
-    for doubt in diagnostics["warnings"].splitlines():
+    if hierarchy and hierarchy[-1].linear != "rigid" and Frame.of(aligned).scale < 0.05 * Frame.of(x.coordinates).scale:
+        diagnostics["warnings"] = _SHRUNK
+    for doubt in () if quiet else diagnostics["warnings"].splitlines():
         warn(doubt)
     return Registration(aligned, transform, fits, diagnostics)
 

@@ -167,6 +167,16 @@ class Transform:
             stages.append(Stage(linear, np.pad(stage.offset, (0, extra)), stage.field))
         return Transform(tuple(stages), np.pad(self.support, [(0, 0), (0, extra)]))
 
+    def trimmed(self, n_dims: int) -> "Transform":
+        """Undo :meth:`padded`: the map of the first `n_dims` coordinates, which must not depend on the others."""
+        for stage in self.stages:
+            if stage.linear[:n_dims, n_dims:].any() or (stage.field and stage.field.centres.shape[1] > n_dims):
+                raise ValueError(
+                    f"This transform mixes its first {n_dims} coordinates with the others. Pass all of them."
+                )
+        stages = (Stage(stage.linear[:n_dims, :n_dims], stage.offset[:n_dims], stage.field) for stage in self.stages)
+        return Transform(tuple(stages), self.support[:, :n_dims])
+
     def warp_image(self, image: Any, output_shape: Any = None, **options: Any) -> Any:
         """Resample an image of the source in the target's frame."""
         from .image import warp_image

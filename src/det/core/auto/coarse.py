@@ -9,7 +9,6 @@ from ..result import LevelFit
 from ..solver import solve
 from ..stage import Stage
 from .pair import Pair
-from .pose_score import P
 
 _FINER = 0.7  # than the pair's patches
 
@@ -24,7 +23,7 @@ def match_patches(pair: Pair, rng: np.random.Generator, *, batch_effect: bool) -
     f_y, f_x = Frame.of(f_y if batch_effect else f_x)(f_y), Frame.of(f_x)(f_x)
     level = Level(
         linear="rigid",  # a free scale would shrink the source into the target's dense parts
-        stiffness=P("DL", 300),
+        stiffness=300,
         smoothness=1.5,
         feature_weight=6,
         outlier_rate=0.01,

@@ -110,16 +110,36 @@ def forces(source: Patterns, target: Patterns, metric: Metric) -> np.ndarray:
     return np.stack(terms)
 
 
-def agreement(source: Patterns, target: Patterns) -> tuple[float, float]:
-    """The correlation of the local means over the overlap, and the number of nodes in it."""
-    mass = shared_mass(source, target)
-    if not mass.any():
-        return 0.0, 0.0
-    inside = np.minimum(2 * mass / np.median(mass[mass > 0.05 * mass.max()]), 1)
-    share = inside / inside.sum()
-    y, x = (side.values - (side.values @ share)[:, None] for side in (source, target))
-    product, spread_y, spread_x = (float(((a * b) @ share).sum()) for a, b in ((y, x), (y, y), (x, x)))
-    return product / np.sqrt(spread_y * spread_x + 1e-30), float(inside.sum())
+@dataclass(frozen=True)
+class Agreement:
+    """How alike the slices' local means are over their overlap."""
+
+    overall: float = 0.0  # their correlation
+    in_detail: float = 0.0  # the same after whitening: a wrong pose can match the strongest pattern, but not all
+    n_nodes: float = 0.0
+
+    @classmethod
+    def of(cls, source: Patterns, target: Patterns) -> "Agreement":
+        """From patterns that share some mass."""
+        mass = shared_mass(source, target)
+        inside = np.minimum(2 * mass / np.median(mass[mass > 0.05 * mass.max()]), 1)
+        share = inside / inside.sum()
+        both = np.vstack([side.values - (side.values @ share)[:, None] for side in (source, target)])
+        covariance, half = ((both * share) @ both.T).astype(np.float64), len(source.values)
+        blocks = covariance[:half, half:], covariance[:half, :half], covariance[half:, half:]
+        pooled = blocks[1] + blocks[2]
+        whitening = np.linalg.inv(pooled + (0.01 * pooled.trace() / half + 1e-30) * np.eye(half))
+
+        def correlation(metric: np.ndarray) -> float:
+            product, spread_y, spread_x = (np.vdot(metric, block) for block in blocks)
+            return float(product / np.sqrt(spread_y * spread_x + 1e-30))
+
+        return cls(correlation(np.eye(half)), correlation(whitening), float(inside.sum()))
+
+    @property
+    def noise(self) -> float:
+        """The difference in `in_detail` that chance and a flexible fit can make."""
+        return 0.8 / np.sqrt(max(self.n_nodes, 1))
 
 
 def _term(residuals: np.ndarray, source_slopes: np.ndarray, target_slopes: np.ndarray) -> np.ndarray:

@@ -11,9 +11,8 @@ from ..simd import LANES, load, splat, total
 
 N_SEARCH_FEATURES = 16
 _MOST_CELLS = 60_000  # of the look-up grid
-import os
-
-P = lambda k, v: float(os.environ.get(k, v))
+# A difference of the means counts a little against a pose: it may be a batch effect, or the wrong place.
+_GAP_WEIGHT = 0.15
 
 
 @dataclass(frozen=True)
@@ -64,10 +63,9 @@ class PoseScore:
         size = np.sqrt(landed * hit)
         if not self.source_features.shape[1]:
             return np.sqrt(size)
-        # A difference of the means counts a little: it may be a batch effect, or the wrong place.
-        g = P("GAP", 0.15) * gap
-        correlation = product / np.sqrt((np.maximum(spread_y, 0) + g) * (np.maximum(spread_x, 0) + g) + 1e-12)
-        return np.arctanh(P("CAP", 0.95) * np.clip(correlation, -1, 1)) * np.maximum(size - 3, 0) ** P("POW", 0.5)
+        spread_y, spread_x = (np.maximum(spread, 0) + _GAP_WEIGHT * gap for spread in (spread_y, spread_x))
+        correlation = np.clip(product / np.sqrt(spread_y * spread_x + 1e-12), -1, 1)
+        return np.arctanh(0.95 * correlation) * np.sqrt(np.maximum(size - 3, 0))  # Fisher's z, kept finite
 
 
 def _in_vectors(features: np.ndarray) -> np.ndarray:

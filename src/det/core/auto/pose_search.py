@@ -7,7 +7,7 @@ import numpy as np
 from ..freedom import Freedom
 from ..parallel import parallel_map
 from ..stage import determinants
-from .pose_score import N_SEARCH_FEATURES, Lookup, PoseScore, P
+from .pose_score import N_SEARCH_FEATURES, Lookup, PoseScore
 from .tissue import Tissue
 
 _N_PATCHES = 450
@@ -51,9 +51,7 @@ class PoseSearch:
         if f_y.shape[1]:
             # Half-way to white: the strongest pattern alone must not decide, nor noise count in full.
             values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(f_y.T) + np.cov(f_x.T)))
-            basis = (vectors / (np.abs(values) + 1e-3 * values[-1] + 1e-12) ** P("WH", 0.25))[:, ::-1][
-                :, :N_SEARCH_FEATURES
-            ]
+            basis = (vectors / (np.abs(values) + 1e-3 * values[-1] + 1e-12) ** 0.25)[:, ::-1][:, :N_SEARCH_FEATURES]
             basis *= np.sign(basis[np.abs(basis).argmax(0), np.arange(basis.shape[1])])
             f_y, f_x = f_y @ basis, f_x @ basis
         order = rng.permutation(len(y))
@@ -196,7 +194,7 @@ def _patches(tissue: Tissue) -> tuple[np.ndarray, np.ndarray, float]:
     side = tissue.side_for(_N_PATCHES)
     centres, weights = tissue.patches(side)
     centres = centres[weights >= 0.15 * np.median(weights)]
-    return centres @ tissue.axes, tissue.smoothed(centres, max(P("SM", 0.5) * side, tissue.resolution)), side
+    return centres @ tissue.axes, tissue.smoothed(centres, max(0.5 * side, tissue.resolution)), side
 
 
 def _frames(directions: np.ndarray, reflected: bool, rng: np.random.Generator) -> np.ndarray:

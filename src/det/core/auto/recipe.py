@@ -1,10 +1,8 @@
-"""The default, step by step: reduce, search, register, refine, judge."""
+"""The default, step by step: reduce, search, register, judge."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 from tqdm.auto import tqdm
 
 from ..freedom import Freedom
@@ -14,33 +12,17 @@ from ..result import LevelFit
 from ..stage import Stage
 from ..transform import Transform
 from . import verdict
-from .coarse import match_patches, match_shapes
-from .pair import Pair
-from .pose_score import P
+from .candidate import Candidate, follow
 from .pose_search import DISTINCT, Pose, PoseSearch, pose_distance
-from .refine import Refinement, refine
 from .slices import Slices
-from .unfold import unfolded
 
 N_STEPS = 4
-# A freedom must win by this much, in the search and after refinement, which tells poses apart better.
-_MIRROR_COST, _SCALE_COST = 0.06, 0.12
-_REFINED_COST = 0.04
-_RIVAL = 0.72  # poses with this share of the best score are refined too
-_MOST_RIVALS = 2
-_CROWD = 4  # rivals
-_LEAST_MARGIN, _LEAST_CROWDED_MARGIN = 0.07, 0.2
-
-
-@dataclass(frozen=True)
-class _Candidate:
-    """A pose, followed to the end."""
-
-    pose: Pose
-    transform: Transform  # in the user's units
-    fit: LevelFit
-    score: float
-    details: dict[str, Any]
+_MIRROR_COST, _SCALE_COST = 0.06, 0.12  # a freedom must win by this share of the score
+_RIVAL = 0.7  # a pose with this share of the best one's score is followed too
+_MOST_FOLLOWED = 4
+_CROWD = 4  # this many rivals are a sign that there may be nothing to find
+_LEAST_MARGIN = 0.13
+_LEAST_COVERAGE = 0.7
 
 
 def run_auto(
@@ -54,113 +36,79 @@ def run_auto(
     rng: np.random.Generator,
     bar: tqdm,
 ) -> tuple[Transform, tuple[LevelFit, ...], dict[str, Any]]:
-    """The transform, the runs of Algorithm 1, and the diagnostics with any doubts under `warnings`."""
+    """The transform, the run of Algorithm 1, and the diagnostics, with any doubt under `warnings`."""
     slices = Slices.of(source, target, feature_normalization, rng)
     search = PoseSearch.of(slices.source, slices.target, slices.unit_ratio, freedom, rng)
     bar.update()
 
     if landmarks is not None:
         landmarks = Landmarks(slices.source_frame(landmarks.source), slices.target_frame(landmarks.target))
-    poses = [Pose(*slices.same_place, 0.0, False, False)] if prealigned else _poses(search, landmarks, rng)
+    first, *further = [Pose(*slices.same_place, 1.0, False, False)] if prealigned else _poses(search, landmarks, rng)
     if landmarks is not None:
-        landmarks = landmarks.agreeing(poses[0].linear, poses[0].offset)
-    rivals = [pose for pose in poses[1:] if pose.score > _RIVAL * poses[0].score]
+        landmarks = landmarks.agreeing(first.linear, first.offset)
+    rivals = [pose for pose in further if pose.score > _RIVAL * first.score]
     bar.update()
 
-    best, *others = _ranked(
-        [_follow(slices, pose, freedom, landmarks, rng) for pose in [poses[0], *rivals[:_MOST_RIVALS]]]
-    )
+    followed = [follow(slices, pose, freedom, landmarks, rng) for pose in _worth_following(first, rivals)]
+    best = max(followed, key=_merit)
+    runner_up = max(filter(best.differs_from, followed), key=lambda each: each.score, default=None)
     bar.update()
 
-    details, doubts = dict(best.details), []
-    if others:
-        details |= {"margin": 1 - others[0].score / max(best.score, 1e-9), "runner_up": others[0].transform.to_dict()}
-    elif distant := [pose for pose in poses[1:] if pose.score <= _RIVAL * poses[0].score]:
-        runner_up = freedom.restricted(slices.in_user_units(Stage(distant[0].linear, distant[0].offset)))
-        details |= {"margin": 1 - distant[0].score / max(poses[0].score, 1e-9), "runner_up": runner_up.to_dict()}
+    details = best.details | {"warnings": ""}
+    unfollowed = [pose for pose in further if all(pose is not each.pose for each in followed)]
+    if runner_up is not None:
+        other, margin = runner_up.transform, 1 - runner_up.score / max(best.score, 1e-9)
+    elif unfollowed:
+        other = freedom.restricted(slices.in_user_units(Stage(unfollowed[0].linear, unfollowed[0].offset)))
+        margin = 1 - unfollowed[0].score / max(first.score, 1e-9)
+    if runner_up is not None or unfollowed:
+        details |= {"margin": margin, "runner_up": other.to_dict()}
+        # Among many poses alike, one that fits only a part of each slice is what unrelated tissues give.
+        crowded = len(rivals) >= _CROWD
+        close = runner_up is not None and margin < max(_LEAST_MARGIN, best.noise)
+        if close or (crowded and details.get("coverage", 1) < _LEAST_COVERAGE):
+            matrices = best.transform.matrix, other.matrix
+            details["warnings"] = verdict.undecided(*matrices, slices.source_frame.centre, margin, crowded=crowded)
     if slices.has_features and landmarks is None:
         if prealigned:
             details["evidence"] = verdict.pose_evidence(search, *slices.normalised(best.transform.matrix), rng)
         else:
-            details["evidence"] = verdict.search_evidence(search, poses[0].score, rng)
-    crowded = len(rivals) >= _CROWD
-    details["n_rivals"] = len(rivals)
-    if details.get("evidence", np.inf) < verdict.LEAST_EVIDENCE:
-        doubts.append(verdict.no_better_than_chance(prealigned=prealigned))
-    elif others and details["margin"] < (_LEAST_CROWDED_MARGIN if crowded else _LEAST_MARGIN):
-        matrices = best.transform.matrix, others[0].transform.matrix
-        doubts.append(verdict.undecided(*matrices, slices.source_frame.centre, details["margin"], crowded=crowded))
+            details["evidence"] = verdict.search_evidence(search, first.score, rng)
+        if details["evidence"] < verdict.LEAST_EVIDENCE:
+            details["warnings"] = verdict.no_better_than_chance(prealigned=prealigned)
     bar.update()
-    return best.transform, (best.fit,), details | {"warnings": "\n".join(doubts)}
+    return best.transform, (best.fit,), details
 
 
 def _poses(search: PoseSearch, landmarks: Landmarks | None, rng: np.random.Generator) -> list[Pose]:
-    """Distinct poses, the likeliest first; with landmarks, those that agree with most of them."""
+    """Distinct poses, the likeliest first; with landmarks, only those that agree with the most of them."""
     poses = search.run(rng)
     if landmarks is not None:
         for linear, offset, mirrored, scaled in landmarks.poses(search.freedom, search.unit_ratio):
             poses.append(Pose(linear, offset, search.score_of(linear, offset), mirrored, scaled))
         counts = [landmarks.fitting(pose.linear, pose.offset).sum() for pose in poses]
         poses = [pose for pose, count in zip(poses, counts, strict=True) if count == max(counts)]
-    poses.sort(key=lambda pose: -pose.score / (1 + _MIRROR_COST * pose.mirrored + _SCALE_COST * pose.scaled))
     distinct: list[Pose] = []
-    for pose in poses:
-        if len(distinct) <= 2 * _CROWD and all(
-            pose_distance(kept.linear, kept.offset, pose.linear, pose.offset) > DISTINCT for kept in distinct
-        ):
+    for pose in sorted(poses, key=lambda pose: _cost(pose) * abs(pose.score) - pose.score):
+        apart = (pose_distance(kept.linear, kept.offset, pose.linear, pose.offset) for kept in distinct)
+        if len(distinct) <= 3 * _CROWD and all(distance > DISTINCT for distance in apart):
             distinct.append(pose)
     return distinct
 
 
-def _follow(
-    slices: Slices, pose: Pose, freedom: Freedom, landmarks: Landmarks | None, rng: np.random.Generator
-) -> _Candidate:
-    """Register from one pose."""
-    pair, details = Pair.of(slices.source, slices.target, pose.linear, pose.offset), {}
-    if landmarks is not None:
-        landmarks = Landmarks(pair.pose(landmarks.source), pair.frame(landmarks.target))
-    if slices.has_features:
-        stage, fit = match_patches(pair, rng, batch_effect=slices.batch_effect)
-        refined = refine(pair, stage, batch_effect=slices.batch_effect, landmarks=landmarks)
-        stage, support, score = unfolded(stage), pair.source.coordinates[:: 1 + len(pair.source) // 1000], 0.0
-        if refined is not None:
-            stage, support, details = refined.stage, refined.support, _described(refined, pair, slices)
-            area = refined.shared_area * np.sqrt(np.linalg.det(pair.frame.scale**2 * np.eye(len(pose.offset))))
-            area /= np.sqrt(abs(np.linalg.det(pose.linear)))  # in the geometric mean of the slices' own units
-            score = float(np.arctanh(P("FC", 0.98) * max(refined.agreement, 0)) * area ** P("FP", 0.25))
-    else:
-        stage, fit = match_shapes(pair, rng, scaled=True in freedom.scalings, nonrigid=freedom.model != "rigid")
-        stage, support = unfolded(stage), pair.source.coordinates[:: 1 + len(pair.source) // 1000]
-        score = pose.score / _shape_distance(stage(pair.source.coordinates), pair.target.coordinates)
-    transform = freedom.restricted(slices.through(pair, stage, support))
-    sigma = fit.sigma * pair.frame.scale  # now in the target's normalised units, as in any level
-    fit = replace(fit, sigma=sigma, sigma_history=fit.sigma_history * pair.frame.scale)
-    return _Candidate(pose, transform, fit, score, details)
+def _worth_following(first: Pose, rivals: list[Pose]) -> list[Pose]:
+    """The best few, and among them the best of the other handedness, which refinement cannot reach by itself."""
+    opposite = [pose for pose in rivals if pose.mirrored != first.mirrored][:1]
+    return [first, *opposite, *(pose for pose in rivals if all(pose is not other for other in opposite))][
+        :_MOST_FOLLOWED
+    ]
 
 
-def _described(refined: Refinement, pair: Pair, slices: Slices) -> dict[str, Any]:
-    assert refined.stage.field is not None
-    return {
-        "agreement": refined.agreement,
-        "stiffness": refined.posterior.stiffness / pair.frame.scale**2,
-        "smoothness": refined.stage.field.width * pair.frame.scale,
-        "sigma": pair.resolution * pair.frame.scale * slices.target_frame.scale,
-        "converged": refined.last_step < 0.5,
-    }
+def _cost(pose: Pose) -> float:
+    return _MIRROR_COST * pose.mirrored + _SCALE_COST * pose.scaled
 
 
-def _shape_distance(moved: np.ndarray, target: np.ndarray) -> float:
-    return float(
-        sum(KDTree(a).query(b[:: 1 + len(b) // 2000])[0].mean() for a, b in ((moved, target), (target, moved))) + 1e-3
-    )
-
-
-def _ranked(candidates: list[_Candidate]) -> list[_Candidate]:
-    """The best first, then those that did not end in the same place."""
-    candidates.sort(key=lambda each: -each.score / (1 + _REFINED_COST * (each.pose.mirrored + each.pose.scaled)))
-    best, points = candidates[0], candidates[0].transform.support
-    placed = best.transform(points)
-    radius = np.sqrt(placed.var(0).sum())
-    apart = [np.sqrt(((each.transform(points) - placed) ** 2).sum(1).mean()) for each in candidates[1:]]
-    others = [each for each, distance in zip(candidates[1:], apart, strict=True) if distance > DISTINCT * radius]
-    return [best, *sorted(others, key=lambda each: -each.score)]
+def _merit(candidate: Candidate) -> float:
+    """Mostly the refined score. The rigid one has a say because a flexible fit flatters a wrong pose."""
+    caution = 0.5 + min(7 * candidate.noise, 2.5)
+    return max(candidate.pose.score, 1e-3) ** 0.4 * candidate.score**0.6 * (1 - caution * _cost(candidate.pose))

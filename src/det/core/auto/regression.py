@@ -9,7 +9,6 @@ from ..coherence import GaussianCoherence, gaussian_coherence
 from ..fields import gaussian_kernel
 from ..parallel import parallel_map
 from ..stage import Stage
-from .pose_score import P
 
 # Lengths are in units of the smaller slice's pooled standard deviation.
 WIDTHS = 0.7 * np.sqrt(2) ** np.arange(-3, 4)
@@ -96,7 +95,11 @@ class Posterior:
         identity = np.broadcast_to(np.eye(points.shape[1]), (len(points), points.shape[1], points.shape[1]))
         design = _design(identity, points, self.basis(points))
         spread = solve_triangular(np.linalg.cholesky(self.system), design.T, lower=True).reshape(-1, *points.shape)
-        return self.noise * np.einsum("kpd,kpe->pde", spread, spread)
+        # Away from the fitted points, the basis spans less and less of the prior.
+        unspanned = (
+            np.maximum(1 - (_factor_at(self.basis.coherence, points) ** 2).sum(1), 0) * _CAUTION / self.stiffness
+        )
+        return self.noise * np.einsum("kpd,kpe->pde", spread, spread) + unspanned[:, None, None] * identity
 
 
 @dataclass
@@ -140,12 +143,11 @@ class Regression:
         noise = np.maximum((unexplained - (along**2 / (strengths + ratios)).sum(1)) / count, 1e-3)
         evidence = -(count * np.log(noise) + np.log1p(strengths / ratios).sum(1)) / 2
         evidence -= (
-            noise / _STIFFNESSES / _LARGEST_AMPLITUDE**2 / 2
-            + P("NP", _NARROW_PENALTY) * min(choice - USUAL_WIDTH, 0) ** 2
+            noise / _STIFFNESSES / _LARGEST_AMPLITUDE**2 / 2 + _NARROW_PENALTY * min(choice - USUAL_WIDTH, 0) ** 2
         )
         best = int(evidence.argmax())
 
-        ratio = P("CAU", _CAUTION) * _STIFFNESSES[best]
+        ratio = _CAUTION * _STIFFNESSES[best]
         coefficients = directions @ (along / (strengths + ratio))
         pose = eliminated[:, -1] - eliminated[:, :-1] @ coefficients
         system[range(n_pose, len(system)), range(n_pose, len(system))] += _STIFFNESSES[best]

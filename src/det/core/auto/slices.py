@@ -61,13 +61,13 @@ class Slices:
 
     def in_user_units(self, pose: Stage) -> Transform:
         """From a pose between the normalised slices."""
-        support = self.source.coordinates[:: 1 + len(self.source) // 100] * self.source_frame.scale
+        support = self.source.sample[::10] * self.source_frame.scale
         stage = in_user_units(pose, self.source_frame, self.target_frame)
         return Transform((stage,), support + self.source_frame.centre)
 
-    def through(self, pair: Pair, stage: Stage, support: np.ndarray) -> Transform:
-        """The pair's pose and then `stage`, which with `support` is in the pair's frame."""
-        unit, target = Frame(0 * stage.offset, 1.0), self.target_frame
+    def through(self, pair: Pair, stages: list[Stage], support: np.ndarray) -> Transform:
+        """The pair's pose and then the stages, which with `support` are in the pair's frame."""
+        unit, target = Frame(0 * pair.pose.offset, 1.0), self.target_frame
         back = Frame(target.centre + target.scale * pair.frame.centre, target.scale * pair.frame.scale)
         pose = in_user_units(pair.pose, self.source_frame, unit)
-        return Transform((pose, in_user_units(stage, unit, back)), pose.inverse(support))
+        return Transform((pose, *stages[:-1], in_user_units(stages[-1], unit, back)), pose.inverse(support))

@@ -58,9 +58,23 @@ class Tissue:
     def __len__(self) -> int:
         return len(self.coordinates)
 
+    @property
+    def sample(self) -> np.ndarray:
+        """Up to a thousand sites, evenly spread."""
+        return self.coordinates[:: 1 + len(self) // 1000]
+
     def with_features(self, features: np.ndarray) -> "Tissue":
         """The same sites with other features."""
         return replace(self, features=features.astype(np.float32, copy=False))
+
+    def halves(self, rng: np.random.Generator) -> list["Tissue"]:
+        """Two tissues that share no site."""
+        first = rng.permutation(len(self)) < len(self) / 2
+        return [
+            Tissue(points, self.features[rows], self.weights[rows], _resolution(points), self.axes, self.phase)
+            for rows in (first, ~first)
+            for points in [self.coordinates[rows]]
+        ]
 
     def placed(self, linear: np.ndarray, offset: np.ndarray) -> "Tissue":
         """The tissue after a similarity."""

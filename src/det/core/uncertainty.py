@@ -1,0 +1,109 @@
+"""How far each aligned point may be from its true place."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import chi2
+
+from .auto.pair import Pair
+from .auto.refine import Move, Refinement, refine
+from .auto.slices import Slices
+from .parallel import chunks, parallel_map
+from .points import Points
+from .pose import fit_pose
+from .transform import Transform
+
+COVERAGE = 0.9
+_N_PLACES = 2500  # at which the radius is worked out; it is smooth, and interpolated to the cells
+_N_SPLITS = 2
+# Both halves are drawn to the same prior, so their difference shows only about two thirds of the error's variance.
+_UNSEEN = 1.5
+_LEAST_INFLATION = 0.8
+
+
+def uncertainty(
+    source: Points, target: Points, transform: Transform, feature_normalization: str, rng: np.random.Generator
+) -> np.ndarray:
+    """For each source point, the radius about `transform(point)` that holds its true place nine times in ten.
+
+    Two things add up: the variance of the field's posterior, scaled up until it explains how much disjoint
+    halves of the cells disagree; and the distance from `transform` to that posterior's mean, which
+    is what a stiffer model or other levels leave unfitted.
+    """
+    slices = Slices.of(source, target, feature_normalization, rng)
+    if not slices.has_features:
+        raise ValueError("The features do not vary, so the error cannot be estimated. Use slices with shared genes.")
+    y, x = slices.source_frame, slices.target_frame
+
+    def normalised_map(points: np.ndarray) -> np.ndarray:
+        return x(transform(points * y.scale + y.centre))
+
+    mirrored, sample = bool(np.linalg.det(transform.matrix) < 0), slices.source.sample
+    pose = fit_pose(sample, normalised_map(sample), kind="similarity", mirrored=mirrored)
+    pair = Pair.of(slices.source, slices.target, *pose)
+
+    def given(points: np.ndarray) -> np.ndarray:
+        return pair.frame(normalised_map(pair.pose.inverse(points)))
+
+    refined = refine(pair, given, batch_effect=slices.batch_effect)
+    if refined is None:
+        raise ValueError(
+            "The aligned slices have no tissue in common, so the error cannot be estimated. Align them again."
+        )
+    places = pair.source.patches(pair.source.side_for(_N_PLACES))[0]
+    covariance = _inflation(pair, refined, given, slices.batch_effect, rng) * refined.posterior.covariance(places)
+    covariance += _extrapolation(refined, places)
+    unfitted = refined.stage(places) - given(places)
+    radii = _radius(covariance, unfitted) * pair.frame.scale * x.scale
+    return _interpolated(pair.pose.inverse(places) * y.scale + y.centre, radii, source.coordinates)
+
+
+def widened_by_doubt(radii: np.ndarray, points: np.ndarray, best: Transform, runner_up: Transform) -> np.ndarray:
+    """Radii that also reach the other pose, when that is about as likely."""
+    return radii + np.linalg.norm(runner_up(points) - best(points), axis=1)
+
+
+def _inflation(pair: Pair, whole: Refinement, start: Move, batch_effect: bool, rng: np.random.Generator) -> float:
+    """By how much the fits of disjoint halves differ more than their posteriors say."""
+    observed = predicted = 0.0
+    for _ in range(_N_SPLITS):
+        sources, targets = pair.source.halves(rng), pair.target.halves(rng)
+        halves = [replace(pair, source=y, target=x) for y, x in zip(sources, targets, strict=True)]
+        a, b = parallel_map(lambda half: refine(half, start, batch_effect=batch_effect), halves)
+        if a is not None and b is not None:
+            variances = np.einsum(
+                "pdd->p", a.posterior.covariance(whole.support) + b.posterior.covariance(whole.support)
+            )
+            observed += float((((a.stage(whole.support) - b.stage(whole.support)) ** 2).sum(1) / variances).mean())
+            predicted += 1
+    return max(_UNSEEN * observed / predicted, _LEAST_INFLATION) if predicted else _UNSEEN
+
+
+def _extrapolation(whole: Refinement, places: np.ndarray) -> np.ndarray:
+    """Beyond the overlap the tissue may go on straining as it does inside, in any direction."""
+    jacobians, identity = whole.stage.with_jacobian(whole.support)[1], np.eye(places.shape[1])
+    strain = ((jacobians - jacobians.mean(0)) ** 2).mean()
+    tree = KDTree(whole.support)
+    spacing = np.median(tree.query(whole.support, [min(4, tree.n)])[0])
+    beyond = np.maximum(tree.query(places)[0] - spacing, 0)
+    return strain * beyond[:, None, None] ** 2 * identity
+
+
+def _radius(covariance: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    """The quantile of a Gaussian error's length, from the scaled χ² that has its square's mean and variance."""
+    mean = np.einsum("pdd->p", covariance) + (bias**2).sum(1)
+    variance = 2 * (covariance**2).sum((1, 2)) + 4 * np.einsum("pd,pde,pe->p", bias, covariance, bias)
+    freedom = 2 * mean**2 / variance
+    return np.sqrt(mean * chi2.ppf(COVERAGE, freedom) / freedom)
+
+
+def _interpolated(places: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    tree, nearest = KDTree(places), np.arange(min(4, len(places))) + 1
+
+    def part(rows: slice) -> np.ndarray:
+        distances, neighbours = tree.query(points[rows], nearest)
+        weights = 1 / (distances + 0.1 * distances[:, -1:] + 1e-300)
+        return (weights * values[neighbours]).sum(1) / weights.sum(1)
+
+    return np.concatenate(parallel_map(part, chunks(len(points), 50_000)))
