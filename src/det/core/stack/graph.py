@@ -1,0 +1,165 @@
+"""Which pairs to believe: the poses that most of them agree on, around every cycle."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..pose import fit_pose, homogeneous
+from .pairs import PairFit, radius_of
+
+Edge = tuple[int, int]  # the places in the stack of the source and of the target, which is the earlier
+
+_REACH = 2  # neighbours and next neighbours
+_LONGEST_BRIDGE = 6  # in sections
+_SAME_POSE = 0.4  # of the radius: warps stay well below it, and a wrong turn or mirroring is well above
+_DOUBTED = 0.5  # the share of its weight that a pair keeps if it has a close runner-up
+_CLEAR_MARGIN = 0.2  # summed over the undecided pairs that join two parts of the stack
+
+
+def neighbours(n_sections: int) -> list[Edge]:
+    """The pairs that are always registered."""
+    return [(later, later - step) for later in range(n_sections) for step in range(1, min(_REACH, later) + 1)]
+
+
+def bridges(n_sections: int, fits: Mapping[Edge, PairFit]) -> list[Edge]:
+    """The shortest untried pairs that could join parts of the stack between which no pair is credible."""
+    parts = components(n_sections, (edge for edge, fit in fits.items() if fit.credible))
+    sizes = np.bincount(parts)
+    # A lone section has failed with all its neighbours. At an end, those may have been the bad ones.
+    hopeful = [sizes[parts[k]] > 1 or k in (0, n_sections - 1) for k in range(n_sections)]
+    for step in range(_REACH + 1, _LONGEST_BRIDGE + 1):
+        edges = [(k, k - step) for k in range(step, n_sections) if hopeful[k] and hopeful[k - step]]
+        if edges := [edge for edge in edges if parts[edge[0]] != parts[edge[1]] and edge not in fits]:
+            return edges
+    return []
+
+
+def components(n_sections: int, edges: Iterable[Edge]) -> np.ndarray:
+    """For each section, the number of the part of the stack that these pairs join it to."""
+    ends = np.array(list(edges), dtype=int).reshape(-1, 2).T
+    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(n_sections, n_sections))
+    return connected_components(graph, directed=False)[1]
+
+
+@dataclass
+class Agreement:
+    """A pose for every section, and the pairs that bear it out.
+
+    Attributes
+    ----------
+    poses
+        A homogeneous similarity for each section, into one frame.
+    chosen
+        For each pair that is used, which of its poses: 0 for the best, 1 for the runner-up.
+    guessed
+        The pairs, no better than chance, by which parts that nothing else joins are placed.
+    undecided
+        The pairs that join two parts although another pose does about as well.
+    """
+
+    poses: np.ndarray
+    chosen: dict[Edge, int] = field(default_factory=dict)
+    guessed: list[Edge] = field(default_factory=list)
+    undecided: list[Edge] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class _Claim:
+    """One pose of one pair."""
+
+    edge: Edge
+    rank: int
+    matrix: np.ndarray
+    fit: PairFit
+
+    @property
+    def weight(self) -> float:
+        lead = np.clip(np.nan_to_num(self.fit.scores["margin"]), 0.02, 1)
+        return self.fit.weight * (_DOUBTED if self.fit.doubts else 1) * (1 - lead) ** self.rank
+
+    def agrees(self, matrix: np.ndarray) -> bool:
+        own, other = moved(self.matrix, self.fit.sites), moved(matrix, self.fit.sites)
+        distance = np.sqrt(((own - other) ** 2).sum(1).mean())
+        return bool(np.linalg.det(matrix) * np.linalg.det(self.matrix) > 0 and distance < _SAME_POSE * radius_of(own))
+
+
+def agree(n_sections: int, fits: Mapping[Edge, PairFit]) -> Agreement:
+    """Join the sections, the surest pairs first. All pairs between two parts vote on how those are joined."""
+    claims = {
+        edge: [_Claim(edge, rank, similarity(fit.sites, matches), fit) for rank, matches in enumerate(fit.matches)]
+        for edge, fit in fits.items()
+    }
+    credible = {edge: own for edge, own in claims.items() if fits[edge].credible}
+    sureness = {edge: _sureness(own[0], credible) for edge, own in claims.items()}
+    result, parts = Agreement(np.tile(np.eye(3), (n_sections, 1, 1))), np.arange(n_sections)
+    edges = sorted(fits, key=lambda edge: (edge not in credible, -sureness[edge], edge))
+    ends = np.array(edges)
+    for edge in edges:
+        moving, staying = parts[list(edge)]
+        if moving == staying:
+            continue
+        crossing = np.flatnonzero((np.sort(parts[ends], axis=1) == sorted((moving, staying))).all(1))
+        voters = [claim for k in crossing for claim in (credible if edge in credible else claims).get(edges[k], ())]
+        is_moving = parts == moving
+        (result.poses, winners), *others = sorted(
+            (_joined(claim, voters, result.poses, is_moving) for claim in voters), key=lambda each: -_votes(each[1])
+        )
+        parts[is_moving] = staying
+        if edge not in credible:
+            winners = [max(winners, key=lambda claim: claim.weight)]  # a single link cannot strain either part
+            result.guessed.append(winners[0].edge)
+        elif not _is_clear(winners, [votes for _, votes in others]):
+            result.undecided.append(winners[0].edge)
+        result.chosen |= {claim.edge: claim.rank for claim in reversed(winners)}
+    return result
+
+
+def similarity(points: np.ndarray, matches: np.ndarray) -> np.ndarray:
+    """The homogeneous similarity, mirrored or not, that best takes `points` to `matches`."""
+    mirrored = bool(np.linalg.det((matches - matches.mean(0)).T @ (points - points.mean(0))) < 0)
+    return homogeneous(*fit_pose(points, matches, kind="similarity", mirrored=mirrored))
+
+
+def moved(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Points under a homogeneous matrix."""
+    return points @ matrix[:-1, :-1].T + matrix[:-1, -1]
+
+
+def _sureness(claim: _Claim, credible: Mapping[Edge, list[_Claim]]) -> float:
+    """Its weight, and that of each detour through a third section that arrives at the same pose."""
+    (source, target), total = claim.edge, claim.weight
+    for third in range(source - _LONGEST_BRIDGE, target + _LONGEST_BRIDGE + 1):
+        legs = [credible.get((max(third, end), min(third, end))) for end in (source, target)]
+        if legs[0] and legs[1]:
+            out, back = legs[0][0].matrix, legs[1][0].matrix
+            detour = (back if third > target else np.linalg.inv(back)) @ (out if source > third else np.linalg.inv(out))
+            total += claim.agrees(detour) * min(legs[0][0].weight, legs[1][0].weight)
+    return total
+
+
+def _joined(
+    claim: _Claim, voters: list[_Claim], poses: np.ndarray, is_moving: np.ndarray
+) -> tuple[np.ndarray, list[_Claim]]:
+    """The poses once one part has moved as `claim` says, and the voters that agree with them."""
+    source, target = claim.edge
+    change, poses = poses[target] @ claim.matrix @ np.linalg.inv(poses[source]), poses.copy()
+    poses[is_moving] = (change if is_moving[source] else np.linalg.inv(change)) @ poses[is_moving]
+    return poses, [
+        voter
+        for voter in voters
+        if voter is claim or voter.agrees(np.linalg.solve(poses[voter.edge[1]], poses[voter.edge[0]]))
+    ]
+
+
+def _votes(claims: list[_Claim]) -> float:
+    return sum({claim.edge: claim.weight for claim in reversed(claims)}.values())
+
+
+def _is_clear(winners: list[_Claim], alternatives: list[list[_Claim]]) -> bool:
+    rival = max((_votes(claims) for claims in alternatives if not set(claims) & set(winners)), default=0.0)
+    if any(not claim.fit.doubts for claim in winners):
+        return rival < (1 - _CLEAR_MARGIN) * _votes(winners)
+    return sum(np.nan_to_num(claim.fit.scores["margin"]) * (-1) ** claim.rank for claim in winners) > _CLEAR_MARGIN

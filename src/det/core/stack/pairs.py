@@ -1,0 +1,101 @@
+"""What the joint solution keeps of a section, and of the registration of two."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..auto.verdict import LEAST_EVIDENCE
+from ..overlap import overlap
+from ..points import Points
+from ..register import register
+from ..transform import Transform
+from ..voxels import group_sums, side_for, voxel_groups
+
+_N_SITES = 500
+_LEAST_MATCHES = 4
+_USUAL_EVIDENCE, _AMPLE_EVIDENCE = 10.0, 40.0
+SCORES = ("evidence", "agreement", "margin", "overlap", "rotation", "scale")
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """A few hundred sites spread evenly over a section, and the distance between its cells."""
+
+    sites: np.ndarray
+    spacing: float
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> "Outline":
+        """From finite points in the plane."""
+        tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+        distances = tree.query(points[:: 1 + len(points) // 2000], [min(9, len(points))])[0]
+        sites = _even_sites(points)
+        return cls(sites, float(np.median(distances)) or radius_of(sites))
+
+
+@dataclass(frozen=True, eq=False)
+class PairFit:
+    """One section registered to another, in a few kilobytes.
+
+    Attributes
+    ----------
+    sites
+        Points of the source that lie on the target, in the source's coordinates.
+    matches
+        Where they lie in the target's: poses × sites × 2, under the best pose and then any runner-up.
+    scores
+        The diagnostics named in `SCORES`; NaN for those that this kind of registration does not give.
+    doubts
+        The warnings of the registration.
+    """
+
+    sites: np.ndarray
+    matches: np.ndarray
+    scores: dict[str, float]
+    doubts: str
+
+    @property
+    def credible(self) -> bool:
+        """Whether it is better than chance. Explicit levels and landmarks measure no evidence, and are believed."""
+        return not self.scores["evidence"] < LEAST_EVIDENCE and self.scores["overlap"] > 0
+
+    @property
+    def weight(self) -> float:
+        """Its say in the joint solution, up to 1."""
+        evidence = np.nan_to_num(self.scores["evidence"], nan=_USUAL_EVIDENCE)
+        return float(np.clip(evidence, 0.1, _AMPLE_EVIDENCE) / _AMPLE_EVIDENCE * max(self.scores["overlap"], 0.05))
+
+
+def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
+    """Register two sections, with the options of :func:`det.register`."""
+    fit = register(
+        source.coordinates, target.coordinates, source.features, target.features, **options, progress=False, quiet=True
+    )
+    sites = _even_sites(source.coordinates)
+    shared = overlap(fit.transform(sites), target.coordinates[:: 1 + len(target) // 20_000])[0] > 0.5
+    scores = {name: float(fit.diagnostics.get(name, np.nan)) for name in SCORES}
+    if shared.sum() >= _LEAST_MATCHES:
+        sites = sites[shared]
+    else:
+        scores["overlap"] = 0.0
+    if not all(np.ptp(side.features[:: 1 + len(side) // 20_000], axis=0).any() for side in (source, target)):
+        scores["evidence"] = 0.0 if options.get("landmarks") is None else np.nan  # a blank section has only a shape
+    matches = [fit.transform(sites)]
+    if "runner_up" in fit.diagnostics and fit.diagnostics["warnings"]:
+        matches.append(Transform.from_dict(fit.diagnostics["runner_up"])(sites))
+    return PairFit(sites, np.array(matches), scores, fit.diagnostics["warnings"])
+
+
+def radius_of(points: np.ndarray) -> float:
+    """The root mean square distance from the centre."""
+    return float(np.sqrt(points.var(0).sum()))
+
+
+def _even_sites(points: np.ndarray) -> np.ndarray:
+    if len(points) <= _N_SITES:
+        return points.copy()
+    centred = points - points.min(0)
+    groups = voxel_groups(centred, side_for(centred, _N_SITES))
+    return group_sums(groups, centred) / np.bincount(groups)[:, None] + points.min(0)

@@ -1,0 +1,132 @@
+"""From pairs to one transform for each section: agree, pose, unwarp, and pose again."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..freedom import Freedom
+from ..pose import homogeneous, scale_of
+from ..stage import Stage
+from ..transform import Transform
+from .graph import Agreement, Edge, agree, components, moved, similarity
+from .pairs import Outline, PairFit
+from .poses import Link, joint_poses
+from .warps import joint_warps
+
+# Sections may really be this much larger than their neighbours; and if the cells' spacing says so, even more.
+_REAL_GROWTH, _EXTREME_GROWTH = np.log(1.4), np.log(3)
+_SAME_SPACING = np.log(1.15)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The joint solution.
+
+    Attributes
+    ----------
+    transforms
+        Each section's, into the frame of section `frame`.
+    agreement
+        Which pairs were used, and which joins are doubtful.
+    bridged
+        For each section, whether it matches no other.
+    residuals
+        For each pair, how far apart the solution leaves its best matches, as a share of their radius.
+    """
+
+    transforms: list[Transform]
+    frame: int
+    agreement: Agreement
+    bridged: np.ndarray
+    residuals: dict[Edge, float]
+
+
+def solve_stack(
+    outlines: Sequence[Outline], fits: Mapping[Edge, PairFit], z: np.ndarray, freedom: Freedom, reference: int | None
+) -> Solution:
+    """Solve for all sections. A `reference` keeps its coordinates; else the first good section gives the frame."""
+    n_sections, fits = len(outlines), dict(sorted(fits.items()))
+    agreement = agree(n_sections, fits)
+    links = {
+        edge: Link(*edge, fits[edge].sites, fits[edge].matches[rank], fits[edge].weight / (edge[0] - edge[1]))
+        for edge, rank in sorted(agreement.chosen.items())
+    }
+    trusted = [edge for edge in links if edge not in agreement.guessed]
+    parts = components(n_sections, trusted)
+    bridged = np.bincount(parts)[parts] == 1
+    frame = int(bridged.argmin()) if reference is None else reference
+
+    units = _units(links, outlines, freedom, agreement.guessed)
+    poses = joint_poses([*links.values()], _in_shared_units(agreement.poses, units, outlines, frame), units, frame)
+    transforms = [
+        Transform((Stage(pose[:2, :2].copy(), pose[:2, 2].copy()),), outline.sites.copy())
+        for pose, outline in zip(poses, outlines, strict=True)
+    ]
+    if freedom.model in ("nonrigid", "affine"):
+        for part in np.unique(parts[~bridged]):
+            members = np.flatnonzero(parts == part).tolist()
+            inner = [links[edge].under(poses) for edge in trusted if parts[edge[0]] == part]
+            stages = joint_warps(
+                [replace(link, source=members.index(link.source), target=members.index(link.target)) for link in inner],
+                [moved(poses[k], outlines[k].sites) for k in members],
+                _in_gaps(z[members]),
+                bending=freedom.model == "nonrigid",
+                exact=members.index(reference) if reference in members else None,
+            )
+            for k, stage in zip(members, stages, strict=True):
+                if k != reference:
+                    transforms[k] = _keeping_size(transforms[k], stage, freedom)
+        # The distortions biased the first poses, most where sections overlap in part.
+        unwarped = [_through(link, transforms) for link in links.values()]
+        poses = joint_poses(unwarped, np.tile(np.eye(3), (n_sections, 1, 1)), units, frame)
+        transforms = [own.then(Transform.from_matrix(pose)) for own, pose in zip(transforms, poses, strict=True)]
+    residuals = {
+        edge: _through(Link(*edge, fit.sites, fit.matches[agreement.chosen.get(edge, 0)], 1), transforms).misfit
+        for edge, fit in fits.items()
+    }
+    return Solution(transforms, frame, agreement, bridged, residuals)
+
+
+def _units(
+    links: Mapping[Edge, Link], outlines: Sequence[Outline], freedom: Freedom, guessed: list[Edge]
+) -> np.ndarray:
+    """For each section, the number of the group whose units it shares."""
+
+    def differ(link: Link) -> bool:
+        growth = np.log(scale_of(similarity(link.sites, link.matches)[:2, :2]))
+        spacing = np.log(outlines[link.target].spacing / outlines[link.source].spacing)
+        is_measured = (link.source, link.target) not in guessed
+        if len(freedom.scalings) == 1 and (is_measured or not freedom.scale):
+            return bool(freedom.scale)
+        # Other units change the distance between cells with the size. Real growth adds cells.
+        if abs(growth) > _EXTREME_GROWTH:
+            return bool(spacing / growth > 0.5 or (is_measured and abs(spacing) > _REAL_GROWTH))
+        return bool(abs(growth) > _REAL_GROWTH and abs(growth - spacing) < _SAME_SPACING)
+
+    return components(len(outlines), (edge for edge, link in links.items() if not differ(link)))
+
+
+def _in_shared_units(poses: np.ndarray, units: np.ndarray, outlines: Sequence[Outline], frame: int) -> np.ndarray:
+    """The poses in the frame of one section, each resized about its centre to the scale of its group."""
+    poses = np.linalg.solve(poses[frame], poses)
+    poses[frame] = np.eye(3)
+    scales = scale_of(poses[:, :2, :2])
+    for k, outline in enumerate(outlines):
+        factor = (1.0 if units[k] == units[frame] else np.median(scales[units == units[k]])) / scales[k]
+        poses[k] = homogeneous(factor * np.eye(2), (1 - factor) * moved(poses[k], outline.sites).mean(0)) @ poses[k]
+    return poses
+
+
+def _in_gaps(z: np.ndarray) -> np.ndarray:
+    gaps = np.abs(np.diff(z))
+    return z / np.median(gaps[gaps > 0]) if gaps.any() else z
+
+
+def _keeping_size(pose: Transform, stage: Stage, freedom: Freedom) -> Transform:
+    """`pose` and then `stage`, without the latter's growth if the scale is fixed."""
+    return freedom.restricted(pose.then(Transform((stage,), np.empty((0, 2)))))
+
+
+def _through(link: Link, transforms: Sequence[Transform]) -> Link:
+    return replace(link, sites=transforms[link.source](link.sites), matches=transforms[link.target](link.matches))

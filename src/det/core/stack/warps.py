@@ -1,0 +1,154 @@
+"""The distortion of all sections at once.
+
+A place x of the tissue is seen at x − u(x) in a section with distortion u. So a pair's matches measure the difference
+of two sections' fields, plus the real change between them. One banded system gives each section the field that
+explains all its pairs, and `along_z` keeps of it what is not smooth along the stack.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solveh_banded
+
+from ..auto.unfold import unfolded
+from ..coherence import gaussian_coherence
+from ..fields import GaussianField, gaussian_kernel
+from ..points import Frame, in_user_units
+from ..pose import fit_pose
+from ..stage import Stage
+from .along_z import SeriesModel
+from .poses import Link, robust_weights
+
+# Lengths are in units of the stack's pooled standard deviation.
+_WIDTH, _MOST_MODES = 0.5, 160
+_N_LINEAR = 3  # the first modes: 1, x and y
+_N_BROAD = 12  # the modes after those in which a change of outline mostly lies
+_RIDGE, _LINEAR_RIDGE = 1e-4, 1e-4
+_N_ROUNDS = 3
+_TORN = 2.0  # times the usual distortion: beyond it, a section has less say in its neighbours' shape
+
+
+@dataclass(frozen=True, eq=False)
+class _Modes:
+    """1, x, y, and smooth functions that are orthonormal over the tissue, the broadest first."""
+
+    centres: np.ndarray
+    mixing: np.ndarray
+    ridge: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray, *, bending: bool) -> "_Modes":
+        coherence = gaussian_coherence(points, _WIDTH, _MOST_MODES, 1e-5)
+        linear = np.column_stack([np.ones(len(points)), points])
+        trend = np.linalg.lstsq(linear, coherence.factor)[0]
+        _, sizes, axes = np.linalg.svd((coherence.factor - linear @ trend) / np.sqrt(len(points)), full_matrices=False)
+        kept = (sizes > 1e-4) & bending
+        scaled = axes[kept].T / sizes[kept]
+        mixing = np.block([[np.eye(3), -trend @ scaled], [np.zeros((len(scaled), 3)), coherence.field(scaled).weights]])
+        return cls(coherence.centres, mixing, np.r_[[_LINEAR_RIDGE] * _N_LINEAR, _RIDGE * 0.01 / sizes[kept] ** 2])
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self._raw(points) @ self.mixing
+
+    def field(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self._raw(points) @ (self.mixing @ coefficients)
+
+    def _raw(self, points: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(points)), points, gaussian_kernel(points, self.centres, _WIDTH)])
+
+
+def joint_warps(
+    links: Sequence[Link], sites: Sequence[np.ndarray], z: np.ndarray, *, bending: bool, exact: int | None
+) -> list[Stage]:
+    """For each section, the map that undoes its distortion.
+
+    The sections are posed already, and `links` join them all. Without `bending` the maps are affine.
+    Section `exact` counts as undistorted; with none, the sections' mean distortion is zero.
+    """
+    frame = Frame.of(*sites)
+    pooled = frame(np.vstack(sites))
+    modes = _Modes.of(pooled[:: 1 + len(pooled) // 4000], bending=bending)
+    links = [replace(link, sites=frame(link.sites), matches=frame(link.matches)) for link in links]
+    places = [(link.sites + link.matches) / 2 for link in links]
+    weights = np.array([link.weight for link in links])
+    for _ in range(_N_ROUNDS):
+        fields = _explain(links, places, weights, modes, len(sites))
+        distortions = _separate(fields, z, exact)
+        misfits = []
+        for link, place in zip(links, places, strict=True):
+            explained = modes.field(fields[link.source] - fields[link.target], place)
+            misfits.append(replace(link, sites=link.sites + explained).misfit)
+            both = modes.field(distortions[link.source] + distortions[link.target], place)
+            place[:] = (link.sites + link.matches + both) / 2
+        weights = robust_weights(links, misfits)
+    stages = [_undoing(modes, own, frame(points), bending) for own, points in zip(distortions, sites, strict=True)]
+    return [in_user_units(stage, frame, frame) for stage in stages]
+
+
+def _explain(
+    links: Sequence[Link], places: Sequence[np.ndarray], weights: np.ndarray, modes: _Modes, n_sections: int
+) -> np.ndarray:
+    """Sections × modes × 2: fields whose differences are the links' displacements, up to one field for all."""
+    size = len(modes.ridge)
+    reach = max(link.source - link.target for link in links)
+    bands = np.zeros(((reach + 1) * size, n_sections * size), order="F")
+    pull = np.zeros((n_sections, size, 2))
+    rows, columns = np.indices((size, size))
+    lower = rows >= columns
+    for link, place, weight in zip(links, places, weights / weights.max(), strict=True):
+        values = modes(place)
+        block = weight * (values.T @ values / len(place) + np.diag(modes.ridge))
+        force = weight * values.T @ (link.matches - link.sites) / len(place)
+        for section, sign in ((link.source, 1), (link.target, -1)):
+            bands[(rows - columns)[lower], section * size + columns[lower]] += block[lower]
+            pull[section] += sign * force
+        bands[(link.source - link.target) * size + rows - columns, link.target * size + columns] -= block
+    bands[0, :size] += 1  # holds the first section's field at zero, at no cost to the fit
+    return solveh_banded(bands, pull.reshape(-1, 2), lower=True, overwrite_ab=True).reshape(pull.shape)
+
+
+def _separate(fields: np.ndarray, z: np.ndarray, exact: int | None) -> np.ndarray:
+    """The part of each section's field that is its own."""
+    series = fields.swapaxes(0, 1).copy()
+    (xx, xy), (yx, yy) = series[1].T, series[2].T
+    # Growth is where real change shows most, so it is judged apart from the two shears.
+    growth, turn = (xx + yy) / 2, (xy - yx) / 2
+    series[1], series[2] = np.c_[growth, turn], np.c_[xx - growth, xy - turn]
+    broad, fine = slice(2, _N_LINEAR + _N_BROAD), slice(_N_LINEAR + _N_BROAD, None)
+
+    model = SeriesModel.of(z, np.ones(len(z)))
+    sizes = (model.distortion(series[broad]) ** 2).sum((0, 2))
+    variances = np.maximum(sizes / (_TORN**2 * np.median(sizes) + 1e-18), 1) ** 2
+    if variances[1:-1].max(initial=1) > 1:  # an end has neighbours on one side only, and may really differ
+        model = SeriesModel.of(z, np.r_[1, np.minimum(variances[1:-1], 1e4), 1])
+
+    result = np.zeros_like(series)
+    for group in (slice(0, 1), broad, fine):
+        if len(series[group]):
+            result[group] = model.distortion(series[group], exact=exact)
+    expected = float(np.sqrt(np.median((result[2:6] ** 2).mean((0, 2)))))
+    growth = model.distortion(growth[None, :, None], exact=exact, expected=expected).ravel()
+    turn, (stretch, shear) = model.distortion(turn[None, :, None], exact=exact).ravel(), result[2].T
+    result[1], result[2] = np.c_[growth + stretch, shear + turn], np.c_[shear - turn, growth - stretch]
+    return result.swapaxes(0, 1)
+
+
+def _undoing(modes: _Modes, distortion: np.ndarray, sites: np.ndarray, bending: bool) -> Stage:
+    """The stage that takes x − u(x) to x on a section, and tends to a linear map away from it."""
+    places = sites
+    for _ in range(8):
+        places = (places + sites + modes.field(distortion, places)) / 2
+    seen = places - modes.field(distortion, places)
+    linear, offset = fit_pose(seen, places, kind="affine")
+    if np.linalg.det(linear) < 0.05:  # no real distortion turns a section over
+        return Stage(np.eye(2), np.zeros(2))
+    if not bending:
+        return Stage(linear, offset)
+    rest = (places - offset) @ np.linalg.inv(linear).T - seen
+    coherence = gaussian_coherence(seen, _WIDTH, _MOST_MODES, 1e-4)
+    factor = coherence.factor
+    field: GaussianField = coherence.field(
+        np.linalg.solve(factor.T @ factor + 1e-5 * len(seen) * np.eye(factor.shape[1]), factor.T @ rest)
+    )
+    return unfolded(Stage(linear, offset, field))

@@ -1,0 +1,182 @@
+"""What comes of a solved stack: its tables and warnings, each section's slots, and the files."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from det._adata.files import write_slice
+from det._adata.results import make_record
+from det._adata.slots import Slots, copy_of, write_slots
+from det._adata.stack import Section
+from det._adata.stack_inputs import Keys, Opened
+from det._adata.stack_results import REPORTS, in_steps
+from det._files import atomic_path, write_csv
+from det.core.overlap import overlap
+from det.core.parallel import threads
+from det.core.pose import describe
+from det.core.progress import progress_bar
+from det.core.stack.graph import Edge
+from det.core.stack.pairs import PairFit
+from det.core.stack.solve import Solution
+from det.core.transform import Transform
+from det.pp._basis import Basis
+
+from ._stack_pairs import as_they_finish, task_name
+from ._stack_survey import scores_of
+
+_MEND = "pass landmarks={(name, other_name): (points, other_points)}, or guide_key= with an annotation that all have"
+
+
+def pairs_table(names: Sequence[str], fits: Mapping[Edge, PairFit], solution: Solution) -> pd.DataFrame:
+    """A row for each pair that was registered."""
+    chosen, guessed = solution.agreement.chosen, solution.agreement.guessed
+    rows = []
+    for edge, fit in fits.items():
+        used = edge in chosen and edge not in guessed
+        status = ("used", "runner-up")[chosen[edge]] if used else "outvoted" if fit.credible else "chance"
+        rows.append(
+            {"source": names[edge[0]], "target": names[edge[1]], "step": edge[0] - edge[1], **fit.scores}
+            | {"weight": fit.weight * used, "residual": solution.residuals[edge], "used": used, "status": status}
+        )
+    return _storable(pd.DataFrame(rows))
+
+
+def sections_table(names: Sequence[str], z: np.ndarray, solution: Solution, doubts: Mapping[str, Any]) -> pd.DataFrame:
+    """A row for each section, in the order of the stack."""
+    rows = [
+        {"name": name, "z": z[k], **describe(solution.transforms[k].matrix[:-1, :-1]), "bridged": solution.bridged[k]}
+        | {"doubtful": any(k in concerned for concerned in doubts.values())}
+        for k, name in enumerate(names)
+    ]
+    return _storable(pd.DataFrame(rows))
+
+
+def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]:
+    """Each warning, and the sections that it is about."""
+    doubts, bridged = {}, np.flatnonzero(solution.bridged).tolist()
+
+    def between(edges: Sequence[Edge]) -> str:
+        return "; ".join(f"{names[target]!r} and {names[source]!r}" for source, target in sorted(edges))
+
+    if bridged:
+        doubts[
+            f"No neighbour matches {', '.join(repr(names[k]) for k in bridged)} better than chance. Each such section "
+            "is bridged: it has no say in the others, and is placed by a guess, without a warp. Do not trust its "
+            f"coordinates. Check its quality and its place in the order; or {_MEND}."
+        ] = set(bridged)
+    if breaks := [edge for edge in solution.agreement.guessed if not solution.bridged[list(edge)].any()]:
+        doubts[
+            f"The stack breaks between {between(breaks)}: no pair across is better than chance, so the parts are "
+            f"joined by a guess. Check the order of the sections; or {_MEND}."
+        ] = {k for edge in breaks for k in edge}
+    if undecided := solution.agreement.undecided:
+        doubts[
+            f"The pose is undecided between {between(undecided)}: another scores alike, as in symmetric or layered "
+            f"tissue, and the next neighbours do not settle it. If no section is mirrored, pass mirror=False; or {_MEND}."
+        ] = {k for edge in undecided for k in edge}
+    return doubts
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """A section with its result. `shared` is the part of its record that all sections have."""
+
+    section: Section
+    keys: Keys
+    transform: Transform
+    z: float
+    params: dict[str, Any]
+    diagnostics: dict[str, Any]
+    shared: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """One section's results, and the section that gives it labels, if one does."""
+
+    placed: Placed
+    key: str
+    giver: Placed | None
+    basis: Basis | None
+
+    def slots(self, opened: Opened | None = None) -> Slots:
+        """What is written for the section's own cells."""
+        placed, key = self.placed, self.key
+        opened = opened or Opened(placed.section, placed.section.open(), placed.keys)
+        transform = placed.transform.padded(opened.points.shape[1])
+        aligned = transform(opened.points)
+        record = make_record(transform, placed.params, placed.diagnostics)
+        slots = Slots(records={key: {**record, "name": placed.section.name, **placed.shared}})
+        slots.obsm[key] = aligned
+        slots.obsm[f"{key}_3d"] = np.column_stack([aligned[:, :2], np.where(np.isnan(aligned[:, 0]), np.nan, placed.z)])
+        slots.obs[f"{key}_area_ratio"] = placed.transform.area_ratio(opened.points[:, :2])
+        slots.obs[f"{key}_bridged"] = np.full(len(aligned), placed.diagnostics["bridged"])
+        if self.giver is not None:
+            labels, slots.uns = self._labels(self.giver, opened)
+            slots.obs |= labels
+        return slots
+
+    def write(self, path: Path, n_jobs: int | None = None) -> None:
+        """A task: write the section, with its results, to a new file."""
+        section = self.placed.section
+        with threads(n_jobs):
+            adata = section.open()
+            slots = self.slots(Opened(section, adata, self.placed.keys))
+        if not isinstance(section.source, Path):
+            adata = copy_of(adata if section.rows is None else adata[section.rows])
+        write_slots(*((adata, step) for step in in_steps(adata, slots, self.key)))
+        write_slice(adata, path)
+
+    def _labels(self, giver: Placed, taker: Opened) -> tuple[dict[str, Any], dict[str, Any]]:
+        from ._transfer import label_columns
+
+        giving = Opened(giver.section, giver.section.open(), giver.keys)
+        points, features = [], []
+        for opened, placed in ((giving, giver), (taker, self.placed)):
+            points.append(np.where(opened.fitted[:, None], placed.transform(opened.points[:, :2]), np.nan))
+            scores = scores_of(opened, self.basis)
+            features.append(None if scores is None else scores[np.maximum(opened.fitted.cumsum() - 1, 0)])
+        source = giving.adata if giver.section.rows is None else giving.adata[giver.section.rows]
+        arrays = points[0], points[1], features[0], features[1], overlap(points[0], points[1])[1]
+        return label_columns(source, self.placed.params["label_key"], *arrays)
+
+
+def write_files(
+    outputs: Sequence[Output],
+    names: Sequence[str],
+    folder: Path,
+    client: Any,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> None:
+    """Write the sections one by one under hidden names, and publish them once all are whole."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack, progress_bar(len(outputs), "Writing sections", progress) as bar:
+        drafts = [stack.enter_context(atomic_path(folder / name)) for name in (*names, *REPORTS)]
+        jobs = list(zip(outputs, drafts, strict=False))
+        if client is not None and all(isinstance(output.placed.section.source, Path) for output in outputs):
+            futures = [
+                client.submit(partial(output.write, draft, n_jobs or 1), key=task_name("write"))
+                for output, draft in jobs
+            ]
+            with as_they_finish(client, futures) as results:
+                for _ in results:
+                    bar.update()
+        else:
+            for output, draft in jobs:
+                output.write(draft)
+                bar.update()
+        tables = outputs[0].placed.shared
+        write_csv(tables["pairs"], drafts[-2], index=False)
+        write_csv(tables["sections"].assign(file=names), drafts[-1], index=False)
+
+
+def _storable(table: pd.DataFrame) -> pd.DataFrame:
+    """With text as plain objects, which every version of anndata writes."""
+    return table.astype({name: object for name in table if not pd.api.types.is_numeric_dtype(table[name])})

@@ -1,0 +1,132 @@
+"""The first pass over a stack: check each section, one at a time, and fit the basis that all share."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from det._adata.expression import Expression
+from det._adata.genes import NoSharedExpression
+from det._adata.guide import read_guide
+from det._adata.scores import read_shared_scores
+from det._adata.stack import Section
+from det._adata.stack_inputs import Keys, Opened
+from det._adata.stack_results import check_stack_key
+from det._adata.tissue import select_rows
+from det.core.parallel import threads
+from det.core.points import Points
+from det.core.stack.pairs import Outline, PairFit, fit_pair
+from det.pp._basis import Basis
+from det.pp._features import with_guide
+
+logger = logging.getLogger("det")
+
+
+@dataclass
+class Survey:
+    """The little that is kept of each section, in the order of the stack."""
+
+    basis: Basis | None = None
+    outlines: list[Outline] = field(default_factory=list)
+    n_cells: list[int] = field(default_factory=list)
+    digests: list[str] = field(default_factory=list)
+    has_labels: list[bool] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """A section's fitted cells, as its pairs need them."""
+
+    role: str
+    points: np.ndarray
+    scores: np.ndarray | None
+    guide: pd.Series | None
+
+
+def survey(
+    sections: Sequence[Section],
+    keys: Sequence[Keys],
+    *,
+    key_added: str,
+    label_key: str | None,
+    guide_alone: bool,
+    digests: bool,
+    advance: Callable[[], Any],
+) -> Survey:
+    """Visit every section. Whatever is wrong with one is raised here, before any pair is registered."""
+    found, by_expression = Survey(), keys[0].use_rep is None and not guide_alone
+
+    def visit() -> Iterator[Opened]:
+        previous = None
+        for section, own in list(zip(sections, keys, strict=True))[len(found.outlines) :]:
+            opened = Opened(section, section.open(), own, quiet=False)
+            check_stack_key(opened.adata, key_added, [own.spatial_key, own.use_rep])
+            found.outlines.append(Outline.of(opened.tissue))
+            found.n_cells.append(int(opened.fitted.sum()))
+            is_labelled = label_key is not None and label_key in opened.adata.obs.columns
+            found.has_labels.append(is_labelled and bool(opened.column(str(label_key), "label_key").notna().any()))
+            if own.guide_key is not None:
+                opened.column(own.guide_key, "guide_key")
+            if own.use_rep is not None and section.rows is None:
+                if previous is not None:  # refuses embeddings that were fitted apart
+                    pair = {each.section.role: each.adata for each in (previous, opened)}
+                    read_shared_scores(pair, [str(previous.keys.use_rep), own.use_rep])
+                previous = opened
+            if digests:
+                found.digests.append(opened.digest(with_expression=by_expression))
+            advance()
+            yield opened
+
+    if by_expression:
+        try:
+            expressions: Iterator[Expression] = (opened.expression() for opened in visit())
+            found.basis = Basis.fit(expressions, warn_if_few=keys[0].guide_key is None)
+        except NoSharedExpression as cause:
+            if keys[0].guide_key is None:
+                raise
+            logger.info("Aligning by guide_key alone. %s", cause)
+    for _ in visit():
+        pass
+    if label_key is not None and not any(found.has_labels):
+        raise KeyError(f"No section has labels in obs[{label_key!r}]. Pass as label_key a column that one has.")
+    return found
+
+
+def scores_of(opened: Opened, basis: Basis | None) -> np.ndarray | None:
+    """The fitted cells' embedding, or their scores on the stack's basis."""
+    if opened.keys.use_rep is not None:
+        return select_rows(opened.embedding(), opened.fitted)
+    return None if basis is None else basis.project(opened.expression())
+
+
+def load_features(section: Section, keys: Keys, basis: Basis | None, n_jobs: int | None = None) -> Features:
+    """A task: read one section."""
+    with threads(n_jobs):
+        opened = Opened(section, section.open(), keys)
+        guide = None if keys.guide_key is None else opened.column(keys.guide_key, "guide_key")[opened.fitted]
+        return Features(section.role, opened.tissue, scores_of(opened, basis), guide)
+
+
+def register_features(
+    source: Features, target: Features, guide_weight: float, options: dict[str, Any], n_jobs: int | None = None
+) -> PairFit:
+    """A task: register one pair."""
+    scores = guide = None
+    if source.guide is not None and target.guide is not None:
+        holders = {
+            side.role: AnnData(obs=pd.DataFrame({"guide": column.array}, np.arange(len(column)).astype(str)))
+            for side, column in ((source, source.guide), (target, target.guide))
+        }
+        try:
+            guide = read_guide(holders, ["guide", "guide"])
+        except ValueError:  # these two share too few classes, which the stack can bridge
+            guide = [np.zeros((len(side.points), 1), np.float32) for side in (source, target)]
+    if source.scores is not None and target.scores is not None and (guide is None or guide_weight < 1):
+        scores = [source.scores, target.scores]
+    with threads(n_jobs):
+        features = with_guide(scores, guide, guide_weight)
+        return fit_pair(Points(source.points, features[0]), Points(target.points, features[1]), **options)

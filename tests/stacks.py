@@ -1,0 +1,77 @@
+"""Stacks whose truth is known, and how far an alignment is from it."""
+
+import numpy as np
+
+import det
+
+
+def disturb(sections, *, warp=0.05, mirrored=(), rng=0):
+    """Give each section its own smooth warp, of `warp` radii, and its own pose. The truth goes to obsm["truth"]."""
+    rng = np.random.default_rng(rng)
+    size = radius(np.vstack([section.obsm["spatial"] for section in sections]))
+    for k, section in enumerate(sections):
+        truth = section.obsm["truth"] = np.array(section.obsm["spatial"], dtype=float)
+        waves, phases = rng.normal(0, 1.5 / size, (2, 12)), rng.uniform(0, 2 * np.pi, 12)
+        field = np.sin(truth @ waves + phases) @ rng.normal(size=(12, 2))
+        field -= field.mean(0)
+        angle = rng.uniform(0, 2 * np.pi)
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        bent = (truth + warp * size * field / np.sqrt(12)) * [-1 if k in mirrored else 1, 1]
+        section.obsm["spatial"] = bent @ turn + rng.normal(0, size, 2)
+    return sections
+
+
+def deal(adata, count):
+    """Random shares of one section's cells."""
+    hands = np.random.default_rng(0).permutation(adata.n_obs) % count
+    return [adata[hands == k].copy() for k in range(count)]
+
+
+def cut(adata, count, axis):
+    """Slabs of a volume, of equal thickness, each flattened."""
+    points = np.asarray(adata.obsm["spatial"], dtype=float)
+    slabs = np.minimum(
+        (count * (points[:, axis] - points[:, axis].min()) / np.ptp(points[:, axis])).astype(int), count - 1
+    )
+    sections = [adata[slabs == k].copy() for k in range(count)]
+    for section in sections:
+        section.obsm["spatial"] = np.delete(np.asarray(section.obsm["spatial"], dtype=float), axis, axis=1)
+    return sections
+
+
+def generated(count, n_cells=600):
+    """Sections of generated tissue in one frame."""
+    return [det.datasets.synthetic(n_cells=n_cells, rng=k)[1] for k in range(count)]
+
+
+def radius(points):
+    return np.sqrt(np.nanvar(points, axis=0).sum())
+
+
+def errors(sections, key="spatial_aligned"):
+    """Each section's root mean square error, in radii, after one rigid fit of the whole stack to the truth."""
+    aligned, truth = (np.vstack([section.obsm[name] for section in sections]) for name in (key, "truth"))
+    left, _, right = np.linalg.svd((aligned - aligned.mean(0)).T @ (truth - truth.mean(0)))
+    misses = [
+        (each.obsm[key] - aligned.mean(0)) @ left @ right + truth.mean(0) - each.obsm["truth"] for each in sections
+    ]
+    return np.array([np.sqrt((miss**2).sum(1).mean()) for miss in misses]) / radius(truth)
+
+
+def area_changes(sections, key="spatial_aligned"):
+    """By what share the area of each section's convex hull differs from the truth's."""
+    from scipy.spatial import ConvexHull
+
+    return np.array(
+        [ConvexHull(each.obsm[key]).volume / ConvexHull(each.obsm["truth"]).volume - 1 for each in sections]
+    )
+
+
+def chain(sections, **options):
+    """Compose pairwise alignments, into obsm["chained"]."""
+    so_far = det.Transform.from_matrix(np.eye(3))
+    sections[0].obsm["chained"] = sections[0].obsm["spatial"].copy()
+    for target, source in zip(sections, sections[1:], strict=False):
+        moved, _ = det.tl.align(source, target, key_added="pairwise", copy=True, **options)
+        so_far = det.get.transform(moved, key="pairwise").then(so_far)
+        source.obsm["chained"] = so_far(source.obsm["spatial"])
