@@ -13,9 +13,9 @@ from typing import NoReturn
 
 import det
 
-from . import align
+from . import align, stack
 
-_COMMANDS = {"align": align}
+_COMMANDS = {"align": align, "stack": stack}
 
 
 class _Parser(argparse.ArgumentParser):

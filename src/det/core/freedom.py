@@ -64,7 +64,7 @@ class Freedom:
             if too_free or (self.scalings == (False,) and level.linear != "rigid"):
                 raise ValueError(
                     f"A level with linear={level.linear!r} and nonrigid={level.nonrigid} does more than "
-                    f"model={self.model!r} and scale={self.scale!r} allow. Change the level, or leave those options out."
+                    f"model={self.model!r} and scale={self.scale!r} allow. Change the level, or drop those options."
                 )
         return tuple(levels)
 

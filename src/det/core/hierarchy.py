@@ -38,7 +38,8 @@ def run_levels(
         check_cost(level, len(source), len(target), source.features.shape[1])
     target_frame = Frame.of(target.coordinates)
     source_values, target_values = feature_frames(source.features, target.features, feature_normalization)
-    transform, fits = _start(source, target_frame, freedom, None if prealigned else landmarks, rng), []
+    transform = _start(source, target_frame, freedom, None if prealigned else landmarks, rng)
+    fits: list[LevelFit] = []
     prealigned = prealigned or landmarks is not None
     for level in levels:
         placed = Points(transform(source.coordinates), source.features)

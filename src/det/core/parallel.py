@@ -62,7 +62,7 @@ class _BlasLimit:
 
 
 def _release_to_other_threads() -> None:
-    """threadpoolctl lets only the thread that set a limit change it, until one of its `with` blocks ends."""
+    """Only the thread that set a limit may change it, until one of threadpoolctl's `with` blocks ends."""
     with _libraries().limit(limits=None):
         pass
 

@@ -64,6 +64,8 @@ class Registration:
         `levels="auto"` adds:
 
         - `agreement`: the correlation of the two slices' spatial patterns where they overlap.
+        - `coverage`: the share of the smaller slice that the other covers.
+        - `stiffness`, `smoothness`: the λ and β that were learnt, in normalised units.
         - `evidence`: how far the pose scores above chance, in standard deviations of the null.
         - `margin`: by what share it outscores the best distinct pose, and `runner_up`, that
           pose as :meth:`det.Transform.to_dict` gives it (absent if there was none).

@@ -14,9 +14,15 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-_cpu_features = config.CPU_FEATURES if config.CPU_FEATURES is not None else binding.get_host_cpu_features().flatten()
+# numba's stubs count the typing context, which callers do not pass, among an intrinsic's arguments.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
+
+_cpu_features = vars(config)["CPU_FEATURES"]
+if _cpu_features is None:
+    _cpu_features = binding.get_host_cpu_features().flatten()
 
 # Two registers' worth on x86, so that four rows of sums and their operands fit the register file.
 LANES = 32 if "+avx512f" in _cpu_features else 16

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import digamma
 
-from .coherence import gaussian_coherence
+from .coherence import GaussianCoherence, gaussian_coherence
 from .deformation import fit_deformation
-from .geodesic import surface_coherence
+from .geodesic import SurfaceCoherence, surface_coherence
 from .level import Level
 from .likelihood import initial_covariance, updated_covariance
 from .matching import Matcher, Matches
@@ -57,7 +57,7 @@ def solve(
     """
     order = spatial_order(source.coordinates)
     source, target = source[order], target[spatial_order(target.coordinates)]
-    coherence = None
+    coherence: SurfaceCoherence | GaussianCoherence | None = None
     if level.nonrigid and level.geodesic_weight > 0:
         coherence = surface_coherence(source.coordinates, source.features, level, rng, tissue)
     elif level.nonrigid:
@@ -66,7 +66,8 @@ def solve(
         source, target = source.without_features(), target.without_features()
     match = Matcher(target.coordinates, source.features, target.features, level, rng)
 
-    state, sigmas, converged = _initial_state(source, target, level, sigma), [], False
+    sigmas: list[float] = []
+    state, converged = _initial_state(source, target, level, sigma), False
     while len(sigmas) < level.max_iter and not converged:
         before, moved = state, state.moved
         matches = _checked(match(moved, _log_prior(state, level), state.sigma, state.covariance))
@@ -108,7 +109,7 @@ def _scale(state: _State, level: Level) -> float:
 
 
 def _log_prior(state: _State, level: Level) -> np.ndarray:
-    """log ⟨α_m⟩ b_m."""
+    """The logarithm of ⟨α_m⟩ b_m."""
     return state.log_mixing - len(state.offset) * state.variances * (_scale(state, level) / state.sigma) ** 2 / 2
 
 

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..coherence import gaussian_coherence
-from ..deformation import fit_deformation
-from ..freedom import Freedom
-from ..landmarks import Landmarks
-from ..result import LevelFit
-from ..stage import Stage
-from ..transform import Transform
+from det.core.coherence import gaussian_coherence
+from det.core.deformation import fit_deformation
+from det.core.freedom import Freedom
+from det.core.landmarks import Landmarks
+from det.core.result import LevelFit
+from det.core.stage import Stage
+from det.core.transform import Transform
+
 from .coarse import match_patches, match_shapes
 from .pair import Pair
 from .patterns import Agreement

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..level import Level
-from ..points import Frame, Points
-from ..result import LevelFit
-from ..solver import solve
-from ..stage import Stage
+from det.core.level import Level
+from det.core.points import Frame, Points
+from det.core.result import LevelFit
+from det.core.solver import solve
+from det.core.stage import Stage
+
 from .pair import Pair
 
 _FINER = 0.7  # than the pair's patches

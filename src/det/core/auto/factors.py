@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from ..parallel import parallel_map
+from det.core.parallel import parallel_map
+
 from .smoothing import PEAK
 from .tissue import Tissue
 

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..points import Frame
-from ..pose import scale_of
-from ..stage import Stage
+from det.core.points import Frame
+from det.core.pose import scale_of
+from det.core.stage import Stage
+
 from .tissue import Tissue
 
 _N_PATCHES = 400

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..jit import kernel
-from ..parallel import chunks, parallel_map
-from ..simd import LANES, load, splat, total
+from det.core.jit import kernel
+from det.core.parallel import chunks, parallel_map
+from det.core.simd import LANES, load, splat, total
 
 N_SEARCH_FEATURES = 16
 _MOST_CELLS = 60_000  # of the look-up grid

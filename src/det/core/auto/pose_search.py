@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..freedom import Freedom
-from ..parallel import parallel_map
-from ..stage import determinants
+from det.core.freedom import Freedom
+from det.core.parallel import parallel_map
+from det.core.stage import determinants
+
 from .pose_score import N_SEARCH_FEATURES, Lookup, PoseScore
 from .tissue import Tissue
 
@@ -95,7 +96,8 @@ class PoseSearch:
 
     def _matches(self) -> list[np.ndarray]:
         """Lists of (source, target) patches that look alike: from each side, with and without a batch effect."""
-        f_y, f_x, lists = self.score.source_features, self.score.target_features, []
+        f_y, f_x = self.score.source_features, self.score.target_features
+        lists: list[np.ndarray] = []
         if not f_y.shape[1]:
             return lists
         middle = (f_y.mean(0) + f_x.mean(0)) / 2
@@ -171,7 +173,8 @@ class PoseSearch:
         self, linear: np.ndarray, offset: np.ndarray, scores: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The best poses, without those that are close to a better one."""
-        remaining, kept = np.argsort(-scores, kind="stable"), []
+        remaining = np.argsort(-scores, kind="stable")
+        kept: list[int] = []
         while len(remaining) and len(kept) < _N_CLIMBED:
             best, remaining = remaining[0], remaining[1:]
             kept.append(best)

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..freedom import Freedom
-from ..landmarks import Landmarks
-from ..points import Points
-from ..result import LevelFit
-from ..stage import Stage
-from ..transform import Transform
+from det.core.freedom import Freedom
+from det.core.landmarks import Landmarks
+from det.core.points import Points
+from det.core.pose import reflection
+from det.core.result import LevelFit
+from det.core.stage import Stage
+from det.core.transform import Transform
+
 from . import verdict
 from .candidate import Candidate, follow
 from .pose_search import DISTINCT, Pose, PoseSearch, pose_distance
@@ -43,41 +45,51 @@ def run_auto(
 
     if landmarks is not None:
         landmarks = Landmarks(slices.source_frame(landmarks.source), slices.target_frame(landmarks.target))
-    first, *further = [Pose(*slices.same_place, 1.0, False, False)] if prealigned else _poses(search, landmarks, rng)
+    poses = [Pose(*slices.same_place, 1.0, False, False)] if prealigned else _poses(search, landmarks, rng)
     if landmarks is not None:
-        landmarks = landmarks.agreeing(first.linear, first.offset)
-    rivals = [pose for pose in further if pose.score > _RIVAL * first.score]
+        landmarks = landmarks.agreeing(poses[0].linear, poses[0].offset)
+    rivals = [pose for pose in poses[1:] if pose.score > _RIVAL * poses[0].score]
     bar.update()
 
-    followed = [follow(slices, pose, freedom, landmarks, rng) for pose in _worth_following(first, rivals)]
+    followed = [follow(slices, pose, freedom, landmarks, rng) for pose in _worth_following(poses[0], rivals)]
     best = max(followed, key=_merit)
-    runner_up = max(filter(best.differs_from, followed), key=lambda each: each.score, default=None)
+    if not slices.has_features and not prealigned and landmarks is None:
+        # Shapes are often symmetric. Where they leave the choice, the source stays the way up that it came.
+        followed.append(follow(slices, _upright(search), freedom, None, rng))
+        best = followed[-1] if followed[-1].score > (1 - _LEAST_MARGIN) * best.score else best
     bar.update()
 
-    details = best.details | {"warnings": ""}
-    unfollowed = [pose for pose in further if all(pose is not each.pose for each in followed)]
-    if runner_up is not None:
-        other, margin = runner_up.transform, 1 - runner_up.score / max(best.score, 1e-9)
-    elif unfollowed:
-        other = freedom.restricted(slices.in_user_units(Stage(unfollowed[0].linear, unfollowed[0].offset)))
-        margin = 1 - unfollowed[0].score / max(first.score, 1e-9)
-    if runner_up is not None or unfollowed:
-        details |= {"margin": margin, "runner_up": other.to_dict()}
-        # Among many poses alike, one that fits only a part of each slice is what unrelated tissues give.
-        crowded = len(rivals) >= _CROWD
-        close = runner_up is not None and margin < max(_LEAST_MARGIN, best.noise)
-        if close or (crowded and details.get("coverage", 1) < _LEAST_COVERAGE):
-            matrices = best.transform.matrix, other.matrix
-            details["warnings"] = verdict.undecided(*matrices, slices.source_frame.centre, margin, crowded=crowded)
+    unfollowed = [pose for pose in poses if all(pose is not each.pose for each in followed)]
+    details = best.details | _against_runner_up(slices, best, followed, unfollowed, freedom, len(rivals) >= _CROWD)
     if slices.has_features and landmarks is None:
         if prealigned:
             details["evidence"] = verdict.pose_evidence(search, *slices.normalised(best.transform.matrix), rng)
         else:
-            details["evidence"] = verdict.search_evidence(search, first.score, rng)
+            details["evidence"] = verdict.search_evidence(search, poses[0].score, rng)
         if details["evidence"] < verdict.LEAST_EVIDENCE:
             details["warnings"] = verdict.no_better_than_chance(prealigned=prealigned)
     bar.update()
     return best.transform, (best.fit,), details
+
+
+def _against_runner_up(
+    slices: Slices, best: Candidate, followed: list[Candidate], unfollowed: list[Pose], freedom: Freedom, crowded: bool
+) -> dict[str, Any]:
+    """The best pose that ends in another place, the margin over it, and a warning if that is too small."""
+    if rival := max(filter(best.differs_from, followed), key=lambda each: each.score, default=None):
+        other, margin = rival.transform, 1 - rival.score / max(best.score, 1e-9)
+    elif unfollowed:
+        other = freedom.restricted(slices.in_user_units(Stage(unfollowed[0].linear, unfollowed[0].offset)))
+        margin = 1 - unfollowed[0].score / max(followed[0].pose.score, 1e-9)
+    else:
+        return {}
+    found = {"margin": margin, "runner_up": other.to_dict()}
+    close = rival is not None and margin < max(_LEAST_MARGIN, best.noise)
+    # Among many poses alike, one that fits only a part of each slice is what unrelated tissues give.
+    if close or (crowded and best.details.get("coverage", 1) < _LEAST_COVERAGE):
+        matrices = best.transform.matrix, other.matrix
+        found["warnings"] = verdict.undecided(*matrices, slices.source_frame.centre, margin, crowded=crowded)
+    return found
 
 
 def _poses(search: PoseSearch, landmarks: Landmarks | None, rng: np.random.Generator) -> list[Pose]:
@@ -99,9 +111,15 @@ def _poses(search: PoseSearch, landmarks: Landmarks | None, rng: np.random.Gener
 def _worth_following(first: Pose, rivals: list[Pose]) -> list[Pose]:
     """The best few, and among them the best of the other handedness, which refinement cannot reach by itself."""
     opposite = [pose for pose in rivals if pose.mirrored != first.mirrored][:1]
-    return [first, *opposite, *(pose for pose in rivals if all(pose is not other for other in opposite))][
-        :_MOST_FOLLOWED
-    ]
+    others = [pose for pose in rivals if all(pose is not other for other in opposite)]
+    return [first, *opposite, *others][:_MOST_FOLLOWED]
+
+
+def _upright(search: PoseSearch) -> Pose:
+    """The paper's start: centre on centre, and no turn."""
+    n_dims, mirrored, scaled = search.target.shape[1], search.freedom.mirrorings[0], search.freedom.scalings[-1]
+    linear = (reflection(n_dims) if mirrored else np.eye(n_dims)) * (1 if scaled else search.unit_ratio)
+    return Pose(linear, np.zeros(n_dims), search.score_of(linear, np.zeros(n_dims)), mirrored, scaled)
 
 
 def _cost(pose: Pose) -> float:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..landmarks import Landmarks
-from ..parallel import chunks, parallel_map
-from ..stage import Stage
-from ..voxels import group_sums
+from det.core.landmarks import Landmarks
+from det.core.parallel import chunks, parallel_map
+from det.core.stage import Stage
+from det.core.voxels import group_sums
+
 from .pair import Pair
 from .patterns import Agreement, Metric, Patterns, forces, shared_mass
 from .regression import USUAL_WIDTH, Observations, Posterior, Regression

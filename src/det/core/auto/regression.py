@@ -1,14 +1,14 @@
-"""The coherence prior's posterior from noisy local displacements, with its stiffness and smoothness learnt from them."""
+"""The coherence prior's posterior from noisy displacements, with its stiffness and smoothness learnt from them."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..coherence import GaussianCoherence, gaussian_coherence
-from ..fields import gaussian_kernel
-from ..parallel import parallel_map
-from ..stage import Stage
+from det.core.coherence import GaussianCoherence, gaussian_coherence
+from det.core.fields import gaussian_kernel
+from det.core.parallel import parallel_map
+from det.core.stage import Stage
 
 # Lengths are in units of the smaller slice's pooled standard deviation.
 WIDTHS = 0.7 * np.sqrt(2) ** np.arange(-3, 4)

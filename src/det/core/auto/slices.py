@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import parallel_map
-from ..points import Frame, Points, in_user_units
-from ..stage import Stage
-from ..transform import Transform
+from det.core.parallel import parallel_map
+from det.core.points import Frame, Points, in_user_units
+from det.core.stage import Stage
+from det.core.transform import Transform
+
 from .factors import spatial_factors
 from .pair import Pair
 from .tissue import Tissue

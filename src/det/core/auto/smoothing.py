@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..jit import kernel
-from ..simd import LANES, aligned_empty, exp2, load, maximum, splat, splat_at, store
-from ..tiles import BLOCK, Tiles, boxes, gather, in_fours
+from det.core.jit import kernel
+from det.core.simd import LANES, aligned_empty, exp2, load, maximum, splat, splat_at, store
+from det.core.tiles import BLOCK, Tiles, boxes, gather, in_fours
 
 REACH = 3.2  # in bandwidths. The Gaussian is lowered to end at 0 there, so that no sum depends on the tiling.
 PEAK = 1 - np.exp(-(REACH**2) / 2)

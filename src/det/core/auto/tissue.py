@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..points import Frame, Points
-from ..pose import scale_of
-from ..tiles import spatial_order
-from ..voxels import group_sums, side_for, voxel_groups
+from det.core.points import Frame, Points
+from det.core.pose import scale_of
+from det.core.tiles import spatial_order
+from det.core.voxels import group_sums, side_for, voxel_groups
+
 from .smoothing import Smoother
 
 _MOST_SITES = 30_000  # finer detail than this does not move a smooth field

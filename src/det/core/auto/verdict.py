@@ -1,8 +1,9 @@
-"""Whether to believe the pose: is it better than chance, and better than the next one?"""
+"""Whether the pose is better than chance and than the next one, and what to say if it is not."""
 
 import numpy as np
 
-from ..pose import describe
+from det.core.pose import describe
+
 from .pose_search import PoseSearch
 
 LEAST_EVIDENCE = 3.5
@@ -32,7 +33,7 @@ def no_better_than_chance(*, prealigned: bool) -> str:
     mend = "drop prealigned=True" if prealigned else _ADVICE
     return (
         "The alignment is no better than chance: the slices' spatial patterns agree about as well as unrelated ones "
-        f"would. Do not trust it. Check that the slices show the same tissue and that the genes are the right ones; or {mend}."
+        f"would. Do not trust it. Check that the slices show the same tissue, with the right genes; or {mend}."
     )
 
 

@@ -1,0 +1,39 @@
+"""The points of a template that covers aligned replicates, and what each replicate says there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from ..overlap import overlap
+
+_COVERED = 0.5
+_BANDWIDTH = 0.5  # of the distance to a cell's fourth neighbour: a spot's own ring of spots counts little
+_NEIGHBOURS = (6, 64)  # the least and the most cells of one slice that are averaged
+
+
+def template_points(slices: Sequence[np.ndarray], first: int) -> np.ndarray:
+    """The cells of slice `first`, and then those of each other slice that lie where there are none yet."""
+    points = slices[first]
+    for k, own in enumerate(slices):
+        if k != first:
+            points = np.vstack([points, own[overlap(own, points)[0] < _COVERED]])
+    return points
+
+
+def averaging_weights(template: np.ndarray, cells: np.ndarray) -> sp.csr_array:
+    """Template points × cells. A row sums to 1 where the slice has tissue, and is empty elsewhere."""
+    covered = overlap(template, cells)[0] >= _COVERED
+    tree = KDTree(cells)
+    own, wanted = _spacing(tree), _spacing(KDTree(template))
+    count = min(int(np.clip(_NEIGHBOURS[0] * (wanted / own) ** cells.shape[1], *_NEIGHBOURS)), len(cells))
+    distances, near = tree.query(template[covered], np.arange(count) + 1)
+    weights = np.exp((distances[:, :1] ** 2 - distances**2) / (2 * (_BANDWIDTH * max(own, wanted)) ** 2))
+    weights = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+    starts = np.r_[0, np.cumsum(covered) * count]
+    return sp.csr_array((weights.ravel(), near.ravel(), starts), shape=(len(template), len(cells)))
+
+
+def _spacing(tree: KDTree) -> float:
+    return float(np.median(tree.query(tree.data[:: 1 + tree.n // 2000], [min(5, tree.n)])[0])) or 1.0

@@ -1,0 +1,153 @@
+"""One denoised template from replicates."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+
+from det._adata.expression import Expression
+from det._adata.genes import NoSharedExpression, best_naming, describe_mismatch, shared_genes
+from det._adata.matrix import select_columns
+from det._adata.results import FORMAT_VERSION
+from det._adata.stack import Section, find_section, list_sections
+from det._adata.stack_inputs import Keys, Opened
+from det._adata.stack_results import stored_library_key
+from det.core.parallel import threads
+from det.core.stack.consensus import averaging_weights, template_points
+from det.core.warnings import warn
+from det.pp._scale import Scale
+
+from ._align_stack import align_stack
+
+logger = logging.getLogger("det")
+
+
+def consensus(
+    adatas: Any,
+    *,
+    library_key: str | None = None,
+    key: str = "spatial_aligned",
+    reference: Any = None,
+    layer: str | None = None,
+    gene_key: str | None = None,
+    min_slices: int = 1,
+    n_jobs: int | None = None,
+) -> AnnData:
+    """Average replicate slices into one template, with less noise than any of them.
+
+    The template's points are the cells of one slice, and those of the others wherever it has no tissue. Each point
+    gets the mean, over the slices that cover it, of the nearest cells' values. Counts are first brought to one depth.
+
+    Parameters
+    ----------
+    adatas
+        Slices in any form that :func:`det.tl.align_stack` takes. If they are not aligned yet, copies are aligned
+        with its defaults. Bridged sections are left out.
+    library_key
+        The `obs` column that names the slices of one AnnData; by default, the one that it was aligned by.
+    key
+        The `obsm` key of the coordinates in the common frame.
+    reference
+        The name or place of the slice whose cells come first; by default, the largest.
+    layer, gene_key
+        The layer to read in place of `X`, and the `var` column that names the genes.
+    min_slices
+        Keep only the points that this many slices support.
+    n_jobs
+        The number of threads.
+
+    Returns
+    -------
+    A new AnnData of the shared genes. The inputs are not changed.
+
+    `X`
+        The mean values, sparse, on the inputs' scale.
+    `obsm["spatial"]` and `obsm[key]`
+        The points, in the common frame.
+    `obs["n_slices"]`
+        How many slices support each point.
+    `uns["det"]["consensus"]`
+        The slices' names.
+
+    Examples
+    --------
+    >>> import det
+    >>> replicates = [det.datasets.synthetic(n_cells=500, rng=k)[0] for k in range(3)]
+    >>> det.tl.align_stack(replicates)
+    >>> int(det.tl.consensus(replicates).obs["n_slices"].max())
+    3
+    """
+    library_key = library_key or stored_library_key(adatas, key)
+    adatas = list(adatas) if isinstance(adatas, Iterator) else adatas
+    sections = list_sections(adatas, library_key)
+    if min_slices not in range(1, len(sections) + 1):
+        raise ValueError(f"min_slices={min_slices!r} is out of range. Pass a whole number from 1 to {len(sections)}.")
+    if not any(isinstance(section.source, Path) or key in section.source.obsm for section in sections):
+        logger.info("No slice has obsm[%r], so copies are aligned first.", key)
+        options: dict[str, Any] = {"layer": layer, "gene_key": gene_key, "n_jobs": n_jobs, "reference": reference}
+        aligned = align_stack(adatas, library_key=library_key, key_added=key, copy=True, **options)
+        sections = list_sections(aligned, library_key)
+    first = None if reference is None else sections[find_section(sections, reference, "reference")]
+    keys = Keys(key, None, layer, gene_key, None)
+
+    with threads(n_jobs):
+        sections, tissues, genes = _survey(sections, keys)
+        start = sections.index(first) if first in sections else int(np.argmax([len(own) for own in tissues]))
+        points = template_points(tissues, start)
+        total, support, depths = sp.csr_array((len(points), len(genes)), dtype=np.float32), np.zeros(len(points), int), []
+        for section, tissue in zip(sections, tissues, strict=True):
+            values, depth = _values(Opened(section, section.open(), keys).expression(), genes)
+            weights = averaging_weights(points, tissue)
+            total += (weights / np.float32(depth)) @ values
+            support += np.diff(weights.indptr) > 0
+            depths.append(depth)
+    if support.max() < min(2, len(sections)):
+        warn(f"No two slices overlap in obsm[{key!r}], so nothing is averaged. Run det.tl.align_stack on them.")
+    kept = np.flatnonzero(support >= min_slices)
+    mean = sp.diags_array((np.mean(depths) / support[kept]).astype(np.float32)) @ total[kept]
+    record = {"format_version": FORMAT_VERSION, "slices": np.array([each.name for each in sections], dtype=object)}
+    return AnnData(
+        sp.csr_matrix(mean),
+        obs=pd.DataFrame({"n_slices": support[kept]}, np.arange(len(kept)).astype(str)),
+        var=pd.DataFrame(index=genes),
+        obsm={"spatial": points[kept], key: points[kept]},
+        uns={"det": {"consensus": record}},
+    )
+
+
+def _survey(sections: Sequence[Section], keys: Keys) -> tuple[list[Section], list[np.ndarray], list[str]]:
+    """The sections that take part, their cells' places, and the genes that they share."""
+    kept, tissues, namings, kinds = [], [], [], {}
+    for section in sections:
+        opened = Opened(section, section.open(), keys)
+        if (flags := opened.adata.obs.get(f"{keys.spatial_key}_bridged")) is not None and section.own(flags).all():
+            warn(f"The consensus leaves out {section.role}, which matched no neighbour.")
+            continue
+        expression = opened.expression()
+        kept.append(section)
+        tissues.append(opened.tissue)
+        namings.append(expression.namings)
+        kinds[Scale.of(expression).kind] = section.role
+    if not kept:
+        raise ValueError("No slice matched another, so there is no consensus. See the warnings of det.tl.align_stack.")
+    if len(kinds) > 1:
+        raise ValueError(
+            f"The slices' values are on different scales ({', '.join(f'{role}: {kind}' for kind, role in kinds.items())}), "
+            "so their mean means nothing. Run det.pp.normalize on them, and pass layer='lognorm'."
+        )
+    if not (genes := list(shared_genes(namings))):
+        raise NoSharedExpression(describe_mismatch(0, namings, [section.role for section in kept]))
+    return kept, tissues, genes
+
+
+def _values(expression: Expression, genes: list[str]) -> tuple[sp.csr_array, float]:
+    """The shared genes' values, and the mean total of a cell if they are counts."""
+    places = best_naming(expression.namings, genes).locate(genes)
+    values = sp.vstack(expression.matrix.map(lambda _, chunk: select_columns(chunk, places, len(genes))), format="csr")
+    depth = values.data.sum(dtype=np.float64) / values.shape[0] if Scale.of(expression).kind == "counts" else 1.0
+    return values, float(depth) or 1.0

@@ -1,0 +1,79 @@
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+from threadpoolctl import threadpool_info
+
+from det.core.parallel import n_threads, parallel_map, threads
+
+
+def blas_threads():
+    return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_as_many_threads_work_as_were_asked_for_and_results_keep_their_order(count):
+    meeting = threading.Barrier(count, timeout=30)
+
+    def work(item):
+        meeting.wait()
+        return item, threading.get_ident()
+
+    with threads(count):
+        items, workers = zip(*parallel_map(work, range(6)), strict=True)
+    assert items == tuple(range(6))
+    assert len(set(workers)) == count
+
+
+def test_blas_has_one_thread_inside_and_its_own_again_after():
+    before = blas_threads()
+    with threads(2):
+        assert set(blas_threads()) == {1}
+    assert blas_threads() == before
+
+
+def test_ctrl_c_stops_the_work_that_waits():
+    done = []
+
+    def work(item):
+        if item == 3:
+            raise KeyboardInterrupt
+        time.sleep(0.01)
+        done.append(item)
+
+    with threads(2), pytest.raises(KeyboardInterrupt):
+        parallel_map(work, range(500))
+    assert len(done) < 100
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs affinity masks")
+def test_the_default_is_the_cores_that_the_process_may_use():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert n_threads() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+@pytest.mark.slow
+def test_kernels_run_where_no_cache_can_be_written():
+    script = """
+import numba.core.caching as caching
+def refuse(self): raise PermissionError
+for locator in caching.CacheImpl._locator_classes: locator.ensure_cache_path = refuse
+import numpy as np
+from det.core import tiles
+found, box = np.zeros(3, np.intp), np.zeros((2, 1), np.float32)
+points = np.array([[0.5], [3]], np.float32)
+print(tiles.gather(box, 1.0, points, tiles.boxes(points, 16), found), type(tiles.gather._cache).__name__)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["1", "NullCache"]
+
+
+def test_importing_det_loads_nothing_heavy():
+    script = "import sys, det; print(*{'numba', 'scanpy', 'squidpy', 'matplotlib', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
