@@ -75,9 +75,7 @@ def stack(
     return returned(axes)
 
 
-def _read(
-    adatas: Any, library_key: str | None, key: str, color: str | None
-) -> tuple[list[AnnData], Any, int]:
+def _read(adatas: Any, library_key: str | None, key: str, color: str | None) -> tuple[list[AnnData], Any, int]:
     """The objects, files cut down to the cells that are drawn; the stack's record; and the number of all cells."""
     sections = [] if isinstance(adatas, AnnData) else list_sections(adatas, library_key)
     sources = list({id(section.source): section for section in sections}.values())
@@ -107,7 +105,9 @@ def _draw_sections(
 
     clouds = [read_coordinates(adata, f"{key}_3d") for adata in parts]
     box = extent(*(cloud[:, :2] for cloud in clouds))
-    heights = np.array([min(np.nanmin(cloud[:, 2]) for cloud in clouds), max(np.nanmax(cloud[:, 2]) for cloud in clouds)])
+    heights = np.array(
+        [min(np.nanmin(cloud[:, 2]) for cloud in clouds), max(np.nanmax(cloud[:, 2]) for cloud in clouds)]
+    )
     box, notes = np.column_stack([box, heights]), []
     frame(ax, box, "Sections")
     sides = np.ptp(box, axis=0)

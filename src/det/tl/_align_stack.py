@@ -25,9 +25,9 @@ from det.core.stack.graph import Edge
 from det.core.stack.solve import solve_stack
 from det.core.warnings import warn
 
-from ._stack_outputs import Output, Placed, find_doubts, pairs_table, sections_table, write_files
-from ._stack_pairs import Pairs
-from ._stack_survey import survey
+from ._stack.outputs import Output, Placed, find_doubts, pairs_table, sections_table, write_files
+from ._stack.pairs import Pairs
+from ._stack.survey import survey
 
 Source = AnnData | str | os.PathLike[str]
 

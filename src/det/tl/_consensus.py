@@ -99,7 +99,11 @@ def consensus(
         sections, tissues, genes = _survey(sections, keys)
         start = sections.index(first) if first in sections else int(np.argmax([len(own) for own in tissues]))
         points = template_points(tissues, start)
-        total, support, depths = sp.csr_array((len(points), len(genes)), dtype=np.float32), np.zeros(len(points), int), []
+        total, support, depths = (
+            sp.csr_array((len(points), len(genes)), dtype=np.float32),
+            np.zeros(len(points), int),
+            [],
+        )
         for section, tissue in zip(sections, tissues, strict=True):
             values, depth = _values(Opened(section, section.open(), keys).expression(), genes)
             weights = averaging_weights(points, tissue)

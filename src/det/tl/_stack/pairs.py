@@ -16,8 +16,8 @@ from det.core.progress import progress_bar
 from det.core.stack.graph import Edge, bridges, neighbours
 from det.core.stack.pairs import PairFit
 
-from ._stack_cache import pair_key, read_pair, write_pair
-from ._stack_survey import Features, Survey, load_features, register_features
+from .cache import pair_key, read_pair, write_pair
+from .survey import Features, Survey, load_features, register_features
 
 logger = logging.getLogger("det")
 

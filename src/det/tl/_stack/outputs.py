@@ -27,8 +27,8 @@ from det.core.stack.solve import Solution
 from det.core.transform import Transform
 from det.pp._basis import Basis
 
-from ._stack_pairs import as_they_finish, task_name
-from ._stack_survey import scores_of
+from .pairs import as_they_finish, task_name
+from .survey import scores_of
 
 _MEND = "pass landmarks={(name, other_name): (points, other_points)}, or guide_key= with an annotation that all have"
 
@@ -134,7 +134,7 @@ class Output:
         write_slice(adata, path)
 
     def _labels(self, giver: Placed, taker: Opened) -> tuple[dict[str, Any], dict[str, Any]]:
-        from ._transfer import label_columns
+        from det.tl._transfer import label_columns
 
         giving = Opened(giver.section, giver.section.open(), giver.keys)
         points, features = [], []
