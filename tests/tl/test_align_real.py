@@ -6,7 +6,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from slices import distance, import_squidpy, logged
+from slices import distance, logged
 
 import det
 
@@ -65,17 +65,20 @@ def test_every_point_twice(halves):
 
 
 def read_visium(folder):
-    sq = import_squidpy()
+    import squidpy as sq
+
     return sq.read.visium(folder / "spaceranger_1.0.0")
 
 
 def read_merscope(folder):
-    sq = import_squidpy()
+    import squidpy as sq
+
     return sq.read.vizgen(folder / "merscope", counts_file="cell_by_gene.csv", meta_file="cell_metadata.csv")
 
 
 def read_cosmx(folder):
-    sq = import_squidpy()
+    import squidpy as sq
+
     files = {"counts_file": "Run5642_S3_Quarter_exprMat_file.csv", "meta_file": "Run5642_S3_Quarter_metadata_file.csv"}
     return sq.read.nanostring(folder / "cosmx", **files)
 
