@@ -16,6 +16,17 @@ def test_the_grid_is_straight_in_the_source_and_bent_here(pair):
     assert max(np.linalg.svd(line - line.mean(axis=0), compute_uv=False)[1] for line in lines) > 10
 
 
+def test_the_grid_does_not_cross_a_wide_gap_in_the_tissue(pair):
+    src, _ = pair
+    x = src.obsm["spatial"][:, 0]
+    middle, half_gap = (x.min() + x.max()) / 2, np.ptp(x) / 5
+    pieces = src[np.abs(x - middle) > half_gap].copy()
+    lines = drawn.lines(det.pl.deformation(pieces, kind="grid"))
+    offsets = det.get.transform(src).inverse(np.concatenate(lines))[:, 0] - middle
+    assert offsets.min() < -half_gap and offsets.max() > half_gap
+    assert np.abs(offsets).min() > half_gap / 2
+
+
 def test_arrows_show_the_bending_and_not_the_pose(pair):
     src, _ = pair
     transform = det.get.transform(src)

@@ -104,7 +104,7 @@ def test_nan_and_debris_are_left_out_and_counted(pair):
     assert ax.get_xlim()[1] < 1000
 
 
-@pytest.mark.parametrize(("units", "note"), [({"scale": 1e-3}, "scaled by 1e+03"), ({"shift": (1e7, 0)}, "centred")])
+@pytest.mark.parametrize(("units", "note"), [({"scale": 1e-3}, "scaled by 1000"), ({"shift": (1e7, 0)}, "centred")])
 def test_other_units_stay_readable_and_are_declared(pair, units, note):
     src, tgt = pair
     src.obsm["spatial"] = similarity(**units)(src.obsm["spatial_true"])

@@ -119,13 +119,14 @@ class _Tissue:
         return nodes[covered]
 
     def grid_lines(self) -> list[np.ndarray]:
-        """Each line from where it enters the tissue to where it last leaves it."""
+        """The stretches of each line that lie on the tissue, unbroken across holes of less than two squares."""
         lines = []
         for axis in range(self.n_axes):
             nodes, covered = (np.moveaxis(array, axis, self.n_axes - 1) for array in self._lattice(axis))
             for index in np.ndindex(covered.shape[:-1]):
-                if len(inside := np.flatnonzero(covered[index])) > 1:
-                    lines.append(nodes[index][inside[0] : inside[-1] + 1])
+                inside = np.flatnonzero(covered[index])
+                stretches = np.split(inside, np.flatnonzero(np.diff(inside) > 2 * _POINTS_PER_CELL) + 1)
+                lines += [nodes[index][each[0] : each[-1] + 1] for each in stretches if len(each) > 1]
         return lines
 
 

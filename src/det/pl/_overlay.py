@@ -131,7 +131,8 @@ def _within_sight(source: np.ndarray, target: np.ndarray, scale: float) -> tuple
     source_box, target_box = extent(source), extent(target)
     centred = source - source_box.mean(axis=0)
     if not 1 / _MAX_SCALE_RATIO <= scale <= _MAX_SCALE_RATIO:
-        return centred * scale + target_box.mean(axis=0), [f"source centred on the target and scaled by {scale:.3g}"]
+        factor = np.format_float_positional(scale, precision=3, fractional=False, trim="-")
+        return centred * scale + target_box.mean(axis=0), [f"source centred on the target and scaled by {factor}"]
     diagonal = max(np.linalg.norm(box[1] - box[0]) for box in (source_box, target_box))
     if np.linalg.norm(source_box.mean(axis=0) - target_box.mean(axis=0)) > _MAX_DIAGONALS_APART * diagonal:
         return centred + target_box.mean(axis=0), ["source centred on the target"]
