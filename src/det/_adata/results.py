@@ -75,7 +75,7 @@ def _check_version(record: object, where: str) -> None:
     if int(version) > FORMAT_VERSION:
         raise ValueError(
             f"{where} has format_version {version}, from a newer version of det; this one reads up to "
-            f"{FORMAT_VERSION}. Upgrade: pip install --upgrade domain-elastic-transform"
+            f"{FORMAT_VERSION}. Upgrade det to read it."
         )
 
 

@@ -1,2 +1,2 @@
-from ._transform import transform as transform
 from ._matches import matches as matches
+from ._transform import transform as transform

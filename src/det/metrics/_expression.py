@@ -33,8 +33,9 @@ def smoothed_pcc(
 
     Examples
     --------
+    >>> import det
     >>> features = [[1, 0, 0], [0, 1, 0]]
-    >>> round(smoothed_pcc([0, 1], [1, 0], features, features, n_neighbors=1), 6)
+    >>> round(det.metrics.smoothed_pcc([0, 1], [1, 0], features, features, n_neighbors=1), 6)
     -1.0
     """
     check_count("n_neighbors", n_neighbors)

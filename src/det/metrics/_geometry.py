@@ -22,7 +22,8 @@ def jaccard(aligned: ArrayLike, target: ArrayLike, *, bins: int | None = None) -
 
     Examples
     --------
-    >>> jaccard([[0, 0], [1, 0]], [[0, 0], [0, 1], [1, 1]], bins=2)
+    >>> import det
+    >>> det.metrics.jaccard([[0, 0], [1, 0]], [[0, 0], [0, 1], [1, 1]], bins=2)
     0.25
     """
     check_count("bins", bins, optional=True)
@@ -43,7 +44,8 @@ def topology(source: ArrayLike, aligned: ArrayLike, *, n_neighbors: int = 10) ->
 
     Examples
     --------
-    >>> topology([0, 1, 3, 7], [0, 1, 6, 7], n_neighbors=1)
+    >>> import det
+    >>> det.metrics.topology([0, 1, 3, 7], [0, 1, 6, 7], n_neighbors=1)
     0.75
     """
     check_count("n_neighbors", n_neighbors)
@@ -71,7 +73,8 @@ def folded_share(jacobians: ArrayLike) -> float:
 
     Examples
     --------
-    >>> folded_share([1.1, 0.9, -0.2, 1.0])
+    >>> import det
+    >>> det.metrics.folded_share([1.1, 0.9, -0.2, 1.0])
     0.25
     """
     values = np.asarray(jacobians, dtype=np.float64)

@@ -21,7 +21,8 @@ def label_accuracy(
 
     Examples
     --------
-    >>> round(label_accuracy([0, 1], [0, 0.4, 1], ["a", "b"], ["a", "b", "b"]), 3)
+    >>> import det
+    >>> round(det.metrics.label_accuracy([0, 1], [0, 0.4, 1], ["a", "b"], ["a", "b", "b"]), 3)
     0.667
     """
     return LabelledPair(aligned, target, source_labels, target_labels).accuracy(common)
@@ -43,7 +44,8 @@ def label_macro_f1(
 
     Examples
     --------
-    >>> round(label_macro_f1([0, 1], [0, 0.4, 1], ["a", "b"], ["a", "b", "b"]), 3)
+    >>> import det
+    >>> round(det.metrics.label_macro_f1([0, 1], [0, 0.4, 1], ["a", "b"], ["a", "b", "b"]), 3)
     0.667
     """
     return LabelledPair(aligned, target, source_labels, target_labels).macro_f1(common)
@@ -65,7 +67,8 @@ def label_ari(
 
     Examples
     --------
-    >>> round(label_ari([0, 1], [0, 0.4, 1], ["a", "b"], ["x", "x", "y"]), 3)
+    >>> import det
+    >>> round(det.metrics.label_ari([0, 1], [0, 0.4, 1], ["a", "b"], ["x", "x", "y"]), 3)
     1.0
     """
     return LabelledPair(aligned, target, source_labels, target_labels).ari(common)
@@ -95,7 +98,8 @@ def boundary_f1(
 
     Examples
     --------
-    >>> round(boundary_f1([0, 1], [1, 2], ["a", "b"], ["a", "b"], tolerance=0.5), 3)
+    >>> import det
+    >>> round(det.metrics.boundary_f1([0, 1], [1, 2], ["a", "b"], ["a", "b"], tolerance=0.5), 3)
     0.5
     """
     return LabelledPair(aligned, target, source_labels, target_labels, n_neighbors).boundary_f1(tolerance)
@@ -125,7 +129,8 @@ def boundary_jaccard(
 
     Examples
     --------
-    >>> round(boundary_jaccard([0, 1], [1, 2], ["a", "b"], ["a", "b"], bins=3), 3)
+    >>> import det
+    >>> round(det.metrics.boundary_jaccard([0, 1], [1, 2], ["a", "b"], ["a", "b"], bins=3), 3)
     0.333
     """
     return LabelledPair(aligned, target, source_labels, target_labels, n_neighbors).boundary_jaccard(bins)
@@ -152,7 +157,8 @@ def boundary_chamfer(
 
     Examples
     --------
-    >>> round(boundary_chamfer([0, 1], [1, 2], ["a", "b"], ["a", "b"]), 3)
+    >>> import det
+    >>> round(det.metrics.boundary_chamfer([0, 1], [1, 2], ["a", "b"], ["a", "b"]), 3)
     0.5
     """
     return LabelledPair(aligned, target, source_labels, target_labels, n_neighbors).boundary_chamfer()
@@ -170,7 +176,8 @@ def domain_chamfer(aligned: ArrayLike, target: ArrayLike, source_labels: ArrayLi
 
     Examples
     --------
-    >>> round(domain_chamfer([0, 1], [1, 4], ["a", "b"], ["a", "b"]), 3)
+    >>> import det
+    >>> round(det.metrics.domain_chamfer([0, 1], [1, 4], ["a", "b"], ["a", "b"]), 3)
     2.0
     """
     return LabelledPair(aligned, target, source_labels, target_labels).domain_chamfer()
@@ -188,7 +195,8 @@ def centroid_error(aligned: ArrayLike, target: ArrayLike, source_labels: ArrayLi
 
     Examples
     --------
-    >>> round(centroid_error([0, 1], [1, 4], ["a", "b"], ["a", "b"]), 3)
+    >>> import det
+    >>> round(det.metrics.centroid_error([0, 1], [1, 4], ["a", "b"], ["a", "b"]), 3)
     2.0
     """
     return LabelledPair(aligned, target, source_labels, target_labels).centroid_error()
