@@ -27,7 +27,9 @@ myst_heading_anchors = 3
 
 html_theme = "sphinx_book_theme"
 html_title = "det"
-html_theme_options = {"use_download_button": True, "use_fullscreen_button": False}
+html_theme_options = {"navbar_persistent": [], "use_fullscreen_button": False}
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 copybutton_exclude = ".linenos, .gp, .go"
 
 nb_execution_timeout = 600

@@ -22,7 +22,7 @@ def test_the_snippets_align_the_slices(page, tmp_path, monkeypatch):
     pyplot.close("all")
     source = session["src"]
     assert distance(source.obsm["spatial_aligned"], source.obsm["spatial_true"]) < 0.03
-    assert np.mean(source.obs["label_transferred"] == source.obs["label"]) > 0.8
+    assert np.mean(source.obs["layer_transferred"] == source.obs["layer"]) > 0.8
 
 
 def test_the_readme_links_to_files_that_exist():
