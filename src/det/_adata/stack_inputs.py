@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from .coordinates import read_coordinates
 from .expression import Expression
-from .scores import read_scores
+from .scores import read_scores, read_shared_scores
 from .stack import Section
 from .tissue import in_tissue, select_rows, shared_dimensions
 
@@ -54,7 +54,7 @@ class Opened:
 
     @property
     def tissue(self) -> np.ndarray:
-        """x and y of the fitted cells."""
+        """The fitted cells' x and y."""
         return np.ascontiguousarray(select_rows(self.points[:, :2], self.fitted))
 
     def expression(self, *, fitted: bool = True) -> Expression:
@@ -92,6 +92,17 @@ class Opened:
             parts.append(repr(([naming.names for naming in expression.namings], expression.log_base)).encode())
             parts += expression.matrix.map(_digest_chunk)
         return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def check_one_basis(first: Opened, second: Opened) -> None:
+    """Refuse two sections' `use_rep` if they were fitted apart, also if they were concatenated afterwards."""
+    holders = {
+        each.section.role: each.adata
+        if each.section.rows is None
+        else AnnData(obsm={str(each.keys.use_rep): each.embedding()})
+        for each in (first, second)
+    }
+    read_shared_scores(holders, [str(each.keys.use_rep) for each in (first, second)])
 
 
 def _digest_chunk(_: slice, chunk: sp.csr_array) -> bytes:

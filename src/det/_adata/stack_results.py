@@ -1,5 +1,6 @@
 """Where the results of a stack go, in objects and in files, and how they are read back."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from anndata import AnnData
 from det._files import safe_file_name
 
 from .alignment import without_stale
-from .results import FORMAT_VERSION
+from .results import FORMAT_VERSION, read_record
 from .scores import JOINT_KEY, basis_record
 from .slots import Slots, check_key, read_records
 from .stack import Section
@@ -30,6 +31,18 @@ def check_stack_key(adata: AnnData, key: str, inputs: Sequence[str | None]) -> N
         )
 
 
+def as_folder(given: str | os.PathLike[str] | None, option: str) -> Path | None:
+    """An absolute path at which a folder can be made and written. This is found out before hours of work."""
+    if given is None:
+        return None
+    folder = Path(given).expanduser().absolute()
+    if not (nearest := next(path for path in (folder, *folder.parents) if path.exists())).is_dir():
+        raise NotADirectoryError(f"{nearest} is a file. Pass a folder as {option}.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise PermissionError(f"{nearest} is not writable. Pass another folder as {option}.")
+    return folder
+
+
 def output_names(sections: Sequence[Section], folder: Path) -> list[str]:
     """The name of each section's file in `folder`, unless writing there cannot succeed or would harm an input."""
     names: list[str] = []
@@ -40,8 +53,6 @@ def output_names(sections: Sequence[Section], folder: Path) -> list[str]:
         while f"{stem}{suffix}".casefold() in map(str.casefold, names):  # some file systems ignore case
             stem += "_"
         names.append(f"{stem}{suffix}")
-    if not (nearest := next(path for path in (folder, *folder.parents) if path.exists())).is_dir():
-        raise NotADirectoryError(f"{nearest} is a file. Pass a folder as out_dir.")
     inputs = {path.resolve() for section in sections if (path := section.file) is not None}
     for output in (folder.resolve() / name for name in (*names, *REPORTS)):
         if harmed := inputs & {output, output.resolve(), *output.parents}:
@@ -88,7 +99,12 @@ def read_stack_record(adata: AnnData, key: str) -> Mapping[str, Any] | None:
     is_stack = isinstance(record, Mapping) and all(
         isinstance(record.get(name), pd.DataFrame) for name in ("pairs", "sections")
     )
-    return record if is_stack else None
+    if not is_stack:
+        return None
+    assert isinstance(record, Mapping)
+    # Refuses a record that is damaged, or of a newer format.
+    read_record(adata, key, library=record["sections"]["name"].iloc[0] if "libraries" in record else None)
+    return record
 
 
 def stored_library_key(adatas: Any, key: str) -> str | None:

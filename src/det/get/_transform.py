@@ -37,5 +37,13 @@ def transform(adata: AnnData, *, key: str = "spatial_aligned", library: object =
     >>> warp = det.get.transform(src)
     >>> np.allclose(warp(src.obsm["spatial"]), src.obsm["spatial_aligned"])
     True
+
+    One section of a stack:
+
+    >>> import anndata as ad
+    >>> stack = ad.concat({"S1": tgt, "S2": src}, label="section")
+    >>> det.tl.align_stack(stack, library_key="section", key_added="stacked")
+    >>> det.get.transform(stack, key="stacked", library="S2").matrix.shape
+    (3, 3)
     """
     return read_transform(adata, key, library=library)

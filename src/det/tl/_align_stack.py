@@ -15,13 +15,14 @@ from det._adata.params import storable
 from det._adata.slots import check_key, check_writable, copy_of, write_slots
 from det._adata.stack import Section, find_section, list_sections, read_z
 from det._adata.stack_inputs import Keys
-from det._adata.stack_results import in_steps, merged, output_names
+from det._adata.stack_results import as_folder, in_steps, merged, output_names
 from det.core.checks import check_number
+from det.core.landmarks import Landmarks
 from det.core.level import Level
 from det.core.parallel import threads
 from det.core.progress import progress_bar
 from det.core.register import check_options
-from det.core.stack.graph import Edge
+from det.core.stack.graph import LONGEST_BRIDGE, Edge
 from det.core.stack.solve import solve_stack
 from det.core.warnings import warn
 
@@ -96,7 +97,7 @@ def align_stack(
     mirror
         Whether some sections may lie face down. With `"auto"` or `True`, the data decide which.
     landmarks
-        `{(name, other_name): (points, other_points)}`, for pairs of sections that need help.
+        `{(name, other_name): (points, other_points)}`, for sections, at most 6 apart, whose pose needs help.
     label_key
         An `obs` column. Each section receives it from the nearest other section that has it.
     model, levels, prealigned, guide_weight, feature_normalization, key_added, rng, progress
@@ -115,14 +116,15 @@ def align_stack(
     `obs[f"{key_added}_area_ratio"]` and `obs[f"{key_added}_bridged"]`
         Local growth; and whether the section matched no neighbour.
     `uns["det"][key_added]`
-        The tables `pairs` and `sections`, and each section's transform (see :func:`det.get.transform`).
+        The tables `pairs` and `sections`, and each section's transform (see :func:`det.get.transform`),
+        with its `params` and a `format_version`.
     `obs[f"{label_key}_transferred"]` and `obs[f"{label_key}_transferred_confidence"]`
         With `label_key`, as :func:`det.tl.transfer_labels` writes them.
 
     Warns
     -----
     det.AlignmentWarning
-        If a section matches no neighbour, the stack breaks, or a pose is undecided.
+        If a section matches no neighbour, the stack breaks, or a pose is undecided or unconfirmed.
 
     Examples
     --------
@@ -131,6 +133,11 @@ def align_stack(
     >>> det.tl.align_stack(sections, z_spacing=10)
     >>> float(sections[2].obsm["spatial_aligned_3d"][0, 2])
     20.0
+    >>> sections[0].uns["det"]["spatial_aligned"]["pairs"][["source", "target", "status"]]
+      source target status
+    0      1      0   used
+    1      2      0   used
+    2      2      1   used
     """
     sections = list_sections(adatas, library_key, order)
     names, z = [section.name for section in sections], read_z(z_spacing, sections)
@@ -145,7 +152,7 @@ def align_stack(
     freedom, _, _, generator = check_options(5, 5, 2, **options, landmarks=None, rng=rng)
     options["rng"] = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**31))
     clicked = _landmarks(landmarks, sections)
-    folder, cache = (None if path is None else Path(path).expanduser().absolute() for path in (out_dir, cache_dir))
+    folder, cache = as_folder(out_dir, "out_dir"), as_folder(cache_dir, "cache_dir")
     files = [] if folder is None else output_names(sections, folder)
     if not ((np.diff(z) >= 0).all() or (np.diff(z) <= 0).all()):
         warn(f"z_spacing goes up and down along the stack, whose order is {names}. If that is wrong, pass order=.")
@@ -226,7 +233,13 @@ def _landmarks(landmarks: Any, sections: Sequence[Section]) -> dict[Edge, tuple[
         first, second = (find_section(sections, name, "landmarks") for name in names)
         if first == second:
             raise ValueError(f"landmarks pairs {names[0]!r} with itself. Name two sections.")
+        if abs(first - second) > LONGEST_BRIDGE:
+            raise ValueError(
+                f"landmarks pairs {names[0]!r} with {names[1]!r}, {abs(first - second)} sections away. "
+                f"Name two that are at most {LONGEST_BRIDGE} apart, and check the order."
+            )
         own, other = (read_numbers(side, "landmarks", np.float64)[:, :2] for side in sides)
+        Landmarks.of((own, other), 2)  # so that bad ones are refused now, and not when their pair's turn comes
         result[max(first, second), min(first, second)] = (own, other) if first > second else (other, own)
     return result
 
@@ -262,10 +275,6 @@ def _store(given: Any, outputs: Sequence[Output], key: str, copy: bool) -> Any:
     if not copy:
         return None
     copies = [adata for adata, _ in results]
-    return (
-        dict(zip(given, copies, strict=True))
-        if isinstance(given, Mapping)
-        else copies[0]
-        if first.rows is not None
-        else copies
-    )
+    if isinstance(given, Mapping):
+        return dict(zip(given, copies, strict=True))
+    return copies if first.rows is None else copies[0]

@@ -46,8 +46,8 @@ def consensus(
     Parameters
     ----------
     adatas
-        Slices in any form that :func:`det.tl.align_stack` takes. If they are not aligned yet, copies are aligned
-        with its defaults. Bridged sections are left out.
+        Slices in any form that :func:`det.tl.align_stack` takes. If objects are not aligned yet, copies are
+        aligned with its defaults; files must be those that it wrote. Bridged sections are left out.
     library_key
         The `obs` column that names the slices of one AnnData; by default, the one that it was aligned by.
     key
@@ -72,7 +72,7 @@ def consensus(
     `obs["n_slices"]`
         How many slices support each point.
     `uns["det"]["consensus"]`
-        The slices' names.
+        The `slices` that took part, by name, and a `format_version`.
 
     Examples
     --------
@@ -112,7 +112,8 @@ def consensus(
             depths.append(depth)
     if support.max() < min(2, len(sections)):
         warn(f"No two slices overlap in obsm[{key!r}], so nothing is averaged. Run det.tl.align_stack on them.")
-    kept = np.flatnonzero(support >= min_slices)
+    if not len(kept := np.flatnonzero(support >= min_slices)):
+        raise ValueError(f"No point lies on {min_slices} slices. Pass min_slices={support.max()} or less.")
     mean = sp.diags_array((np.mean(depths) / support[kept]).astype(np.float32)) @ total[kept]
     record = {"format_version": FORMAT_VERSION, "slices": np.array([each.name for each in sections], dtype=object)}
     return AnnData(
@@ -129,6 +130,11 @@ def _survey(sections: Sequence[Section], keys: Keys) -> tuple[list[Section], lis
     kept, tissues, namings, kinds = [], [], [], {}
     for section in sections:
         opened = Opened(section, section.open(), keys)
+        if keys.spatial_key not in opened.adata.obsm:
+            raise KeyError(
+                f"{section.role} has no obsm[{keys.spatial_key!r}]. Run det.tl.align_stack on all the slices, "
+                "and pass them, or the files that it wrote."
+            )
         if (flags := opened.adata.obs.get(f"{keys.spatial_key}_bridged")) is not None and section.own(flags).all():
             warn(f"The consensus leaves out {section.role}, which matched no neighbour.")
             continue
@@ -140,9 +146,10 @@ def _survey(sections: Sequence[Section], keys: Keys) -> tuple[list[Section], lis
     if not kept:
         raise ValueError("No slice matched another, so there is no consensus. See the warnings of det.tl.align_stack.")
     if len(kinds) > 1:
+        found = ", ".join(f"{role}: {kind}" for kind, role in kinds.items())
         raise ValueError(
-            f"The slices' values are on different scales ({', '.join(f'{role}: {kind}' for kind, role in kinds.items())}), "
-            "so their mean means nothing. Run det.pp.normalize on them, and pass layer='lognorm'."
+            f"The slices' values are on different scales ({found}), so their mean means nothing. "
+            "Run det.pp.normalize on them, and pass layer='lognorm'."
         )
     if not (genes := list(shared_genes(namings))):
         raise NoSharedExpression(describe_mismatch(0, namings, [section.role for section in kept]))

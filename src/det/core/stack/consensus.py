@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from ..overlap import overlap
+from det.core.overlap import overlap
 
 _COVERED = 0.5
 _BANDWIDTH = 0.5  # of the distance to a cell's fourth neighbour: a spot's own ring of spots counts little

@@ -7,15 +7,20 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..pose import fit_pose, homogeneous
+from det.core.pose import fit_pose, homogeneous
+
 from .pairs import PairFit, radius_of
 
 Edge = tuple[int, int]  # the places in the stack of the source and of the target, which is the earlier
 
 _REACH = 2  # neighbours and next neighbours
-_LONGEST_BRIDGE = 6  # in sections
+LONGEST_BRIDGE = 6  # in sections
 _SAME_POSE = 0.4  # of the radius: warps stay well below it, and a wrong turn or mirroring is well above
 _DOUBTED = 0.5  # the share of its weight that a pair keeps if it has a close runner-up
+_RUNNER_UP = 0.7  # of the best pose's weight, even at an equal score: the pair had its reasons, such as no mirroring
+_FURTHER = 0.6  # anatomy changes along z, so it takes both pairs of next neighbours to outvote one of neighbours
+_DECISIVE = 100.0  # the weight of a pair with landmarks, which no others outvote
+_STRONG = 0.5  # a pair with this weight needs no second one to confirm it
 _CLEAR_MARGIN = 0.2  # summed over the undecided pairs that join two parts of the stack
 
 
@@ -30,7 +35,7 @@ def bridges(n_sections: int, fits: Mapping[Edge, PairFit]) -> list[Edge]:
     sizes = np.bincount(parts)
     # A lone section has failed with all its neighbours. At an end, those may have been the bad ones.
     hopeful = [sizes[parts[k]] > 1 or k in (0, n_sections - 1) for k in range(n_sections)]
-    for step in range(_REACH + 1, _LONGEST_BRIDGE + 1):
+    for step in range(_REACH + 1, LONGEST_BRIDGE + 1):
         edges = [(k, k - step) for k in range(step, n_sections) if hopeful[k] and hopeful[k - step]]
         if edges := [edge for edge in edges if parts[edge[0]] != parts[edge[1]] and edge not in fits]:
             return edges
@@ -58,12 +63,15 @@ class Agreement:
         The pairs, no better than chance, by which parts that nothing else joins are placed.
     undecided
         The pairs that join two parts although another pose does about as well.
+    unconfirmed
+        The weak pairs that alone join two parts, although other pairs across were tried.
     """
 
     poses: np.ndarray
     chosen: dict[Edge, int] = field(default_factory=dict)
     guessed: list[Edge] = field(default_factory=list)
     undecided: list[Edge] = field(default_factory=list)
+    unconfirmed: list[Edge] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +85,11 @@ class _Claim:
 
     @property
     def weight(self) -> float:
+        if self.fit.has_landmarks:
+            return _DECISIVE * (self.rank == 0)
         lead = np.clip(np.nan_to_num(self.fit.scores["margin"]), 0.02, 1)
-        return self.fit.weight * (_DOUBTED if self.fit.doubts else 1) * (1 - lead) ** self.rank
+        trust = (_DOUBTED if self.fit.doubts else 1) * _FURTHER ** min(self.edge[0] - self.edge[1] - 1, 2)
+        return self.fit.weight * trust * (_RUNNER_UP * (1 - lead)) ** self.rank
 
     def agrees(self, matrix: np.ndarray) -> bool:
         own, other = moved(self.matrix, self.fit.sites), moved(matrix, self.fit.sites)
@@ -114,6 +125,7 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit]) -> Agreement:
         elif not _is_clear(winners, [votes for _, votes in others]):
             result.undecided.append(winners[0].edge)
         result.chosen |= {claim.edge: claim.rank for claim in reversed(winners)}
+    result.unconfirmed = _unconfirmed(n_sections, claims, result)
     return result
 
 
@@ -131,7 +143,7 @@ def moved(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
 def _sureness(claim: _Claim, credible: Mapping[Edge, list[_Claim]]) -> float:
     """Its weight, and that of each detour through a third section that arrives at the same pose."""
     (source, target), total = claim.edge, claim.weight
-    for third in range(source - _LONGEST_BRIDGE, target + _LONGEST_BRIDGE + 1):
+    for third in range(source - LONGEST_BRIDGE, target + LONGEST_BRIDGE + 1):
         legs = [credible.get((max(third, end), min(third, end))) for end in (source, target)]
         if legs[0] and legs[1]:
             out, back = legs[0][0].matrix, legs[1][0].matrix
@@ -158,7 +170,20 @@ def _votes(claims: list[_Claim]) -> float:
     return sum({claim.edge: claim.weight for claim in reversed(claims)}.values())
 
 
+def _unconfirmed(n_sections: int, claims: Mapping[Edge, list[_Claim]], agreement: Agreement) -> list[Edge]:
+    trusted, found = [edge for edge in sorted(agreement.chosen) if edge not in agreement.guessed], []
+    for edge in trusted:
+        if claims[edge][agreement.chosen[edge]].weight < _STRONG and edge not in agreement.undecided:
+            sides = components(n_sections, (other for other in trusted if other != edge))
+            ends = {sides[k] for k in edge}
+            if len(ends) == 2 and sum({sides[k] for k in other} == ends for other in claims) > 1:
+                found.append(edge)
+    return found
+
+
 def _is_clear(winners: list[_Claim], alternatives: list[list[_Claim]]) -> bool:
+    if any(claim.fit.has_landmarks for claim in winners):
+        return True
     rival = max((_votes(claims) for claims in alternatives if not set(claims) & set(winners)), default=0.0)
     if any(not claim.fit.doubts for claim in winners):
         return rival < (1 - _CLEAR_MARGIN) * _votes(winners)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..auto.verdict import LEAST_EVIDENCE
-from ..overlap import overlap
-from ..points import Points
-from ..register import register
-from ..transform import Transform
-from ..voxels import group_sums, side_for, voxel_groups
+from det.core.auto.verdict import LEAST_EVIDENCE
+from det.core.overlap import overlap
+from det.core.points import Points
+from det.core.register import register
+from det.core.transform import Transform
+from det.core.voxels import group_sums, side_for, voxel_groups
 
 _N_SITES = 500
 _LEAST_MATCHES = 4
@@ -49,12 +49,15 @@ class PairFit:
         The diagnostics named in `SCORES`; NaN for those that this kind of registration does not give.
     doubts
         The warnings of the registration.
+    has_landmarks
+        Whether the user's landmarks settled the pose.
     """
 
     sites: np.ndarray
     matches: np.ndarray
     scores: dict[str, float]
     doubts: str
+    has_landmarks: bool = False
 
     @property
     def credible(self) -> bool:
@@ -64,7 +67,9 @@ class PairFit:
     @property
     def weight(self) -> float:
         """Its say in the joint solution, up to 1."""
-        evidence = np.nan_to_num(self.scores["evidence"], nan=_USUAL_EVIDENCE)
+        evidence = np.nan_to_num(
+            self.scores["evidence"], nan=_AMPLE_EVIDENCE if self.has_landmarks else _USUAL_EVIDENCE
+        )
         return float(np.clip(evidence, 0.1, _AMPLE_EVIDENCE) / _AMPLE_EVIDENCE * max(self.scores["overlap"], 0.05))
 
 
@@ -73,7 +78,7 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
     fit = register(
         source.coordinates, target.coordinates, source.features, target.features, **options, progress=False, quiet=True
     )
-    sites = _even_sites(source.coordinates)
+    sites, has_landmarks = _even_sites(source.coordinates), options.get("landmarks") is not None
     shared = overlap(fit.transform(sites), target.coordinates[:: 1 + len(target) // 20_000])[0] > 0.5
     scores = {name: float(fit.diagnostics.get(name, np.nan)) for name in SCORES}
     if shared.sum() >= _LEAST_MATCHES:
@@ -81,11 +86,11 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
     else:
         scores["overlap"] = 0.0
     if not all(np.ptp(side.features[:: 1 + len(side) // 20_000], axis=0).any() for side in (source, target)):
-        scores["evidence"] = 0.0 if options.get("landmarks") is None else np.nan  # a blank section has only a shape
+        scores["evidence"] = np.nan if has_landmarks else 0.0  # a blank section has only a shape
     matches = [fit.transform(sites)]
     if "runner_up" in fit.diagnostics and fit.diagnostics["warnings"]:
         matches.append(Transform.from_dict(fit.diagnostics["runner_up"])(sites))
-    return PairFit(sites, np.array(matches), scores, fit.diagnostics["warnings"])
+    return PairFit(sites, np.array(matches), scores, fit.diagnostics["warnings"], has_landmarks)
 
 
 def radius_of(points: np.ndarray) -> float:

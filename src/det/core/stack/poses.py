@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from ..pose import homogeneous
+from det.core.pose import homogeneous
+
 from .graph import moved
 from .pairs import radius_of
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..freedom import Freedom
-from ..pose import homogeneous, scale_of
-from ..stage import Stage
-from ..transform import Transform
+from det.core.freedom import Freedom
+from det.core.pose import homogeneous, scale_of
+from det.core.stage import Stage
+from det.core.transform import Transform
+
 from .graph import Agreement, Edge, agree, components, moved, similarity
 from .pairs import Outline, PairFit
 from .poses import Link, joint_poses

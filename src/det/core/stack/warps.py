@@ -11,13 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from ..auto.unfold import unfolded
-from ..coherence import gaussian_coherence
-from ..fields import GaussianField, gaussian_kernel
-from ..points import Frame, in_user_units
-from ..pose import fit_pose
-from ..stage import Stage
+from det.core.auto.unfold import unfolded
+from det.core.coherence import gaussian_coherence
+from det.core.fields import GaussianField, gaussian_kernel
+from det.core.points import Frame, in_user_units
+from det.core.pose import fit_pose
+from det.core.stage import Stage
+
 from .along_z import SeriesModel
+from .pairs import radius_of
 from .poses import Link, robust_weights
 
 # Lengths are in units of the stack's pooled standard deviation.
@@ -27,6 +29,7 @@ _N_BROAD = 12  # the modes after those in which a change of outline mostly lies
 _RIDGE, _LINEAR_RIDGE = 1e-4, 1e-4
 _N_ROUNDS = 3
 _TORN = 2.0  # times the usual distortion: beyond it, a section has less say in its neighbours' shape
+_UNUSUAL = 3.0  # a distortion above the usual must stand this many times clearer of the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +85,10 @@ def joint_warps(
             both = modes.field(distortions[link.source] + distortions[link.target], place)
             place[:] = (link.sites + link.matches + both) / 2
         weights = robust_weights(links, misfits)
+    sizes = [
+        np.sqrt((modes.field(own, frame(at)) ** 2).sum(1).mean()) for own, at in zip(distortions, sites, strict=True)
+    ]
+    distortions *= _believed(np.array(sizes), links, misfits)[:, None, None]
     stages = [_undoing(modes, own, frame(points), bending) for own, points in zip(distortions, sites, strict=True)]
     return [in_user_units(stage, frame, frame) for stage in stages]
 
@@ -132,6 +139,20 @@ def _separate(fields: np.ndarray, z: np.ndarray, exact: int | None) -> np.ndarra
     turn, (stretch, shear) = model.distortion(turn[None, :, None], exact=exact).ravel(), result[2].T
     result[1], result[2] = np.c_[growth + stretch, shear + turn], np.c_[shear - turn, growth - stretch]
     return result.swapaxes(0, 1)
+
+
+def _believed(sizes: np.ndarray, links: Sequence[Link], misfits: Sequence[float]) -> np.ndarray:
+    """The share of each section's distortion, of these `sizes`, that stands above the noise of its pairs.
+
+    Distortion cancels around a triangle of pairs. Where anatomy changes fast the pairs follow it, each in its own
+    way, and the triangles do not close: what then looks like distortion is mostly their error.
+    """
+    noise = np.zeros(len(sizes))
+    for link, misfit in zip(links, misfits, strict=True):
+        np.maximum.at(noise, [link.source, link.target], misfit * radius_of(link.matches))
+    noise = np.maximum(noise, np.median(noise))  # a section in no triangle is not therefore exact
+    signal = np.maximum(sizes / _UNUSUAL, np.median(sizes))
+    return signal**2 / (signal**2 + noise**2 + 1e-18)
 
 
 def _undoing(modes: _Modes, distortion: np.ndarray, sites: np.ndarray, bending: bool) -> Stage:

@@ -16,6 +16,7 @@ from det.core.stack.pairs import PairFit
 logger = logging.getLogger("det")
 
 FORMAT_VERSION = 1
+_ARRAYS = ("sites", "matches")
 
 
 def pair_key(*inputs: Any) -> str:
@@ -31,7 +32,7 @@ def read_pair(folder: Path, key: str) -> PairFit | None:
         entry = json.loads(path.read_bytes())
         fit = entry["fit"]
         if (entry["format_version"], entry["key"], entry["sha256"]) == (FORMAT_VERSION, key, _digest(json.dumps(fit))):
-            return PairFit(np.array(fit["sites"]), np.array(fit["matches"]), fit["scores"], fit["doubts"])
+            return PairFit(**fit | {name: np.array(fit[name]) for name in _ARRAYS})
     except FileNotFoundError:
         return None
     except (OSError, ValueError, KeyError, TypeError):
@@ -42,7 +43,7 @@ def read_pair(folder: Path, key: str) -> PairFit | None:
 
 def write_pair(folder: Path, key: str, fit: PairFit) -> None:
     """Store an entry, whole or not at all. JSON keeps every bit of a float."""
-    plain = {"sites": fit.sites.tolist(), "matches": fit.matches.tolist(), "scores": fit.scores, "doubts": fit.doubts}
+    plain = vars(fit) | {name: getattr(fit, name).tolist() for name in _ARRAYS}
     entry = {"format_version": FORMAT_VERSION, "key": key, "sha256": _digest(json.dumps(plain)), "fit": plain}
     with atomic_path(folder / f"{key}.json") as draft:
         draft.write_text(json.dumps(entry), encoding="utf-8")

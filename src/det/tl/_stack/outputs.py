@@ -78,8 +78,15 @@ def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]
     if undecided := solution.agreement.undecided:
         doubts[
             f"The pose is undecided between {between(undecided)}: another scores alike, as in symmetric or layered "
-            f"tissue, and the next neighbours do not settle it. If no section is mirrored, pass mirror=False; or {_MEND}."
+            f"tissue, and the next neighbours do not settle it. If no section is mirrored, pass mirror=False; "
+            f"or {_MEND}."
         ] = {k for edge in undecided for k in edge}
+    if unconfirmed := solution.agreement.unconfirmed:
+        doubts[
+            f"The pose is unconfirmed between {between(unconfirmed)}: it rests on one weak pair, and no other pair "
+            "across bears it out, as at the small ends of an organ. Look at those sections. If they lie wrong, "
+            f"{_MEND}."
+        ] = {k for edge in unconfirmed for k in edge}
     return doubts
 
 

@@ -12,9 +12,8 @@ from anndata import AnnData
 from det._adata.expression import Expression
 from det._adata.genes import NoSharedExpression
 from det._adata.guide import read_guide
-from det._adata.scores import read_shared_scores
 from det._adata.stack import Section
-from det._adata.stack_inputs import Keys, Opened
+from det._adata.stack_inputs import Keys, Opened, check_one_basis
 from det._adata.stack_results import check_stack_key
 from det._adata.tissue import select_rows
 from det.core.parallel import threads
@@ -71,10 +70,9 @@ def survey(
             found.has_labels.append(is_labelled and bool(opened.column(str(label_key), "label_key").notna().any()))
             if own.guide_key is not None:
                 opened.column(own.guide_key, "guide_key")
-            if own.use_rep is not None and section.rows is None:
-                if previous is not None:  # refuses embeddings that were fitted apart
-                    pair = {each.section.role: each.adata for each in (previous, opened)}
-                    read_shared_scores(pair, [str(previous.keys.use_rep), own.use_rep])
+            if own.use_rep is not None:
+                if previous is not None:
+                    check_one_basis(previous, opened)
                 previous = opened
             if digests:
                 found.digests.append(opened.digest(with_expression=by_expression))
