@@ -1,11 +1,16 @@
 """Stacks whose truth is known, and how far an alignment is from it."""
 
+from functools import cache
+
+import anndata as ad
 import numpy as np
+from scipy.spatial import ConvexHull
+from slices import QUICK
 
 import det
 
 
-def disturb(sections, *, warp=0.05, mirrored=(), rng=0):
+def disturb(sections, *, warp=0.05, mirrored=(), turn=np.pi, keep_area=False, rng=0):
     """Give each section its own smooth warp, of `warp` radii, and its own pose. The truth goes to obsm["truth"]."""
     rng = np.random.default_rng(rng)
     size = radius(np.vstack([section.obsm["spatial"] for section in sections]))
@@ -14,10 +19,12 @@ def disturb(sections, *, warp=0.05, mirrored=(), rng=0):
         waves, phases = rng.normal(0, 1.5 / size, (2, 12)), rng.uniform(0, 2 * np.pi, 12)
         field = np.sin(truth @ waves + phases) @ rng.normal(size=(12, 2))
         field -= field.mean(0)
-        angle = rng.uniform(0, 2 * np.pi)
-        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        bent = (truth + warp * size * field / np.sqrt(12)) * [-1 if k in mirrored else 1, 1]
-        section.obsm["spatial"] = bent @ turn + rng.normal(0, size, 2)
+        angle = rng.uniform(0, 2 * turn)
+        rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        bent = truth + warp * size * field / np.sqrt(12)
+        if keep_area:
+            bent *= np.sqrt(ConvexHull(truth).volume / ConvexHull(bent).volume)
+        section.obsm["spatial"] = bent * [-1 if k in mirrored else 1, 1] @ rotation + rng.normal(0, size, 2)
     return sections
 
 
@@ -44,6 +51,62 @@ def generated(count, n_cells=600):
     return [det.datasets.synthetic(n_cells=n_cells, rng=k)[1] for k in range(count)]
 
 
+@cache
+def _small():
+    return disturb([det.datasets.synthetic(300, n_genes=40, rng=k)[1] for k in range(5)], turn=0.15)
+
+
+def small(count=4):
+    """New copies of small sections that the QUICK levels can align."""
+    return [section.copy() for section in _small()[:count]]
+
+
+def quickly(sections, **options):
+    """A rough alignment that takes little work: for tests of what goes in and what comes out."""
+    return det.tl.align_stack(sections, **(QUICK | options))
+
+
+@cache
+def clean(count=4):
+    """The coordinates that `small` sections get."""
+    return [section.obsm["spatial_aligned"] for section in quickly(small(count), copy=True)]
+
+
+def assert_clean(sections, atol=1e-9):
+    for section, expected in zip(sections, clean(len(sections)), strict=True):
+        np.testing.assert_allclose(section.obsm["spatial_aligned"], expected, rtol=0, atol=atol * radius(expected))
+
+
+def as_one(sections, names=None):
+    """One AnnData, with the sections' names as text in obs["section"]."""
+    names = names or [f"S{k}" for k in range(len(sections))]
+    adata = ad.concat(dict(zip(names, sections, strict=True)), label="section", index_unique="-")
+    adata.obs["section"] = adata.obs["section"].astype(str)
+    return adata
+
+
+def as_files(sections, folder, names=None):
+    folder.mkdir(exist_ok=True)
+    paths = [folder / name for name in names or [f"S{k}.h5ad" for k in range(len(sections))]]
+    for section, path in zip(sections, paths, strict=True):
+        section.write_zarr(path) if path.suffix == ".zarr" else section.write_h5ad(path)
+    return paths
+
+
+def files(folder):
+    """Every file below a folder, with its bytes."""
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def table(adata, name):
+    return adata.uns["det"]["spatial_aligned"][name]
+
+
+def scrambled(section):
+    """Make a section's expression unrelated to its cells' places."""
+    section.X = section.X[np.random.default_rng(0).permutation(section.n_obs)]
+
+
 def radius(points):
     return np.sqrt(np.nanvar(points, axis=0).sum())
 
@@ -60,8 +123,6 @@ def errors(sections, key="spatial_aligned"):
 
 def area_changes(sections, key="spatial_aligned"):
     """By what share the area of each section's convex hull differs from the truth's."""
-    from scipy.spatial import ConvexHull
-
     return np.array(
         [ConvexHull(each.obsm[key]).volume / ConvexHull(each.obsm["truth"]).volume - 1 for each in sections]
     )

@@ -71,6 +71,8 @@ def list_sections(adatas: Any, library_key: str | None, order: Iterable[Any] | N
         raise TypeError(
             f"adatas must be a list or dict of AnnData or paths, or one AnnData, not {type(adatas).__name__}."
         )
+    if not sections:
+        raise ValueError("adatas holds no slices. Check the filter, or the pattern of file names, that made it.")
     if len({section.name for section in sections}) < len(sections):
         raise ValueError(f"Two sections have the same name, among {_listed(sections)}. Pass a dict of distinct names.")
     return sections if order is None else _ordered(sections, order)

@@ -70,5 +70,5 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError("--scheduler needs Dask's: pip install 'domain-elastic-transform[distributed]'") from None
+        raise ValueError("--scheduler needs Dask's distributed package. Run: pip install distributed") from None
     return Client(address, set_as_default=False)

@@ -67,6 +67,8 @@ def solve_stack(
     if freedom.model in ("nonrigid", "affine"):
         for part in np.unique(parts[~bridged]):
             members = np.flatnonzero(parts == part).tolist()
+            if len(members) == 2 < np.bincount(parts).max():
+                continue  # cut off from the rest, two sections cannot tell distortion from real change
             inner = [links[edge].under(poses) for edge in trusted if parts[edge[0]] == part]
             stages = joint_warps(
                 [replace(link, source=members.index(link.source), target=members.index(link.target)) for link in inner],

@@ -1,0 +1,132 @@
+"""Measure stacks: their cost against their length, and their error against a truth.
+
+    python benchmarks/stack.py scale [--sections 10 30 100] [--cells 100000] [--workers N] [--folder FOLDER]
+    python benchmarks/stack.py truths [--seeds 3]
+
+scale    align generated sections from files to files, each length in a new process. Memory is the peak of the
+         resident sizes of that process and all its children, summed. With --workers, on a local Dask cluster.
+         Inputs and results each take about 45 MB for 100,000 cells, in a temporary folder within --folder.
+truths   cut real volumes and deal a real section, disturb each part, and put them back jointly and by chaining
+"""
+
+import argparse
+import os
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor, wait
+from contextlib import ExitStack, suppress
+from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import SimpleNamespace
+
+import anndata as ad
+import h5py
+import numpy as np
+import psutil
+
+import det
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT / "tests"))
+
+import stacks  # noqa: E402  (the truths are those of the tests)
+
+N_PARTS = 12
+VOLUMES = ("bdtnp_fly_3d/stage5", "stereoseq_fly_3d/E7-9h", "stereoseq_fly_3d/E9-10h")
+
+
+def write_section(path: Path, n_cells: int, seed: int) -> None:
+    rotation = np.random.default_rng(seed).uniform(0, 360)
+    det.datasets.synthetic(n_cells, rotation=rotation, rng=seed)[0].write_h5ad(path)
+
+
+def align_files(paths: list[Path], folder: Path, n_workers: int) -> float:
+    """The seconds that it takes, without starting the cluster and loading compiled code."""
+    with ExitStack() as stack:
+        client = None
+        if n_workers:
+            from distributed import Client, LocalCluster
+
+            loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+            cluster = LocalCluster(n_workers=n_workers, threads_per_worker=1, dashboard_address=None, **loopback)
+            client = stack.enter_context(Client(stack.enter_context(cluster)))
+        det.tl.align_stack(stacks.generated(3), client=client, progress=False)
+        start = time.perf_counter()
+        det.tl.align_stack(paths, out_dir=folder, client=client, progress=False)
+        return time.perf_counter() - start
+
+
+def with_peak_memory(*arguments: object) -> tuple[float, int]:
+    """Run `align_files` in a new process, and watch it from this one."""
+    peak = 0
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        future = pool.submit(align_files, *arguments)
+        while not wait([future], timeout=0.05).done:
+            with suppress(psutil.NoSuchProcess):
+                peak = max(peak, sum(child.memory_info().rss for child in psutil.Process().children(recursive=True)))
+    return future.result(), peak
+
+
+def some_cells(path: Path) -> SimpleNamespace:
+    with h5py.File(path) as file:
+        aligned, truth = (file["obsm"][key][:2000] for key in ("spatial_aligned", "spatial_true"))
+    return SimpleNamespace(obsm={"spatial_aligned": aligned, "truth": truth})
+
+
+def scale(arguments: argparse.Namespace) -> None:
+    with TemporaryDirectory(dir=arguments.folder) as inputs:
+        paths = [Path(inputs) / f"S{k}.h5ad" for k in range(max(arguments.sections))]
+        for seed, path in enumerate(paths):
+            write_section(path, arguments.cells, seed)
+        print("| sections | cells | seconds | seconds a section | peak memory, MB | worst section's error |")
+        print("| --- " * 6 + "|")
+        for count in arguments.sections:
+            with TemporaryDirectory(dir=arguments.folder) as results:
+                seconds, peak = with_peak_memory(paths[:count], Path(results), arguments.workers)
+                error = stacks.errors([some_cells(Path(results) / path.name) for path in paths[:count]]).max()
+            figures = f"{seconds:.0f} | {seconds / count:.2f} | {peak / 1e6:,.0f} | {error:.1%}"
+            print(f"| {count} | {count * arguments.cells:,} | {figures} |", flush=True)
+
+
+def put_back(sections: list[ad.AnnData]) -> list[float]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", det.AlignmentWarning)
+        det.tl.align_stack(sections, progress=False)
+        stacks.chain(sections, progress=False)
+    joint, chained = stacks.errors(sections), stacks.errors(sections, "chained")
+    areas = [np.abs(stacks.area_changes(sections, key)).max() for key in ("spatial", "spatial_aligned", "chained")]
+    n_doubtful = stacks.table(sections[0], "sections")["doubtful"].sum()
+    return [joint.mean(), joint.max(), chained.mean(), chained.max(), *areas, n_doubtful]
+
+
+def truths(arguments: argparse.Namespace) -> None:
+    folder = Path(os.environ.get("DET_SHARED", ROOT.parent / "shared")) / "data" / "sections"
+    print("| stack | joint error: mean, worst | chained | area: input, joint, chained | sections in a warning |")
+    print("| --- " * 5 + "|")
+    for path in [*(folder / "xenium_mouse_brain").glob("*.h5ad"), *(folder / f"{name}.h5ad" for name in VOLUMES)]:
+        whole, runs = ad.read_h5ad(path), []
+        for seed in range(arguments.seeds):
+            is_flat = whole.obsm["spatial"].shape[1] == 2
+            parts = stacks.deal(whole, N_PARTS) if is_flat else stacks.cut(whole, N_PARTS, axis=2)
+            runs.append(put_back(stacks.disturb(parts, rng=seed)))
+        *shares, n_doubtful = np.mean(runs, axis=0)
+        columns = " | ".join(", ".join(f"{each:.1%}" for each in part) for part in np.split(np.array(shares), [2, 4]))
+        print(f"| {path.parent.name}/{path.stem} | {columns} | {n_doubtful:.1f} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("part", choices=["scale", "truths"])
+    parser.add_argument("--sections", type=int, nargs="+", default=[10, 30, 100])
+    parser.add_argument("--cells", type=int, default=100_000)
+    parser.add_argument("--workers", type=int, default=0)
+    parser.add_argument("--folder", type=Path)
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    {"scale": scale, "truths": truths}[arguments.part](arguments)
+
+
+if __name__ == "__main__":
+    main()

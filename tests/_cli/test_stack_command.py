@@ -1,0 +1,87 @@
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+from stacks import as_files, as_one, files, scrambled, small
+
+import det
+from det._cli import main
+
+QUICK = ["--levels", "merfish", "--model", "rigid"]
+NAMES = ["S1.h5ad", "S2.h5ad", "S10.zarr"]
+
+
+@pytest.fixture(autouse=True)
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    as_files(small(3), tmp_path, NAMES)
+
+
+def order():
+    return pd.read_csv("out/sections.csv")["name"].tolist()
+
+
+def test_writes_the_sections_the_tables_and_the_picture(tmp_path, capsys):
+    before = files(tmp_path)
+    options = ["--z-spacing", "20", "--reference", "S2.h5ad", "--label-key", "layer", "--cache-dir", "cache"]
+    assert main(["stack", *sorted(NAMES), "--out", "out", *options]) == 0  # as a shell expands S*
+    assert "S2 before S10" in capsys.readouterr().err
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*NAMES, "pairs.csv", "sections.csv", "stack.png"}
+    assert before.items() <= files(tmp_path).items()
+    assert (order(), len(files(tmp_path / "cache"))) == (["S1", "S2", "S10"], 3)
+    expected = det.tl.align_stack(small(3), z_spacing=20, reference=1, cache_dir="cache", copy=True)[2]
+    written = ad.read_zarr("out/S10.zarr")
+    np.testing.assert_array_equal(written.obsm["spatial_aligned_3d"], expected.obsm["spatial_aligned_3d"])
+    assert "layer_transferred" in written.obs
+    assert imread("out/stack.png").std() > 0.05
+
+
+def test_the_given_order_can_be_kept():
+    assert main(["stack", *sorted(NAMES), "--out", "out", "--keep-order", *QUICK]) == 0
+    assert order() == ["S1", "S10", "S2"]
+
+
+def test_one_file_of_many_sections(tmp_path):
+    as_one(small(2), ["../up", "=sum"]).write_h5ad("all.h5ad")
+    before = set(files(tmp_path))
+    assert (
+        main(["stack", "all.h5ad", "--library-key", "section", "--z-spacing", "-5", "3", "--out", "out", *QUICK]) == 0
+    )
+    assert {name.rpartition("/")[0] for name in set(files(tmp_path)) - before} == {"out"}
+    assert order() == ["../up", "'=sum"]
+    assert pd.read_csv("out/sections.csv")["z"].tolist() == [-5, 3]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("S1.h5ad S2.h5ad --out .", "overwrite the input"),
+        ("S1.h5ad S10.zarr --out S10.zarr/out", "overwrite the input"),
+        ("S1.h5ad --out out", "--library-key"),
+        ("S1.h5ad --library-key typo --out out", "no column 'typo'"),
+        ("S1.h5ad S3.h5ad --out out", "S3.h5ad does not exist"),
+        ("S1.h5ad S2.h5ad --out S10.zarr/../S1.h5ad", "is a file"),
+        ("S1.h5ad S2.h5ad --out out --z-spacing 1 2 3", "each of the 2 sections"),
+        ("S1.h5ad S2.h5ad --out out --reference S7", "no section"),
+        ("S1.h5ad S2.h5ad --out out --spatial-key xy", "section 'S1' has no coordinates"),
+    ],
+)
+def test_an_error_is_one_line_and_writes_nothing(arguments, message, tmp_path, capsys):
+    before = files(tmp_path)
+    assert main(["stack", *arguments.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert files(tmp_path) == before
+
+
+def test_a_bridged_section_is_a_warning_and_fatal_if_strict(tmp_path, capsys):
+    section = small(3)[1]
+    scrambled(section)
+    section.write_h5ad("S2.h5ad")
+    arguments = ["stack", *NAMES, "--out", "out", "--cache-dir", "cache"]
+    assert main([*arguments, "--strict"]) == 1
+    assert not (tmp_path / "out").exists()
+    assert main(arguments) == 0
+    lines = [line.partition(": No neighbour matches 'S2'")[0] for line in capsys.readouterr().err.splitlines()]
+    assert lines == ["det: error", "det: warning"]

@@ -1,0 +1,186 @@
+"""The joint solution, on pairs whose matches are made from a known truth."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.interpolate import RBFInterpolator
+from stacks import area_changes, disturb, errors
+
+from det.core.freedom import Freedom
+from det.core.parallel import threads
+from det.core.stack.graph import bridges, neighbours
+from det.core.stack.pairs import Outline, PairFit
+from det.core.stack.solve import solve_stack
+
+SCORES = {"evidence": 30.0, "agreement": 0.8, "margin": 0.5, "overlap": 1.0, "rotation": 0.0, "scale": 1.0}
+GRID = np.stack(np.meshgrid(np.linspace(-150, 150, 15), np.linspace(-100, 100, 11)), axis=-1).reshape(-1, 2)
+PLACES = GRID[((GRID / [150, 100]) ** 2).sum(1) <= 1]
+
+
+def stack(count, sizes=None, **options):
+    """Sections whose rows are the same places of the tissue."""
+    sizes = np.ones(count) if sizes is None else sizes
+    return disturb([SimpleNamespace(obsm={"spatial": PLACES * size}) for size in sizes], **options)
+
+
+def pair(sections, edge, **scores):
+    source, target = (sections[k].obsm["spatial"] for k in edge)
+    return PairFit(source, target[None], SCORES | scores, "")
+
+
+def pairs(sections):
+    return {edge: pair(sections, edge) for edge in neighbours(len(sections))}
+
+
+def wrong(fit, **scores):
+    """The same pair, half a turn off."""
+    return replace(fit, matches=fit.matches[:, ::-1], scores=fit.scores | scores)
+
+
+def solve(sections, fits, model="nonrigid", scale="auto", reference=None):
+    outlines = [Outline.of(section.obsm["spatial"]) for section in sections]
+    z = np.arange(len(sections), dtype=float)
+    with threads():
+        solution = solve_stack(outlines, fits, z, Freedom(model, scale, "auto"), reference)
+    for section, transform in zip(sections, solution.transforms, strict=True):
+        section.obsm["spatial_aligned"] = transform(section.obsm["spatial"])
+    return solution
+
+
+def test_exact_pairs_give_back_poses_and_handedness():
+    sections = stack(7, warp=0, mirrored=(2, 3, 6))
+    solution = solve(sections, pairs(sections))
+    assert errors(sections).max() < 1e-6
+    assert [k for k, own in enumerate(solution.transforms) if np.linalg.det(own.matrix) < 0] == [2, 3, 6]
+
+
+def test_distortions_are_undone():
+    sections = stack(20)
+    solve(sections, pairs(sections), "rigid")
+    posed = errors(sections)
+    solve(sections, pairs(sections))
+    assert errors(sections).mean() < 0.4 * posed.mean()
+
+
+def test_a_bias_in_every_pair_does_not_shrink_a_long_stack():
+    sections = stack(60)
+    fits = {}
+    for edge, fit in pairs(sections).items():
+        centre = fit.matches.mean(1)
+        fits[edge] = replace(fit, matches=centre + 0.98 ** (edge[0] - edge[1]) * (fit.matches - centre))
+    solve(sections, fits)  # chained, the last section would keep 9% of its area
+    assert np.abs(area_changes(sections)).max() < 0.05
+    assert errors(sections).max() < 0.03
+
+
+def test_real_change_of_size_survives_unless_scale_is_true():
+    sizes = np.sqrt(1 - np.linspace(-0.8, 0.8, 21) ** 2)  # an ellipsoid
+    sections = stack(21, sizes, warp=0.02)
+    solve(sections, pairs(sections))
+    assert np.abs(area_changes(sections)).max() < 0.05
+    solve(sections, pairs(sections), scale=True)
+    radii = [section.obsm["spatial_aligned"].std(0).sum() for section in sections]
+    assert np.ptp(radii) < 0.03 * np.mean(radii)
+
+
+def test_one_bent_section_is_straightened_and_bends_no_other():
+    sections = stack(9, warp=0)
+    sections[4] = stack(9, warp=0.12)[4]
+    solve(sections, pairs(sections), "rigid")
+    posed = errors(sections)[4]
+    solve(sections, pairs(sections))
+    assert errors(sections)[4] < 0.1 * posed
+    assert np.delete(errors(sections), 4).max() < 0.05 * posed
+
+
+def test_the_noise_of_pairs_is_not_taken_for_distortion():
+    sections, rng = stack(12, warp=0), np.random.default_rng(0)
+    fits = {}
+    for edge, fit in pairs(sections).items():
+        noise = RBFInterpolator(fit.sites[::12], rng.normal(0, 8, fit.sites[::12].shape))(fit.sites)
+        fits[edge] = replace(fit, matches=fit.matches + noise)
+    solve(sections, fits)
+    bending = [errors([section])[0] for section in sections]
+    assert np.mean(bending) < 0.015  # the noise is 0.1
+
+
+def test_a_section_in_other_units_is_converted():
+    sections = stack(6, warp=0)
+    sections[3].obsm["spatial"] /= 1000
+    solve(sections, pairs(sections))
+    assert errors(sections).max() < 1e-4
+
+
+def test_the_reference_keeps_its_coordinates_and_lends_its_shape():
+    sections = stack(8)
+    fixed, distances = sections[5].obsm["spatial"], {}
+    for model in ("rigid", "nonrigid"):
+        solve(sections, pairs(sections), model, reference=5)
+        np.testing.assert_allclose(sections[5].obsm["spatial_aligned"], fixed, atol=1e-9)
+        distances[model] = np.linalg.norm([each.obsm["spatial_aligned"] - fixed for each in sections], axis=2).mean()
+    assert distances["nonrigid"] < 0.4 * distances["rigid"]
+
+
+@pytest.mark.parametrize("edge", [(4, 3), (4, 2), (1, 0), (7, 6)])
+def test_one_confident_wrong_pair_is_outvoted(edge):
+    sections = stack(8, warp=0)
+    fits = pairs(sections)
+    fits[edge] = wrong(fits[edge], evidence=15.0)
+    solution = solve(sections, fits)
+    assert errors(sections).max() < 1e-6
+    assert set(fits) - set(solution.agreement.chosen) == {edge}
+    assert solution.residuals[edge] > 1
+
+
+def test_a_runner_up_is_taken_if_the_other_pairs_say_so():
+    sections = stack(6, warp=0)
+    fits = pairs(sections)
+    right = fits[3, 2]
+    both = np.concatenate([wrong(right).matches, right.matches])
+    fits[3, 2] = replace(right, matches=both, scores=SCORES | {"margin": 0.03}, doubts="alike")
+    solution = solve(sections, fits)
+    assert solution.agreement.chosen[3, 2] == 1
+    assert not solution.agreement.undecided
+    assert errors(sections).max() < 1e-6
+
+
+def test_landmarks_outvote_all_other_pairs():
+    sections = stack(6, warp=0)
+    fits = {edge: wrong(fit) if edge[0] >= 3 > edge[1] else fit for edge, fit in pairs(sections).items()}
+    fits[3, 2] = replace(pair(sections, (3, 2), evidence=np.nan), has_landmarks=True)
+    agreement = solve(sections, fits).agreement
+    assert errors(sections).max() < 1e-6
+    assert not agreement.undecided + agreement.unconfirmed
+
+
+def test_an_even_vote_is_undecided():
+    sections = stack(6, warp=0)
+    fits = pairs(sections)
+    fits[3, 2] = wrong(fits[3, 2], evidence=36.0)
+    assert len(solve(sections, fits).agreement.undecided) == 1
+
+
+@pytest.mark.parametrize(("evidence", "unconfirmed"), [(8.0, [(5, 4)]), (40.0, [])])
+def test_a_lone_weak_pair_is_unconfirmed(evidence, unconfirmed):
+    sections = stack(6, warp=0)
+    fits = pairs(sections) | {
+        (5, 4): pair(sections, (5, 4), evidence=evidence),
+        (5, 3): wrong(pair(sections, (5, 3)), evidence=1.0),
+    }
+    assert solve(sections, fits).agreement.unconfirmed == unconfirmed
+
+
+@pytest.mark.parametrize("lost", [[0], [3], [3, 4], [7]])
+def test_sections_that_match_nothing_are_bridged(lost):
+    sections, fits = stack(8, warp=0), {}
+    edges = neighbours(8)
+    while edges:
+        for edge in edges:
+            fit = pair(sections, edge)
+            fits[edge] = wrong(fit, evidence=0.5) if set(edge) & set(lost) else fit
+        edges = bridges(8, fits)
+    solution = solve(sections, fits)
+    assert np.flatnonzero(solution.bridged).tolist() == lost
+    assert errors([each for k, each in enumerate(sections) if k not in lost]).max() < 1e-6

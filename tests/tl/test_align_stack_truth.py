@@ -1,0 +1,91 @@
+"""The default settings, on stacks whose truth is known and on real series."""
+
+import warnings
+
+import numpy as np
+import pytest
+from stacks import area_changes, chain, cut, deal, disturb, errors, generated, scrambled, table
+
+import det
+
+pytestmark = pytest.mark.slow
+
+
+def without_warning(sections, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", det.AlignmentWarning)
+        det.tl.align_stack(sections, **options)
+
+
+def test_twelve_shares_of_one_section(shared, section):
+    (path,) = (shared / "data/sections/xenium_mouse_brain").glob("*.h5ad")
+    sections = disturb(deal(section(f"xenium_mouse_brain/{path.stem}"), 12))
+    without_warning(sections)
+    chain(sections)
+    joint = errors(sections)
+    assert joint.max() < 0.05
+    assert joint.mean() < 0.7 * errors(sections, "chained").mean()
+    assert joint[-4:].mean() < 1.25 * joint[:4].mean()
+    assert np.abs(area_changes(sections)).max() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
+@pytest.mark.parametrize("name", ["bdtnp_fly_3d/stage5", "stereoseq_fly_3d/E7-9h"])
+def test_a_volume_that_was_cut(name, section):
+    # Where the outline really changes from one section to the next, no method can tell that a warp changed an area.
+    sections = disturb(cut(section(name), 12, axis=2), keep_area=True)
+    det.tl.align_stack(sections)
+    chain(sections)
+    assert errors(sections).mean() < 0.75 * errors(sections, "chained").mean()
+    assert np.abs(area_changes(sections)).max() < 0.05
+
+
+def test_sections_that_lie_face_down_are_turned_over():
+    sections = disturb(generated(5), mirrored=(1, 2, 4))
+    without_warning(sections)
+    assert table(sections[0], "sections")["mirrored"].tolist() == [False, True, True, False, True]
+    assert errors(sections).max() < 0.06
+
+
+def blank(section):
+    section.X = section.X * 0
+
+
+@pytest.mark.parametrize(("spoil", "lost"), [(scrambled, [2]), (blank, [2, 3])])
+def test_a_section_that_matches_nothing_is_bridged_flagged_and_named(spoil, lost):
+    sections = {f"S{k}": section for k, section in enumerate(disturb(generated(6)))}
+    for k in lost:
+        spoil(sections[f"S{k}"])
+    with pytest.warns(det.AlignmentWarning) as caught:
+        det.tl.align_stack(sections)
+    names = ", ".join(f"'S{k}'" for k in lost)
+    assert f"No neighbour matches {names} better" in str(caught[0].message)
+    for k, section in enumerate(sections.values()):
+        assert set(section.obs["spatial_aligned_bridged"]) == {k in lost}
+        assert np.isfinite(section.obsm["spatial_aligned_3d"]).all()
+    assert errors([section for k, section in enumerate(sections.values()) if k not in lost]).max() < 0.06
+
+
+def test_landmarks_place_a_section_without_expression():
+    sections = disturb(generated(3))
+    blank(sections[2])
+    rows = [np.argmax(sections[2].obsm["truth"] @ heading) for heading in ([1, 0], [0, 1], [-1, 0], [0, -1])]
+    places = sections[2].obsm["truth"][rows]
+    nearest = np.linalg.norm(sections[1].obsm["truth"] - places[:, None], axis=2).argmin(1)
+    without_warning(
+        sections, landmarks={(1, 2): (sections[1].obsm["spatial"][nearest], sections[2].obsm["spatial"][rows])}
+    )
+    assert errors(sections).max() < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:The pose is un")
+@pytest.mark.parametrize("series", ["her2st_A", "st_breast", "stereoseq_fly_sections"])
+def test_real_series_are_joined_unmirrored_and_keep_their_size(series, shared, section):
+    sections = [section(f"{series}/{path.stem}") for path in sorted((shared / "data/sections" / series).glob("*.h5ad"))]
+    det.tl.align_stack(sections)
+    pairs = table(sections[0], "pairs")
+    assert pairs["used"][pairs["step"] == 1].all()
+    assert not table(sections[0], "sections")[["mirrored", "bridged"]].any(axis=None)
+    for source, target in zip(sections[1:], sections, strict=False):
+        assert det.metrics.evaluate(source, target)["jaccard"] > 0.6
+        assert source.obs["spatial_aligned_area_ratio"].between(0.7, 1.4).all()
