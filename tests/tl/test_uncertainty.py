@@ -40,7 +40,7 @@ def test_on_a_real_section(section):
 
 
 def test_what_a_rigid_model_leaves_unfitted_counts():
-    source, target = det.datasets.synthetic(3000)
+    source, target = det.datasets.synthetic(3000, warp=0.12)
     det.tl.align(source, target, model="rigid")
     det.tl.uncertainty(source, target)
     assert (errors(source) < source.obs[COLUMN]).mean() > 0.8

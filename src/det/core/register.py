@@ -97,8 +97,8 @@ def register(
     >>> points = np.random.default_rng(0).uniform(0, 10, (1000, 2))
     >>> values = np.column_stack([points[:, 0], np.sin(points[:, 1]), np.cos(points.prod(1) / 10)])
     >>> fit = det.register(points @ [[0, 3], [-3, 0]], points, values, values)
-    >>> fit.transform
-    Transform(2-D, rotation -90.0°, scale 0.3333, non-rigid)
+    >>> round(fit.diagnostics["rotation"]), round(fit.diagnostics["scale"], 2)
+    (-90, 0.33)
     """
     y, x = _points("source", source, source_features), _points("target", target, target_features)
     _check_pair(y, x)

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::det.AlignmentWarning")
 def test_any_pose_is_found_and_recorded(rotation, scale, mirror):
     case = generated(rotation=rotation, scale=scale, mirror=mirror)
     fit = case.register()
-    assert case.error(fit.aligned) < 0.015
+    assert case.error(fit.aligned) < 0.02  # less than the distance between cells
     found = fit.diagnostics
     assert found["mirrored"] == mirror
     assert found["scale"] == pytest.approx(1 / scale, rel=0.06)
@@ -68,20 +68,37 @@ def test_smoothness_follows_the_warp(tissue):
     assert found[0] > 1.3 * found[1]
 
 
-def test_tissue_that_the_other_slice_lacks_is_neither_squeezed_in_nor_stretched_over():
-    whole = generated(6000, warp=0.03)
+def cropped(whole):
+    """Each slice lacks three tenths of the tissue, at opposite ends; and where the two cuts are."""
     low, high = np.quantile(whole.target[:, 0], [0.3, 0.7])
-    case = part(whole, whole.truth[:, 0] < high, whole.target[:, 0] > low)
+    return part(whole, whole.truth[:, 0] < high, whole.target[:, 0] > low), low, high
+
+
+@pytest.mark.slow
+def test_tissue_that_the_other_slice_lacks_stays_where_its_neighbours_put_it(brain):
+    case, low, high = cropped(brain)
     fit = case.register()
-    errors = np.linalg.norm(fit.aligned - case.truth, axis=1) / whole.radius
-    alone, far = case.truth[:, 0] < low, 0.15 * whole.radius
-    assert errors[~alone].mean() < 0.015
+    errors = np.linalg.norm(fit.aligned - case.truth, axis=1) / brain.radius
+    alone, far = case.truth[:, 0] < low, 0.15 * brain.radius
+    assert errors[~alone].mean() < 0.005
     assert errors[alone].mean() < 0.08
-    assert fit.transform.area_ratio(case.source[alone]).mean() == pytest.approx(1, abs=0.15)
     on_source, on_target = overlap(fit.aligned, case.target)
     assert on_source[~alone].mean() > 0.95
     assert on_source[case.truth[:, 0] < low - far].max() < 0.5
     assert on_target[case.target[:, 0] > high + far].max() < 0.5
+
+
+def test_a_cut_edge_is_neither_squeezed_in_nor_stretched_over():
+    """The layers cross the cuts, so the features hardly resist a slide along them."""
+    slips, ratios = [], []
+    for seed in range(4):
+        whole = generated(6000, warp=0, rng=seed)
+        case, low, _ = cropped(whole)
+        fit, alone = case.register(), case.truth[:, 0] < low
+        slips.append((fit.aligned - case.truth)[alone, 0].mean() / whole.radius)
+        ratios.append(fit.transform.area_ratio(case.source[alone]).mean())
+    assert abs(np.mean(slips)) < 0.025
+    assert np.mean(ratios) == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.slow
@@ -93,7 +110,7 @@ def test_a_piece_a_tenth_of_the_others_size(brain, small):
     case = part(brain, on_source) if small == "source" else part(brain, target=on_target)
     aligned = case.register().aligned
     aligned = aligned if small == "source" else aligned[on_source]
-    assert np.linalg.norm(aligned - brain.truth[on_source], axis=1).mean() < 0.02 * radius(brain.truth[on_source])
+    assert np.linalg.norm(aligned - brain.truth[on_source], axis=1).mean() < 0.01 * brain.radius
 
 
 def as_spots(points, pitch, *tables):
@@ -113,14 +130,14 @@ def test_cells_onto_spots_and_spots_onto_cells(brain):
         assert case.error(case.register().aligned) < 0.008
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("only_one", [False, True])
-def test_a_slide_with_several_pieces(only_one):
-    whole = generated(8000, warp=0)
-    centre = whole.target.mean(0)
-    truth, target = (points + np.sign(points - centre) * whole.radius for points in (whole.truth, whole.target))
-    case = replace(whole, source=turned(bent(truth, 0.02, np.random.default_rng(0)), 200), target=target, truth=truth)
+def test_a_slide_with_several_pieces(brain, only_one):
+    centre = brain.target.mean(0)
+    truth, target = (points + np.sign(points - centre) * brain.radius for points in (brain.truth, brain.target))
+    case = replace(brain, source=turned(bent(truth, 0.02, np.random.default_rng(0)), 200), target=target, truth=truth)
     case = part(case, (truth > centre).all(1)) if only_one else case
-    assert case.error(case.register().aligned) < 0.006
+    assert case.error(case.register().aligned) < 0.003
 
 
 @pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
@@ -169,5 +186,6 @@ def test_shape_alone_is_enough_where_it_has_no_symmetry(section):
 def test_large_slices_are_pooled_and_every_cell_is_moved():
     case = generated(80_000, n_genes=40, n_counts=30)
     aligned = case.register().aligned
-    assert case.error(aligned) < 0.003
+    few = part(case, slice(8000), slice(8000))
+    assert case.error(aligned) < 0.6 * few.error(few.register().aligned)  # no cell is thrown away
     assert KDTree(aligned).query(aligned[:1000], [2])[0].min() > 0

@@ -79,7 +79,9 @@ def test_a_wrong_prealigned_pose_is_doubted(tissue):
 def test_a_symmetric_shape_without_features_stays_the_way_up_that_it_came():
     case = patterned(symmetric, 600, degrees=10)
     with pytest.warns(det.AlignmentWarning, match="undecided"):
-        assert case.error(case.register(features=False).aligned) < 0.1
+        found = case.register(features=False).diagnostics
+    assert found["rotation"] == pytest.approx(-10, abs=3)
+    assert not found["mirrored"]
 
 
 def test_levels_that_shrink_the_source_to_a_point_are_reported(tissue):

@@ -12,13 +12,14 @@ from det.core.stage import Stage
 from .pair import Pair
 
 _FINER = 0.7  # than the pair's patches
+_MARGIN = 1.2  # in patches. More pulls a cut edge inwards; less holds the slices to the error of the pose.
 
 
 def match_patches(pair: Pair, rng: np.random.Generator, *, batch_effect: bool) -> tuple[Stage, LevelFit]:
     """Register patches of one size, cut to the overlap so that neither slice is pulled over what the other lacks."""
     side = max(_FINER * pair.side, 1.2 * pair.resolution)
     y, x = pair.source.patches(side)[0], pair.target.patches(side)[0]
-    y, x = _near(y, x, 1.5 * side), _near(x, y, 1.5 * side)
+    y, x = _near(y, x, _MARGIN * side), _near(x, y, _MARGIN * side)
     bandwidth = max(side / 2, pair.resolution)
     f_y, f_x = pair.source.smoothed(y, bandwidth), pair.target.smoothed(x, bandwidth)
     f_y, f_x = Frame.of(f_y if batch_effect else f_x)(f_y), Frame.of(f_x)(f_x)

@@ -44,7 +44,9 @@ def shared_mass(source: Patterns, target: Patterns) -> np.ndarray:
     """The precision of a difference of the two local means, in sites; 0 where one slice ends and the other goes on."""
     apart = ((source.centroid - target.centroid) ** 2).sum(0)
     harmonic = source.mass * target.mass / np.maximum(source.mass + target.mass, 1e-6)
-    return harmonic * np.minimum(2 * target.mass, 1) * np.exp(-np.minimum(apart**2, 30))
+    # The more sites, the less of the gap between their centroids is chance. At a cut edge it would bias the fit.
+    strictness = np.clip(4 * harmonic**2, 1, 50)
+    return harmonic * np.minimum(2 * target.mass, 1) * np.exp(-np.minimum(strictness * apart**2, 30))
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,7 @@ def _against_runner_up(
     # Among many poses alike, one that fits only a part of each slice is what unrelated tissues give.
     if close or (crowded and best.details.get("coverage", 1) < _LEAST_COVERAGE):
         matrices = best.transform.matrix, other.matrix
-        found["warnings"] = verdict.undecided(*matrices, slices.source_frame.centre, margin, crowded=crowded)
+        found["warnings"] = verdict.undecided(*matrices, slices.source_frame.centre, crowded=crowded)
     return found
 
 

@@ -37,7 +37,7 @@ def no_better_than_chance(*, prealigned: bool) -> str:
     )
 
 
-def undecided(best: np.ndarray, runner_up: np.ndarray, centre: np.ndarray, margin: float, *, crowded: bool) -> str:
+def undecided(best: np.ndarray, runner_up: np.ndarray, centre: np.ndarray, *, crowded: bool) -> str:
     """The warning for two poses that score alike, given as homogeneous matrices in the user's units."""
     change = describe(runner_up[:-1, :-1] @ np.linalg.inv(best[:-1, :-1]))
     mend = _ADVICE
@@ -59,6 +59,5 @@ def undecided(best: np.ndarray, runner_up: np.ndarray, centre: np.ndarray, margi
         else "Two poses score alike, as in symmetric or layered tissue"
     )
     return (
-        f"{cause}: {freedom} is undecided, with a margin of {margin:.0%}. To decide, {mend}. "
-        "The other pose is kept as 'runner_up' in the diagnostics."
+        f"{cause}: {freedom} is undecided. To decide, {mend}. The other pose is kept as 'runner_up' in the diagnostics."
     )

@@ -1,0 +1,104 @@
+"""Time, time by stage, and peak memory of a call."""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pkgutil import resolve_name
+from typing import Any
+from unittest.mock import patch
+
+import psutil
+
+# The functions whose time is reported. A call inside another of them counts for the outer one.
+STAGES = {
+    "det.tl._align.features_and_slots": "features",
+    "det.core.auto.slices.Slices.of": "pooling",
+    "det.core.hierarchy.sample": "sampling",
+    "det.core.auto.pose_search.PoseSearch.run": "pose search",
+    "det.core.auto.verdict.search_evidence": "null",
+    "det.core.hierarchy.solve": "Algorithm 1",
+    "det.core.auto.candidate.match_patches": "Algorithm 1",
+    "det.core.auto.candidate.refine": "refinement",
+    "det.core.transform.Transform._by_chunks": "moving points",
+    "det.tl._align.overlap": "overlap",
+}
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What one call took. Megabytes are the peak of the process beyond what it held before."""
+
+    seconds: float
+    megabytes: float
+    stages: dict[str, float]
+
+    def by_stage(self) -> str:
+        """The stages that took a hundredth of the time or more."""
+        stages = self.stages | {"other": self.seconds - sum(self.stages.values())}
+        return ", ".join(f"{name} {time:.2f}" for name, time in stages.items() if time > 0.01 * self.seconds)
+
+
+def measured(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, Cost]:
+    """The call's result, with the time of its median run and the memory of its first."""
+    runs = []
+    for _ in range(repeats):
+        with _peak_memory() as peak, _stage_times() as stages:
+            start = time.perf_counter()
+            result = call()
+            seconds = time.perf_counter() - start
+        runs.append((seconds, peak[0] / 1e6, dict(stages)))
+    seconds, _, stages = sorted(runs, key=lambda run: run[0])[len(runs) // 2]
+    return result, Cost(seconds, runs[0][1], stages)
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    """Memory that an earlier call freed would be used again unseen, so each measure of it gets a process."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+@contextmanager
+def _peak_memory() -> Iterator[list[int]]:
+    process, done = psutil.Process(), threading.Event()
+    before, peak = process.memory_info().rss, [0]
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            peak[0] = max(peak[0], process.memory_info().rss - before)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        watcher.join()
+
+
+@contextmanager
+def _stage_times() -> Iterator[dict[str, float]]:
+    times: dict[str, float] = defaultdict(float)
+    running = threading.Lock()
+
+    def timed(function: Callable[..., Any], stage: str) -> Callable[..., Any]:
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if not running.acquire(blocking=False):
+                return function(*args, **kwargs)
+            start = time.perf_counter()
+            try:
+                return function(*args, **kwargs)
+            finally:
+                times[stage] += time.perf_counter() - start
+                running.release()
+
+        return call
+
+    with ExitStack() as patches:
+        for name, stage in STAGES.items():
+            patches.enter_context(patch(name, timed(resolve_name(name), stage)))
+        yield times

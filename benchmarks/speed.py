@@ -1,0 +1,241 @@
+"""Measure det's time and memory. Compare figures within one run only.
+
+    python benchmarks/speed.py [PART ...] [--reference PATH]
+
+real      the halves of the Xenium section: the paper's levels and the default, on one thread and on all,
+          `tl.align` with its preprocessing, and with --reference the authors' program
+step      one dense matching step against the two float32 products of its size
+scale     `register` on generated slices of each size
+counts    `tl.align` from sparse counts against scanpy's preprocessing, and the tools that follow it
+storage   `tl.align` on 20,000 genes: in memory, backed on disk, and as a Dask array
+first     importing det, and the first alignment with an empty cache
+"""
+
+import argparse
+import io
+import os
+import subprocess
+import sys
+import timeit
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import anndata as ad
+import numpy as np
+from measure import Cost, in_new_process, measured
+from reference import run_reference
+
+import det
+from det.core.matching import Matcher
+from det.core.parallel import n_threads, threads
+
+LEVELS = ("merfish", "auto")
+
+
+def report(name: str, cost: Cost, *notes: str, memory: bool = True) -> None:
+    figures = [f"{cost.seconds:7.2f} s", *[f"{cost.megabytes:5.0f} MB"] * memory, *notes]
+    print(f"{name:36}", "   ".join(figures), f"  [{cost.by_stage()}]" if cost.stages else "", flush=True)
+
+
+def error(aligned: np.ndarray, truth: np.ndarray) -> str:
+    return f"error {np.linalg.norm(aligned - truth, axis=1).mean() / np.sqrt(truth.var(0).sum()):6.2%}"
+
+
+def arrays_of(source: ad.AnnData, target: ad.AnnData) -> list[np.ndarray]:
+    """What `register` takes, with 50 joint components, and then the truth."""
+    det.pp.joint_pca([source, target], progress=False)
+    slots = [adata.obsm[key] for key in ("spatial", "X_joint_pca") for adata in (source, target)]
+    return [*slots, source.obsm["spatial_true"]]
+
+
+def warm_up() -> None:
+    """Compile the kernels, or load them."""
+    det.tl.align(*det.datasets.synthetic(1000), label_key="label", progress=False)
+
+
+def xenium_halves(seed: int) -> tuple[ad.AnnData, ad.AnnData]:
+    """The section's cells dealt into two slices, of which the first is bent by 6% of its radius and turned."""
+    section, rng = det.datasets.xenium_mouse_brain(), np.random.default_rng(seed)
+    first = rng.random(section.n_obs) < 0.5
+    source, target = section[first].copy(), section[~first].copy()
+    truth = source.obsm["spatial_true"] = source.obsm["spatial"]
+    radius, angle = np.sqrt(truth.var(0).sum()), rng.uniform(0, 2 * np.pi)
+    field = np.sin(truth / radius @ rng.normal(0, 1.5, (2, 12)) + rng.uniform(0, 7, 12)) @ rng.normal(size=(12, 2))
+    turn = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    source.obsm["spatial"] = (truth + 0.06 * radius * field / np.sqrt(field.var(0).sum())) @ turn
+    return source, target
+
+
+def real(args: argparse.Namespace) -> None:
+    warm_up()
+    for seed in range(args.seeds):
+        print(f"seed {seed}")
+        *arrays, truth = arrays_of(*xenium_halves(seed))
+        reference = None
+        if args.reference:
+            aligned, reference = run_reference(args.reference, *arrays)
+            report("the authors' program", Cost(reference, 0, {}), error(aligned, truth), memory=False)
+        for levels in LEVELS:
+            (_, alone), (fit, cost) = (
+                measured(lambda: det.register(*arrays, levels=levels, n_jobs=count, progress=False), 5)  # noqa: B023
+                for count in (1, None)
+            )
+            notes = [error(fit.aligned, truth), f"{alone.seconds / cost.seconds:.2f} × one thread"]
+            notes += [f"{reference / cost.seconds:.1f} × the authors'"] if reference else []
+            report(f"register, {levels}", cost, *notes, memory=False)
+        slices = xenium_halves(seed)
+        cost = measured(lambda: det.tl.align(*slices, copy=True, progress=False), 3)[1]  # noqa: B023
+        report("tl.align, from counts", cost, memory=False)
+
+
+def step(_: argparse.Namespace) -> None:
+    rng, n_points, n_features = np.random.default_rng(0), 2000, 50
+    (y, x), (f_y, f_x) = rng.normal(size=(2, n_points, 2)), rng.normal(size=(2, n_points, n_features))
+    match = Matcher(x, f_y, f_x, det.Level(), rng)
+    left, right = rng.normal(size=(2, n_points, n_features + 3)).astype(np.float32)
+    weights, sums = np.empty((n_points, n_points), np.float32), np.empty_like(left)
+    calls = (
+        lambda: match(y, np.zeros(n_points), 3.0, np.ones(n_features)),  # so wide that no pair is pruned
+        lambda: np.matmul(np.matmul(left, right.T, out=weights), right, out=sums),
+    )
+    with threads(1):
+        ours, bare = (min(timeit.repeat(call, number=1, repeat=40)) for call in calls)
+    print(f"2,000 × 2,000 × 50 on one thread: {1e3 * ours:.1f} ms, {ours / bare:.2f} × the {1e3 * bare:.1f} ms of BLAS")
+
+
+def _save_arrays(n_cells: int, file: Path) -> None:
+    np.savez(file, *arrays_of(*det.datasets.synthetic(n_cells, n_genes=60, n_counts=40)))
+
+
+def _register(file: Path, levels: str) -> tuple[Cost, str]:
+    warm_up()
+    *arrays, truth = np.load(file).values()
+    fit, cost = measured(lambda: det.register(*arrays, levels=levels, progress=False), 3)
+    return cost, error(fit.aligned, truth)
+
+
+def scale(args: argparse.Namespace) -> None:
+    for n_cells in args.sizes:
+        with TemporaryDirectory() as folder:
+            file = Path(folder) / "arrays.npz"
+            in_new_process(_save_arrays, n_cells, file)
+            for levels in LEVELS:
+                report(f"{n_cells:>10,} cells, {levels}", *in_new_process(_register, file, levels))
+
+
+def _save_slices(folder: Path, n_cells: int, n_genes: int, n_counts: int) -> float:
+    """Returns the megabytes of their counts."""
+    slices = det.datasets.synthetic(n_cells, n_genes=n_genes, n_counts=n_counts)
+    for name, adata in zip(("source", "target"), slices, strict=True):
+        adata.write_h5ad(folder / f"{name}.h5ad")
+    return sum(adata.X.data.nbytes + adata.X.indices.nbytes for adata in slices) / 1e6
+
+
+def _read_slices(folder: Path, storage: str = "in memory") -> list[ad.AnnData]:
+    slices = [
+        ad.read_h5ad(folder / f"{name}.h5ad", backed=storage != "in memory" and "r") for name in ("source", "target")
+    ]
+    if storage == "Dask":
+        lazy = [ad.experimental.read_elem_lazy(adata.file["X"]) for adata in slices]
+        return [
+            ad.AnnData(x, obs=own.obs, var=own.var, obsm=dict(own.obsm)) for x, own in zip(lazy, slices, strict=True)
+        ]
+    return slices
+
+
+def _scanpy(folder: Path) -> Cost:
+    import scanpy as sc
+
+    def preprocess(slices: list[ad.AnnData]) -> None:
+        both = ad.concat(slices)
+        sc.pp.normalize_total(both)
+        sc.pp.log1p(both)
+        sc.pp.pca(both, n_comps=50)
+
+    preprocess(list(det.datasets.synthetic(1000)))
+    slices = _read_slices(folder)
+    return measured(lambda: preprocess(slices))[1]
+
+
+def _align(folder: Path, storage: str = "in memory", *, and_more: bool = False) -> float:
+    warm_up()
+    source, target = _read_slices(folder, storage)
+    cost = measured(lambda: det.tl.align(source, target, progress=False))[1]
+    report(f"tl.align, {storage}", cost, error(source.obsm["spatial_aligned"], source.obsm["spatial_true"]))
+    tools = {
+        "tl.transfer_labels": lambda: det.tl.transfer_labels(source, target, "label"),
+        "tl.uncertainty": lambda: det.tl.uncertainty(source, target),
+        "metrics.evaluate": lambda: det.metrics.evaluate(source, target, label_key="label"),
+        "pl.overlay, saved": lambda: np.ravel(det.pl.overlay(source, target))[0].figure.savefig(io.BytesIO()),
+    }
+    for name, tool in tools.items() if and_more else ():
+        report(name, measured(tool)[1])
+    return cost.seconds
+
+
+def _align_and_more(folder: Path) -> float:
+    return _align(folder, and_more=True)
+
+
+def counts(args: argparse.Namespace) -> None:
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        size = in_new_process(_save_slices, folder, args.cells, 300, 100)
+        print(f"{args.cells:,} cells a slice × 300 genes: {size:.0f} MB of counts", flush=True)
+        ours, theirs = in_new_process(_align_and_more, folder), in_new_process(_scanpy, folder)
+        report("scanpy's preprocessing alone", theirs, f"{theirs.seconds / ours:.1f} × tl.align's time")
+
+
+def storage(args: argparse.Namespace) -> None:
+    with TemporaryDirectory() as name:
+        size = in_new_process(_save_slices, Path(name), args.bins, 20_000, 500)
+        print(f"{args.bins:,} bins a slice × 20,000 genes: {size:.0f} MB of counts", flush=True)
+        for kind in ("in memory", "backed", "Dask"):
+            in_new_process(_align, Path(name), kind)
+
+
+def first(_: argparse.Namespace) -> None:
+    def seconds(statement: str, setup: str = "pass", **environment: str) -> float:
+        script = f"import timeit; print(timeit.timeit({statement!r}, {setup!r}, number=1))"
+        return float(subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment))
+
+    imports = {
+        names: min(seconds(f"import {names}") for _ in range(3)) for names in ("anndata", "det", "scanpy, squidpy")
+    }
+    for names, time in imports.items():
+        print(f"import {names:29} {time:7.2f} s")
+    with TemporaryDirectory() as cache:
+        setup = "import det; slices = det.datasets.synthetic(2000); det.tl.align"
+        empty, filled = (seconds("det.tl.align(*slices, progress=False)", setup, NUMBA_CACHE_DIR=cache) for _ in "12")
+    ratio = (empty - filled) / imports["scanpy, squidpy"]
+    print(f"first alignment: {empty:.1f} s with an empty cache, then {filled:.1f} s")
+    print(f"compiling takes {ratio:.2f} × the import of scanpy and squidpy")
+
+
+PARTS: dict[str, Callable[[argparse.Namespace], None]] = {
+    part.__name__: part for part in (real, step, scale, counts, storage, first)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
+    parser.add_argument("--reference", type=Path, metavar="PATH", help="the authors' program, built with OpenMP")
+    parser.add_argument("--seeds", type=int, default=3, help="splits of the real section")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[10**k for k in range(4, 8)], help="cells, for scale")
+    parser.add_argument("--cells", type=int, default=1_000_000, help="for counts")
+    parser.add_argument("--bins", type=int, default=200_000, help="for storage")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
+    if args.reference and not os.access(args.reference, os.X_OK):
+        parser.error(f"{args.reference} is not a program. Pass the path of the built bcpd.")
+    print(f"det {det.__version__} on {n_threads()} threads")
+    for name in args.parts or PARTS:
+        print(f"\n{name}", flush=True)
+        PARTS[name](args)
+
+
+if __name__ == "__main__":
+    main()
