@@ -10,7 +10,7 @@ from det.core.transform import Transform
 
 from .coordinates import read_coordinates
 from .params import stored_pair
-from .results import has_record, read_record, read_transform
+from .results import has_record, only_section, read_record, read_transform
 from .slots import read_records
 
 _FEATURE_OPTIONS = ("use_rep", "layer", "gene_key")
@@ -55,7 +55,8 @@ def read_movement(
     params = read_params(adata, key)
     stored_key = params.get("source_spatial_key", "spatial")
     points = read_coordinates(adata, stored_key if spatial_key is None else spatial_key, role=role)
-    applies = params and "libraries" not in read_records(adata)[key] and spatial_key in (None, stored_key)
+    is_single = params and ("libraries" not in read_records(adata)[key] or only_section(adata, key) is not None)
+    applies = is_single and spatial_key in (None, stored_key)
     return points, read_transform(adata, key) if applies else None
 
 

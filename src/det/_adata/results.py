@@ -38,7 +38,7 @@ def read_record(adata: AnnData, key: str = "spatial_aligned", *, library: object
     record = records[key]
     _check_version(record, where)
     if "libraries" in record:
-        record = _section(record["libraries"], library, where)
+        record = _section(record["libraries"], only_section(adata, key) if library is None else library, where)
     elif library is not None and str(record.get("name")) != str(library):
         raise KeyError(f"{where} is the registration of one slice, with no section {library!r}. Leave out `library`.")
     for part in ("params", "transform", "diagnostics"):
@@ -56,6 +56,16 @@ def read_transform(adata: AnnData, key: str = "spatial_aligned", *, library: obj
         raise ValueError(f"uns['det'][{key!r}] cannot be read. {error}") from error
     except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise _damaged(f"uns['det'][{key!r}]", f"its transform gives {error!r}") from error
+
+
+def only_section(adata: AnnData, key: str) -> str | None:
+    """The name of the one section that is left of a stack in one AnnData after subsetting."""
+    try:
+        entry = next(iter(read_records(adata)[key]["libraries"].values()))
+        names = adata.obs[entry["params"]["library_key"]].unique()
+    except (KeyError, TypeError, AttributeError, StopIteration):
+        return None
+    return str(names[0]) if len(names) == 1 else None
 
 
 def _why_absent(records: Mapping[str, Any], key: str) -> str:
