@@ -5,9 +5,14 @@ from functools import cache
 import anndata as ad
 import numpy as np
 from scipy.spatial import ConvexHull
-from slices import QUICK
 
 import det
+
+QUICK = {
+    "levels": [
+        det.Level(linear="similarity", nonrigid=True, stiffness=100, n_samples=None, rank=20, max_iter=25, tol=0)
+    ]
+}
 
 
 def disturb(sections, *, warp=0.05, mirrored=(), turn=np.pi, keep_area=False, rng=0):

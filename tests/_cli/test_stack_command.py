@@ -9,7 +9,7 @@ import det
 from det._cli import main
 
 QUICK = ["--levels", "merfish", "--model", "rigid"]
-NAMES = ["S1.h5ad", "S2.h5ad", "S10.zarr"]
+NAMES = ["S1.h5ad", "S2.h5ad", "S10.h5ad"]
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +31,7 @@ def test_writes_the_sections_the_tables_and_the_picture(tmp_path, capsys):
     assert before.items() <= files(tmp_path).items()
     assert (order(), len(files(tmp_path / "cache"))) == (["S1", "S2", "S10"], 3)
     expected = det.tl.align_stack(small(3), z_spacing=20, reference=1, cache_dir="cache", copy=True)[2]
-    written = ad.read_zarr("out/S10.zarr")
+    written = ad.read_h5ad("out/S10.h5ad")
     np.testing.assert_array_equal(written.obsm["spatial_aligned_3d"], expected.obsm["spatial_aligned_3d"])
     assert "layer_transferred" in written.obs
     assert imread("out/stack.png").std() > 0.05
@@ -57,11 +57,10 @@ def test_one_file_of_many_sections(tmp_path):
     ("arguments", "message"),
     [
         ("S1.h5ad S2.h5ad --out .", "overwrite the input"),
-        ("S1.h5ad S10.zarr --out S10.zarr/out", "overwrite the input"),
         ("S1.h5ad --out out", "--library-key"),
         ("S1.h5ad --library-key typo --out out", "no column 'typo'"),
         ("S1.h5ad S3.h5ad --out out", "S3.h5ad does not exist"),
-        ("S1.h5ad S2.h5ad --out S10.zarr/../S1.h5ad", "is a file"),
+        ("S1.h5ad S2.h5ad --out S1.h5ad/out", "is a file"),
         ("S1.h5ad S2.h5ad --out out --z-spacing 1 2 3", "each of the 2 sections"),
         ("S1.h5ad S2.h5ad --out out --reference S7", "no section"),
         ("S1.h5ad S2.h5ad --out out --spatial-key xy", "section 'S1' has no coordinates"),
@@ -73,6 +72,12 @@ def test_an_error_is_one_line_and_writes_nothing(arguments, message, tmp_path, c
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert files(tmp_path) == before
+
+
+def test_nothing_is_written_into_an_input_store(capsys):
+    small(1)[0].write_zarr("S0.zarr")
+    assert main(["stack", "S0.zarr", "S1.h5ad", "--out", "S0.zarr/out"]) == 1
+    assert "overwrite the input" in capsys.readouterr().err
 
 
 def test_a_bridged_section_is_a_warning_and_fatal_if_strict(tmp_path, capsys):

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from drawn import dots, scatters
 from matplotlib.figure import Figure
 from slices import contents, distance, logged
-from stacks import as_one, assert_clean, clean, errors, quickly, small, table
+from stacks import QUICK, as_one, assert_clean, clean, errors, quickly, small, table
 
 import det
 
@@ -153,8 +153,8 @@ def log_normalised(section):
     "change", [dense, by_column, other_names, text_coordinates, far_away, millimetres, log_normalised]
 )
 def test_one_section_in_another_form_gives_the_clean_result(change):
-    sections = small()
-    change(sections[2])
+    sections = small(3)
+    change(sections[1])
     quickly(sections)
     assert_clean(sections, atol=0.03 if change in (millimetres, log_normalised) else 1e-4)
 
@@ -296,6 +296,13 @@ def test_results_survive_a_file(suffix, tmp_path):
     assert det.tl.consensus(read).uns["det"]["consensus"]["slices"].tolist() == names
 
 
+def test_a_later_alignment_of_one_section_leaves_nothing_of_the_stack():
+    section = quickly(small(2), copy=True)[1]
+    det.tl.align(section, small(3)[2], **QUICK)
+    assert "spatial_aligned_bridged" not in section.obs
+    assert "spatial_aligned_3d" not in section.obsm
+
+
 def test_a_newer_format_and_an_unknown_section_are_refused():
     adata = quickly(as_one(small(2)), library_key="section", copy=True)
     with pytest.raises(ValueError, match=r"Pass library=, of \['S0', 'S1'\]"):
@@ -311,13 +318,13 @@ def test_a_newer_format_and_an_unknown_section_are_refused():
 @pytest.fixture(params=["list", "one object"])
 def two_sections(request):
     """Two sections of an aligned stack, with an image whose pixels say where they were."""
-    sections = small()
+    sections = small(3)
     for section in sections:
         section.obsm["spatial"] += 100 - section.obsm["spatial"].min(0)
     if request.param == "list":
         quickly(sections)
     else:
-        sections = parts(quickly(as_one(sections, NAMES), library_key="section", copy=True))
+        sections = parts(quickly(as_one(sections, NAMES[:3]), library_key="section", copy=True))
     image = np.stack([*np.meshgrid(np.arange(700.0), np.arange(700.0)), np.zeros((700, 700))], axis=-1)
     sections[2].uns["spatial"] = {"slide": {"images": {"hires": image}, "scalefactors": {"tissue_hires_scalef": 1}}}
     return sections[2], sections[1]
@@ -332,6 +339,7 @@ def test_pairwise_tools_work_on_two_sections(two_sections):
     assert (source.obs["layer_transferred"] == source.obs["layer"]).mean() > 0.7
     assert scores["accuracy"] > 0.7
     assert scores["topology"] > 0.85
+    assert scores["folded"] == 0
     ax = det.pl.overlay(source, target, ax=Figure().add_subplot())
     drawn = np.vstack([dots(collection) for collection in scatters(ax)])
     expected = np.vstack([section.obsm["spatial_aligned"] for section in two_sections])

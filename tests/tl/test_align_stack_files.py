@@ -4,16 +4,18 @@ import gc
 import json
 import os
 import threading
+import weakref
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
-from stacks import as_files, as_one, assert_clean, files, quickly, small, table
+from stacks import as_files, as_one, assert_clean, clean, files, quickly, small, table
 
 import det
 from det._adata import stack as reading
+from det._cli import main
 from det.tl._stack import cache, outputs, pairs
 
 
@@ -40,8 +42,9 @@ def test_files_give_the_result_of_objects_and_stay_as_they_are(tmp_path):
     names = ["d.h5ad", "c.zarr", "b.h5ad", "a.h5ad"]
     paths = as_files(small(), tmp_path / "in", names)
     before = files(tmp_path / "in")
-    for _ in range(2):  # the second run replaces the first one's files
-        assert quickly(paths, out_dir=tmp_path / "out", label_key="layer") is None
+    (tmp_path / "out/c.zarr/earlier").mkdir(parents=True)
+    assert quickly(paths, out_dir=tmp_path / "out", label_key="layer") is None
+    assert not (tmp_path / "out/c.zarr/earlier").exists()
     assert files(tmp_path / "in") == before
     assert {path.name for path in (tmp_path / "out").iterdir()} == {*names, "pairs.csv", "sections.csv"}
     written = read(tmp_path / "out")
@@ -55,8 +58,6 @@ def test_files_give_the_result_of_objects_and_stay_as_they_are(tmp_path):
 
 
 def test_few_sections_are_in_memory_at_once(tmp_path, monkeypatch):
-    import weakref
-
     opened, most, read_slice = [], [], reading.read_slice
 
     def counting(path):
@@ -218,16 +219,11 @@ def client():
 def test_a_cluster_gives_the_same_for_objects(client, registered):
     adata = quickly(as_one(small()), library_key="section", client=client, copy=True)
     assert not registered
-    np.testing.assert_array_equal(
-        adata.obsm["spatial_aligned"],
-        quickly(as_one(small()), library_key="section", copy=True).obsm["spatial_aligned"],
-    )
+    np.testing.assert_array_equal(adata.obsm["spatial_aligned"], np.vstack(clean()))
 
 
 @pytest.mark.slow
 def test_the_command_runs_on_a_cluster_with_the_same_result(client, tmp_path, registered):
-    from det._cli import main
-
     paths = as_files(small(3), tmp_path / "in")
     assert (
         main(["stack", *map(str, paths), "--out", str(tmp_path / "out"), "--scheduler", client.scheduler.address]) == 0

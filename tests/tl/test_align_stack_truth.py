@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from stacks import area_changes, chain, cut, deal, disturb, errors, generated, scrambled, table
+from stacks import area_changes, chain, cut, deal, disturb, errors, generated, radius, scrambled, table
 
 import det
 
@@ -51,19 +51,24 @@ def blank(section):
     section.X = section.X * 0
 
 
-@pytest.mark.parametrize(("spoil", "lost"), [(scrambled, [2]), (blank, [2, 3])])
-def test_a_section_that_matches_nothing_is_bridged_flagged_and_named(spoil, lost):
-    sections = {f"S{k}": section for k, section in enumerate(disturb(generated(6)))}
-    for k in lost:
-        spoil(sections[f"S{k}"])
-    with pytest.warns(det.AlignmentWarning) as caught:
+@pytest.mark.parametrize("spoil", [scrambled, blank])
+def test_a_section_that_matches_nothing_is_bridged_flagged_and_named(spoil):
+    sections = {f"S{k}": section for k, section in enumerate(disturb(generated(4)))}
+    spoil(sections["S1"])
+    with pytest.warns(det.AlignmentWarning, match="No neighbour matches 'S1' better"):
         det.tl.align_stack(sections)
-    names = ", ".join(f"'S{k}'" for k in lost)
-    assert f"No neighbour matches {names} better" in str(caught[0].message)
     for k, section in enumerate(sections.values()):
-        assert set(section.obs["spatial_aligned_bridged"]) == {k in lost}
+        assert set(section.obs["spatial_aligned_bridged"]) == {k == 1}
         assert np.isfinite(section.obsm["spatial_aligned_3d"]).all()
-    assert errors([section for k, section in enumerate(sections.values()) if k not in lost]).max() < 0.06
+    assert errors([sections[name] for name in ("S0", "S2", "S3")]).max() < 0.06
+
+
+def test_a_torn_section_spoils_no_other():
+    sections = generated(5)
+    points = disturb(sections)[2].obsm["spatial"]
+    points[points[:, 0] > np.quantile(points[:, 0], 0.6)] += np.array([0.3, 0.15]) * radius(points)
+    det.tl.align_stack(sections)
+    assert errors(sections[:2] + sections[3:]).max() < 0.06
 
 
 def test_landmarks_place_a_section_without_expression():

@@ -88,9 +88,9 @@ def in_steps(adata: AnnData, slots: Slots, key: str) -> list[Slots]:
     """What to write in turn: the removal of what rested on an earlier alignment, `slots`, and what rests on them."""
     stale = without_stale(adata, key, slots.obsm[key])
     stale.obs[f"{key}_overlap"] = None
-    own = {name: column for name, column in slots.obs.items() if name in (f"{key}_area_ratio", f"{key}_bridged")}
-    labels = {name: column for name, column in slots.obs.items() if name not in own}
-    return [stale, Slots(own, slots.obsm, records=slots.records), Slots(labels, uns=slots.uns, derived_from=key)]
+    own = {name: column for name, column in slots.obs.items() if name == f"{key}_area_ratio"}
+    derived = {name: column for name, column in slots.obs.items() if name not in own}
+    return [stale, Slots(own, slots.obsm, records=slots.records), Slots(derived, uns=slots.uns, derived_from=key)]
 
 
 def read_stack_record(adata: AnnData, key: str) -> Mapping[str, Any] | None:

@@ -79,7 +79,8 @@ def _read(adatas: Any, library_key: str | None, key: str, color: str | None) -> 
     """The objects, files cut down to the cells that are drawn; the stack's record; and the number of all cells."""
     sections = [] if isinstance(adatas, AnnData) else list_sections(adatas, library_key)
     sources = list({id(section.source): section for section in sections}.values())
-    parts, record, n_cells = [], None, 0
+    parts: list[AnnData] = []
+    record, n_cells = None, 0
     for adata in (section.open() for section in sources) if sources else [adatas]:
         if not isinstance(adata, AnnData) or (record := read_stack_record(adata, key)) is None:
             raise KeyError(f"There is no stack in uns['det'][{key!r}]. Run det.tl.align_stack, or pass its key_added.")
@@ -136,7 +137,7 @@ def _draw_sections(
     footnote(ax, notes)
 
 
-def _draw_scores(ax: Axes, pairs: pd.DataFrame, sections: pd.DataFrame) -> None:
+def _draw_scores(ax: Any, pairs: pd.DataFrame, sections: pd.DataFrame) -> None:
     names = pd.Index(sections["name"].astype(str))
     middles = (names.get_indexer(pairs["source"]) + names.get_indexer(pairs["target"])) / 2
     score = "evidence" if pairs["evidence"].notna().any() else "overlap"  # explicit levels measure no evidence

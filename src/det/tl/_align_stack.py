@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from anndata import AnnData
@@ -30,7 +30,7 @@ from ._stack.outputs import Output, Placed, find_doubts, pairs_table, sections_t
 from ._stack.pairs import Pairs
 from ._stack.survey import survey
 
-Source = AnnData | str | os.PathLike[str]
+Source: TypeAlias = AnnData | str | os.PathLike[str]
 
 
 def align_stack(
