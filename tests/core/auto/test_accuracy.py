@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::det.AlignmentWarning")
 def test_any_pose_is_found_and_recorded(rotation, scale, mirror):
     case = generated(rotation=rotation, scale=scale, mirror=mirror)
     fit = case.register()
-    assert case.error(fit.aligned) < 0.02  # less than the distance between cells
+    assert case.error(fit.aligned) * case.radius < 10  # microns; the cells are 15 apart
     found = fit.diagnostics
     assert found["mirrored"] == mirror
     assert found["scale"] == pytest.approx(1 / scale, rel=0.06)
