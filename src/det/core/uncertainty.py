@@ -17,9 +17,9 @@ from .transform import Transform
 COVERAGE = 0.9
 _N_PLACES = 2500  # at which the radius is worked out; it is smooth, and interpolated to the cells
 _N_SPLITS = 2
-# Both halves are drawn to the same prior, so their difference shows only about two thirds of the error's variance.
-_UNSEEN = 1.5
-_LEAST_INFLATION = 0.8
+# The factor on the posterior's variance, and its powers of the two signs in `_inflation`. They were fitted by least
+# squares to the true errors of 84 splits of real and generated sections.
+_INFLATION, _DISAGREEMENT_POWER, _PRIOR_POWER = 2.8, 1 / 3, 1 / 5
 
 
 def uncertainty(
@@ -27,7 +27,7 @@ def uncertainty(
 ) -> np.ndarray:
     """For each source point, the radius about `transform(point)` that holds its true place nine times in ten.
 
-    Two things add up: the variance of the field's posterior, scaled up until it explains how much disjoint
+    Two things add up: the variance of the field's posterior, scaled by how much disjoint
     halves of the cells disagree; and the distance from `transform` to that posterior's mean, which
     is what a stiffer model or other levels leave unfitted.
     """
@@ -65,19 +65,26 @@ def widened_by_doubt(radii: np.ndarray, points: np.ndarray, best: Transform, run
 
 
 def _inflation(pair: Pair, whole: Refinement, start: Move, batch_effect: bool, rng: np.random.Generator) -> float:
-    """By how much the fits of disjoint halves differ more than their posteriors say."""
-    observed = predicted = 0.0
+    """The factor by which the posterior is too sure.
+
+    One sign is that the fits of disjoint halves differ more than their posteriors say. But both halves are drawn
+    to the same prior, and agree even where it is too stiff. So the other is how much of the prior the data left.
+    """
+
+    def variances(fit: Refinement) -> np.ndarray:
+        return np.einsum("pdd->p", fit.posterior.covariance(whole.support))
+
+    disagreements = []
     for _ in range(_N_SPLITS):
         sources, targets = pair.source.halves(rng), pair.target.halves(rng)
         halves = [replace(pair, source=y, target=x) for y, x in zip(sources, targets, strict=True)]
         a, b = parallel_map(lambda half: refine(half, start, batch_effect=batch_effect), halves)
         if a is not None and b is not None:
-            variances = np.einsum(
-                "pdd->p", a.posterior.covariance(whole.support) + b.posterior.covariance(whole.support)
-            )
-            observed += float((((a.stage(whole.support) - b.stage(whole.support)) ** 2).sum(1) / variances).mean())
-            predicted += 1
-    return max(_UNSEEN * observed / predicted, _LEAST_INFLATION) if predicted else _UNSEEN
+            squares = ((a.stage(whole.support) - b.stage(whole.support)) ** 2).sum(1)
+            disagreements.append((squares / (variances(a) + variances(b))).mean())
+    disagreement = max(np.mean(disagreements), 0.1) if disagreements else 1.0
+    prior_left = np.clip(variances(whole).mean() * whole.posterior.stiffness, 1e-3, 3)
+    return float(_INFLATION * disagreement**_DISAGREEMENT_POWER * prior_left**_PRIOR_POWER)
 
 
 def _extrapolation(whole: Refinement, places: np.ndarray) -> np.ndarray:
