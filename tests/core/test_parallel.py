@@ -69,7 +69,7 @@ import numpy as np
 from det.core import tiles
 found, box = np.zeros(3, np.intp), np.zeros((2, 1), np.float32)
 points = np.array([[0.5], [3]], np.float32)
-print(tiles.gather(box, 1.0, points, tiles.boxes(points, 16), found), type(tiles.gather._cache).__name__)
+print(tiles.gather(box, 1.0, points, tiles.nested_boxes(points), found), type(tiles.gather._cache).__name__)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["1", "NullCache"]
 

@@ -43,4 +43,4 @@ def gaussian_coherence(
         pivot = int((unexplained * (1 + 1e-9 * halved_squares)).argmax())
         if unexplained[pivot] <= tolerance:
             break
-    return GaussianCoherence(np.ascontiguousarray(rows[: len(pivots)].T), np.array(pivots), points[pivots], width)
+    return GaussianCoherence(rows[: len(pivots)].T, np.array(pivots), points[pivots], width)

@@ -5,17 +5,21 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from .parallel import chunks, parallel_map
 
-_ROWS = 1024
+_ROWS = 1280
 
 
-def weighted_gram(factor: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Lᵀ diag(weights) L, for weights that are not negative."""
+def _normal_equations(factor: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lᵀ W L and Lᵀ W r, for weights that are not negative, from one product."""
+    rank, roots = factor.shape[1], np.sqrt(weights)
 
     def part(rows: slice) -> np.ndarray:
-        scaled = factor[rows] * np.sqrt(weights[rows, None])
-        return scaled.T @ scaled
+        scaled = np.empty((rank + residuals.shape[1], rows.stop - rows.start))
+        np.multiply(factor[rows].T, roots[rows], out=scaled[:rank])
+        np.multiply(residuals[rows].T, roots[rows], out=scaled[rank:])
+        return scaled @ scaled.T
 
-    return sum(parallel_map(part, chunks(len(factor), max(_ROWS, len(factor) // 16))), start=np.zeros(1))
+    both = sum(parallel_map(part, chunks(len(factor), max(_ROWS, len(factor) // 16))), start=np.zeros(1))
+    return both[:rank, :rank], both[:rank, rank:]
 
 
 def fit_deformation(
@@ -25,11 +29,11 @@ def fit_deformation(
 
     With G = L Lᵀ, the paper's M × M system for Σ becomes one of the rank's size.
     """
-    system = weighted_gram(factor, precisions)
+    system, pull = _normal_equations(factor, residuals, precisions)
     # Once σ has collapsed, rounding in the product above can outweigh a small stiffness.
     system[np.diag_indices_from(system)] += max(stiffness, 1e-14 * system.trace())
     root = np.linalg.cholesky(system)
-    coefficients = cho_solve((root, True), factor.T @ (precisions[:, None] * residuals), check_finite=False)
+    coefficients = cho_solve((root, True), pull, check_finite=False)
     if not with_variance:
         return coefficients, np.zeros(len(factor))
     return coefficients, (solve_triangular(root, factor.T, lower=True, check_finite=False) ** 2).sum(0)

@@ -1,5 +1,6 @@
 """Displacement fields that can be evaluated, with their derivatives, anywhere."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -7,9 +8,11 @@ from typing import ClassVar
 import numpy as np
 from scipy.spatial import KDTree
 
-from .parallel import chunks
+from .jit import kernel
+from .parallel import chunks, parallel_map
 
-_CACHE_ENTRIES = 2**16  # kernel values made at a time: they stay in the processor's cache
+_RUN = 512  # points whose kernel values are made at a time: they stay in the processor's cache
+_SERIES = np.array([1 / math.factorial(power) for power in range(13, -1, -1)])
 
 
 def gaussian_kernel(points: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
@@ -41,14 +44,50 @@ class GaussianField:
         n_dims, origin = self.centres.shape[1], self.centres.mean(0)
         moments = self.weights[:, :, None] * (self.centres - origin)[:, None, :]
         sums = self._sum(points, np.hstack([self.weights, moments.reshape(len(moments), -1)]))
-        values, first = sums[:, :n_dims], sums[:, n_dims:].reshape(-1, n_dims, n_dims)
-        return values, (first - values[:, :, None] * (points - origin)[:, None, :]) / self.width**2
+        values, first = sums.T[:n_dims], sums.T[n_dims:].reshape(n_dims, n_dims, len(points))
+        gradients = (first - values[:, None] * (np.ascontiguousarray(points.T) - origin[:, None])) / self.width**2
+        return values.T, gradients.transpose(2, 0, 1)
 
     def _sum(self, points: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        out = np.empty((len(points), columns.shape[1]))
-        for rows in chunks(len(points), max(16, _CACHE_ENTRIES // len(self.centres))):
-            out[rows] = gaussian_kernel(points[rows], self.centres, self.width) @ columns
-        return out
+        origin, out = self.centres[0], np.zeros((columns.shape[1], len(points)))
+        scaled = [(np.ascontiguousarray(each.T) - origin[:, None]) / self.width for each in (points, self.centres)]
+        shared = *scaled, np.array(columns, order="C"), out
+        parallel_map(lambda rows: _add_bumps(rows.start, rows.stop, *shared, np.empty(_RUN)), chunks(len(points), 4096))
+        return out.T
+
+
+@kernel
+def _add_bumps(
+    first: int,
+    stop: int,
+    points: np.ndarray,
+    centres: np.ndarray,
+    columns: np.ndarray,
+    out: np.ndarray,
+    bump: np.ndarray,
+) -> None:
+    """Add Σ exp(−|point − centre|² / 2) · columns[centre] to `out`. The last axis runs over points, or centres."""
+    for start in range(first, stop, _RUN):
+        count = _RUN if start + _RUN < stop else stop - start
+        for k in range(centres.shape[1]):
+            for i in range(count):
+                bump[i] = 0.0
+            for d in range(len(points)):
+                along, centre = points[d, start:], centres[d, k]
+                for i in range(count):
+                    bump[i] += (along[i] - centre) * (along[i] - centre)
+            for i in range(count):
+                # numba's own exp does not vectorise. This is a series for its 64th root, squared six times.
+                x, root = bump[i] * (-1 / 128), _SERIES[0]
+                for term in range(1, len(_SERIES)):
+                    root = root * x + _SERIES[term]
+                for _ in range(6):
+                    root *= root
+                bump[i] = root if bump[i] < 90 else 0.0
+            for column in range(len(out)):
+                sums, weight = out[column, start:], columns[k, column]
+                for i in range(count):
+                    sums[i] += weight * bump[i]
 
 
 @dataclass(frozen=True, eq=False)

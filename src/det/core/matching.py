@@ -1,6 +1,8 @@
 """Step (a) of Algorithm 1: the matching probabilities P, reduced to the sums that the other steps need."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,9 +11,9 @@ from .level import Level
 from .likelihood import feature_exponent, log_outlier_density
 from .matching_kernel import match_tiles
 from .nystrom import nystrom_sums
-from .parallel import parallel_map
+from .parallel import parallel_map, pieces
 from .simd import LANES, aligned_empty
-from .tiles import BLOCK, Tiles, boxes, in_fours, in_lanes, in_rows
+from .tiles import Tiles, in_fours, in_lanes, in_rows, nested_boxes
 
 _LOG2_E = np.log2(np.e)
 _REACH = 5.0  # in σ: a pair further apart has under 4e-6 of the weight that it would have at no distance
@@ -47,7 +49,10 @@ class Matcher:
     ) -> None:
         self.target, self.level, self.rng = target, level, rng
         self.source_features, self.target_features = source_features, target_features
-        self.source_squares, self.target_squares = source_features**2, target_features**2
+        # As precise as the kernel's products, with which they are summed.
+        self.source_squares, self.target_squares = (
+            np.square(features, dtype=np.float32) for features in (source_features, target_features)
+        )
         self.exponent = feature_exponent(level, target.shape[1], target_features.shape[1])
         rate = level.outlier_rate
         odds = np.log(rate / (1 - rate)) if rate else -np.inf
@@ -66,7 +71,10 @@ class Matcher:
             log_determinant = np.linalg.slogdet(2 * np.pi * covariance)[1]
         else:
             precision = self.exponent / covariance
-            source_term, target_term = self.source_squares @ precision, self.target_squares @ precision
+            source_term, target_term = (
+                (squares @ precision.astype(np.float32)).astype(np.float64)
+                for squares in (self.source_squares, self.target_squares)
+            )
             log_determinant = np.log(2 * np.pi * covariance).sum()
         log_normaliser = (moved.shape[1] * np.log(2 * np.pi * sigma**2) + self.exponent * log_determinant) / 2
         log_outlier = self.log_outlier + log_normaliser
@@ -83,7 +91,7 @@ class Matcher:
             source, target = self.source_features, self.target_features
             feature_scatter = (target.T * inlier) @ target + (source.T * mass) @ source - cross - cross.T
         else:
-            feature_scatter = inlier @ self.target_squares + mass @ self.source_squares - 2 * cross
+            feature_scatter = _weighted(inlier, self.target_squares) + _weighted(mass, self.source_squares) - 2 * cross
         return Matches(mass, pull, scatter, feature_scatter, inlier)
 
     def _tiled_sums(
@@ -103,28 +111,21 @@ class Matcher:
         source = np.ascontiguousarray(moved, np.float32)
         shared = (
             *(self.tiles.coordinates, self.tiles.boxes, target_lanes, outlier_lanes),
-            *(source, boxes(source, BLOCK), self.source_rows, (_LOG2_E * (log_prior - shift)).astype(np.float32)),
+            *(source, nested_boxes(source), self.source_rows, (_LOG2_E * (log_prior - shift)).astype(np.float32)),
             *(scales, float(_LOG2_E / (2 * sigma**2)), self._reach(moved, sigma)),
         )
         inlier, expected = np.empty(n_tiles * LANES), aligned_empty(target_lanes.size).reshape(target_lanes.shape)
 
-        def match(piece: tuple[int, int]) -> tuple[np.ndarray, float]:
+        def match(piece: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, float]:
             scratch = aligned_empty((n_source + width + 8) * LANES), np.empty(n_source + 4, np.intp)
-            sums = np.zeros((n_source, moved.shape[1] + 1))
-            return sums, match_tiles(*piece, *shared, *scratch, sums, inlier, expected)
+            sums, cross = np.zeros((moved.shape[1] + 1, n_source)), np.zeros(width)
+            return sums, cross, match_tiles(*piece, *shared, *scratch, sums, inlier, expected, cross)
 
-        parts = parallel_map(match, self.tiles.pieces())
-        sums = parts[0][0]
-        for part, _ in parts[1:]:
-            sums += part
+        parts = parallel_map(match, pieces(n_tiles, int(np.clip(2 ** np.round(np.log2(n_tiles / 12)), 1, 64))))
+        sums, cross, scatter = (reduce(iadd, each) for each in zip(*parts, strict=True))
         if precision.ndim == 2:
             cross = (self.target_features.T * inlier[:n_target]) @ in_rows(expected, n_target)[:, :n_features]
-        else:
-            largest = max(inlier.max(), 1e-300)
-            shares = (inlier / largest).astype(np.float32).reshape(n_tiles, LANES, 1)
-            expected *= target_lanes
-            cross = largest * (expected @ shares).sum((0, 2), dtype=np.float64)[:n_features]
-        return sums[:, -1], sums[:, :-1], sum(scatter for _, scatter in parts), inlier[:n_target], cross
+        return sums[-1], sums[:-1].T, scatter, inlier[:n_target], cross[:n_features]
 
     def _reach(self, moved: np.ndarray, sigma: float) -> np.ndarray:
         """How far from each tile's box a source point can matter."""
@@ -133,3 +134,10 @@ class Matcher:
         # With no outliers, a target point matches its nearest source points however far they are.
         nearest = np.maximum.reduceat(KDTree(moved).query(self.target)[0], np.arange(0, len(self.target), LANES))
         return np.hypot(1.001 * nearest, _REACH * sigma)
+
+
+def _weighted(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The weighted sum of a float32 table's rows. The weights may be far below float32's range."""
+    largest = max(weights.max(), 1e-300)
+    shares = np.where(weights > 1e-20 * largest, weights / largest, 0).astype(np.float32)
+    return largest * (shares @ table).astype(np.float64)

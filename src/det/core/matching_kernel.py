@@ -32,12 +32,14 @@ def match_tiles(
     sums: np.ndarray,
     inlier: np.ndarray,
     expected: np.ndarray,
+    cross: np.ndarray,
 ) -> float:
     """Reduce the columns of P that belong to tiles `first` to `stop`; return their Σ p |x − ŷ|².
 
     The base-2 log weight of a pair is `log_prior[m] + Σ precision · f_y · f_x − sharpness · |x − ŷ|²`,
-    and competes with `log_outlier[n]`. Adds Σ p (x − ŷ) and ν to the rows of `sums`, and writes ν′ to `inlier`
-    and each target point's mean matched features to `expected`. `work` and `found` are scratch space.
+    and competes with `log_outlier[n]`. Adds Σ p (x − ŷ) and ν to the columns of `sums`, and writes ν′ to `inlier`
+    and each target point's mean matched features to `expected`. Adds Σ p f_x f_y to `cross`.
+    `work` and `found` are scratch space.
     """
     n_dims, n_features = source.shape[1], source_features.shape[1]
     peaks, masses, shares = 0, LANES, 2 * LANES  # places in `work`
@@ -108,12 +110,12 @@ def match_tiles(
             m, weight = found[i], load(work, weights + i * LANES)
             p = weight * share
             n_matched = total(p)
-            sums[m, n_dims] += largest * n_matched
+            sums[n_dims, m] += largest * n_matched
             for d in range(n_dims):
                 offset = load(target, x + d * LANES) - splat_at(source, m * n_dims + d)
                 pull = p * offset
                 squares = squares + pull * offset
-                sums[m, d] += largest * total(pull)
+                sums[d, m] += largest * total(pull)
             found[kept] = m
             store(work, weights + kept * LANES, weight * normaliser)
             kept += n_matched > _NEGLIGIBLE
@@ -134,4 +136,7 @@ def match_tiles(
                 store(expected, at + LANES, e1)
                 store(expected, at + 2 * LANES, e2)
                 store(expected, at + 3 * LANES, e3)
+        for k in range(n_features):
+            own, matched_features = load(target_features, f_x + k * LANES), load(expected, f_x + k * LANES)
+            cross[k] += largest * total(load(work, shares) * own * matched_features)
     return scatter

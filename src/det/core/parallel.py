@@ -133,6 +133,21 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
         return results
 
 
+def in_background(function: Callable[[], Result]) -> Callable[[], Result]:
+    """Start `function` on a spare thread of the enclosing `threads` block. The returned call waits for its result."""
+    team = _team.get()
+    if team is None or team[0] is None or team[2] != os.getpid():
+        return function
+    future = team[0].submit(function)
+    return lambda: function() if future.cancel() else future.result()
+
+
+def pieces(length: int, count: int) -> list[tuple[int, int]]:
+    """The starts and stops of up to `count` even runs of `range(length)`."""
+    count = min(count, length)
+    return [(k * length // count, (k + 1) * length // count) for k in range(count)]
+
+
 def chunks(length: int, size: int) -> list[slice]:
     """Cut `range(length)` into slices of `size`."""
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]

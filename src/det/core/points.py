@@ -41,8 +41,9 @@ class Frame:
         origin = parts[0][0].astype(np.float64)  # sums about one of the rows keep their digits far from zero
 
         def moments(part: np.ndarray) -> tuple[np.ndarray, float]:
-            shifted = part - origin
-            return np.ones(len(part)) @ shifted, float(np.vdot(shifted, shifted))
+            shifted = np.subtract(part, origin, order="F" if len(origin) < 8 else "C")  # NumPy is slow along short rows
+            flat = shifted.ravel("K")
+            return np.ones(len(part)) @ shifted, float(flat @ flat)
 
         sums, count = parallel_map(moments, parts), sum(map(len, tables))
         mean = sum(first for first, _ in sums) / count

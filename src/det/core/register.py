@@ -117,8 +117,9 @@ def register(
         aligned = transform(y.coordinates)
         diagnostics = _diagnostics(transform, fits, aligned, x.coordinates, generator) | details
         bar.update()
-    if hierarchy and hierarchy[-1].linear != "rigid" and Frame.of(aligned).scale < 0.05 * Frame.of(x.coordinates).scale:
-        diagnostics["warnings"] = _SHRUNK
+        is_free = hierarchy and hierarchy[-1].linear != "rigid"
+        if is_free and Frame.of(aligned).scale < 0.05 * Frame.of(x.coordinates).scale:
+            diagnostics["warnings"] = _SHRUNK
     for doubt in () if quiet else diagnostics["warnings"].splitlines():
         warn(doubt)
     return Registration(aligned, transform, fits, diagnostics)
@@ -188,7 +189,7 @@ def _diagnostics(
     transform: Transform, fits: tuple[LevelFit, ...], aligned: np.ndarray, target: np.ndarray, rng: np.random.Generator
 ) -> dict[str, Any]:
     """What any kind of levels can report."""
-    source, target = (points[draw(points, count, rng)] for points, count in ((aligned, 1000), (target, 3000)))
+    source, target = (points[draw(points, count, rng)] for points, count in ((aligned, 500), (target, 2000)))
     return describe(transform.matrix[:-1, :-1]) | {
         "overlap": float(overlap(source, target)[0].mean()),
         "sigma": fits[-1].sigma * Frame.of(target).scale,

@@ -84,8 +84,10 @@ def _lane_by_lane(operation: Callable[..., Any], instruction: str) -> None:
         return getattr(builder, instruction)(*args, flags=("contract",))  # a * b + c becomes one instruction
 
 
-for _operation, _instruction in [(operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")]:
-    _lane_by_lane(_operation, _instruction)
+_lane_by_lane(operator.add, "fadd")
+_lane_by_lane(operator.sub, "fsub")
+_lane_by_lane(operator.mul, "fmul")
+_lane_by_lane(operator.truediv, "fdiv")
 
 
 @intrinsic

@@ -37,7 +37,7 @@ class _State:
     @property
     def moved(self) -> np.ndarray:
         """ŷ."""
-        return self.deformed @ self.linear.T + self.offset
+        return (self.linear @ self.deformed.T + self.offset[:, None]).T
 
 
 def solve(
@@ -56,7 +56,9 @@ def solve(
     `tissue` is the source before sampling, for geodesics to follow.
     """
     order = spatial_order(source.coordinates)
-    source, target = source[order], target[spatial_order(target.coordinates)]
+    # Coordinates are stored by column here: NumPy is slow along rows of two.
+    source = Points(np.asfortranarray(source.coordinates[order]), source.features[order])
+    target = target[spatial_order(target.coordinates)]
     coherence: SurfaceCoherence | GaussianCoherence | None = None
     if level.nonrigid and level.geodesic_weight > 0:
         coherence = surface_coherence(source.coordinates, source.features, level, rng, tissue)
@@ -125,12 +127,13 @@ def _checked(matches: Matches) -> Matches:
 def _update_deformation(
     state: _State, source: np.ndarray, factor: np.ndarray, matched: np.ndarray, matches: Matches, level: Level
 ) -> _State:
-    residuals = (matched - state.offset) @ np.linalg.pinv(state.linear).T - source
+    residuals = (np.linalg.pinv(state.linear) @ (matched - state.offset).T).T - source
     precisions = matches.mass * (_scale(state, level) / state.sigma) ** 2
     coefficients, variances = fit_deformation(
         factor, residuals, precisions, level.stiffness, with_variance=level.posterior_variance
     )
-    return replace(state, deformed=source + factor @ coefficients, coefficients=coefficients, variances=variances)
+    deformed = source + (coefficients.T @ factor.T).T
+    return replace(state, deformed=deformed, coefficients=coefficients, variances=variances)
 
 
 def _update_mixing(state: _State, matches: Matches, level: Level) -> _State:
@@ -149,7 +152,7 @@ def _update_pose(state: _State, matched: np.ndarray, matches: Matches, level: Le
 def _update_spreads(state: _State, moved_before: np.ndarray, matches: Matches, level: Level) -> _State:
     """σ and Π. The scatter was summed about the old ŷ, and is shifted to the new."""
     step = state.moved - moved_before
-    scatter = matches.scatter + np.vdot(step, matches.mass[:, None] * step - 2 * matches.pull)
+    scatter = matches.scatter + (step * (matches.mass[:, None] * step - 2 * matches.pull)).sum()
     variance = scatter / step.shape[1] + _scale(state, level) ** 2 * (matches.mass @ state.variances)
     return replace(
         state,

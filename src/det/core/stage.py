@@ -22,10 +22,11 @@ class Stage:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Move finite points."""
+        points = np.array(points, order="F")  # NumPy is slow along rows of two
         if self.field is not None:
-            n_dims, points = self.field.centres.shape[1], points.copy()
+            n_dims = self.field.centres.shape[1]
             points[:, :n_dims] += self.field(points[:, :n_dims])
-        return points @ self.linear.T + self.offset
+        return (self.linear @ points.T + self.offset[:, None]).T
 
     def with_jacobian(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The moved points, and the derivative at each."""

@@ -7,38 +7,72 @@ import numpy as np
 from .jit import kernel
 from .simd import LANES, aligned_empty
 
-BLOCK = 16  # source points that share a bounding box
+_BLOCK = 16  # points that share a bounding box, and blocks that share a larger one
 
 
 def spatial_order(points: np.ndarray) -> np.ndarray:
     """The order of a k-d tree whose leaves are full tiles."""
-    order = np.arange(len(points))
-    n_tiles = -(-len(points) // LANES)
-    edges = np.array([0, n_tiles])
-    while len(edges) <= n_tiles:  # split every node of one depth at once, each along its longest side
-        starts = edges[:-1] * LANES
-        node = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(points)))
-        ordered = points[order]
-        low = np.minimum.reduceat(ordered, starts)
-        sides = np.maximum.reduceat(ordered, starts) - low
-        axis = sides.argmax(1)[node]
-        along = (ordered[np.arange(len(points)), axis] - low[node, axis]) / (2 * sides.max() + 1e-300)
-        order = order[np.argsort(node + along)]
-        edges = np.union1d(edges, (edges[:-1] + edges[1:]) // 2)
-    return order
+    columns = np.array(points.T, np.float64, order="C")
+    orders = np.argsort(columns)
+    _split(columns, orders, np.empty(len(points), np.intp), np.empty(len(points), np.bool_))
+    return orders[0]
+
+
+@kernel
+def _split(columns: np.ndarray, orders: np.ndarray, spare: np.ndarray, is_low: np.ndarray) -> None:
+    """Halve every node along its longest side, level by level. Each row of `orders` stays sorted within a node."""
+    n_dims, n_points = columns.shape
+    n_tiles, n_nodes = (n_points + LANES - 1) // LANES, 1
+    while n_nodes < n_tiles:
+        for node in range(n_nodes):
+            start, stop = node * n_tiles // n_nodes * LANES, (node + 1) * n_tiles // n_nodes * LANES
+            stop, middle = stop if stop < n_points else n_points, (2 * node + 1) * n_tiles // (2 * n_nodes) * LANES
+            axis, longest = 0, 0.0
+            for d in range(n_dims):
+                side = columns[d, orders[d, stop - 1]] - columns[d, orders[d, start]]
+                if side > longest:
+                    axis, longest = d, side
+            for i in range(start, stop):
+                is_low[orders[axis, i]] = i < middle
+            for d in range(n_dims):
+                low, high = start, middle
+                for i in range(start, stop):
+                    point = orders[d, i]
+                    spare[low if is_low[point] else high] = point
+                    low, high = low + is_low[point], high + 1 - is_low[point]
+                for i in range(start, stop):
+                    orders[d, i] = spare[i]
+        n_nodes *= 2
 
 
 def boxes(points: np.ndarray, size: int) -> np.ndarray:
-    """The low and high corners of each run of `size` points: runs × 2 × D, float32."""
-    starts = np.arange(0, len(points), size)
-    corners = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
-    return np.stack(corners, axis=1).astype(np.float32)
+    """The low and high corners of each run of `size` float32 points: runs × 2 × D."""
+    corners = np.empty((-(-len(points) // size), 2, points.shape[1]), np.float32)
+    _bound(points, size, corners)
+    return corners
+
+
+def nested_boxes(points: np.ndarray) -> np.ndarray:
+    """What `gather` prunes by: the boxes of blocks of float32 points, then those of groups of blocks."""
+    blocks = boxes(points, _BLOCK)
+    return np.concatenate([blocks, boxes(blocks.reshape(-1, points.shape[1]), 2 * _BLOCK)])
+
+
+@kernel
+def _bound(points: np.ndarray, size: int, corners: np.ndarray) -> None:
+    for run in range(len(corners)):
+        stop = (run + 1) * size
+        for d in range(points.shape[1]):
+            low = high = points[run * size, d]
+            for i in range(run * size, stop if stop < len(points) else len(points)):
+                low, high = low if low < points[i, d] else points[i, d], high if high > points[i, d] else points[i, d]
+            corners[run, 0, d], corners[run, 1, d] = low, high
 
 
 def in_lanes(values: np.ndarray) -> np.ndarray:
     """Rows as tiles × columns × lanes, float32. The last row fills the last tile."""
     n_tiles, width = -(-len(values) // LANES), values.shape[1]
-    filled = np.pad(values, [(0, n_tiles * LANES - len(values)), (0, 0)], "edge") if width else np.empty(0)
+    filled = values.take(np.arange(n_tiles * LANES), axis=0, mode="clip")
     out = aligned_empty(n_tiles * width * LANES).reshape(n_tiles, width, LANES)
     out[:] = filled.reshape(n_tiles, LANES, width).transpose(0, 2, 1)
     return out
@@ -49,11 +83,11 @@ def in_rows(tiled: np.ndarray, n_rows: int) -> np.ndarray:
     return tiled.transpose(0, 2, 1).reshape(len(tiled) * LANES, tiled.shape[1])[:n_rows]
 
 
-def in_fours(features: np.ndarray) -> np.ndarray:
-    """Features as float32, with columns of zeros up to a multiple of four, which kernels take at a time."""
-    out = np.zeros((len(features), -(-features.shape[1] // 4) * 4), np.float32)
-    out[:, : features.shape[1]] = features
-    return out
+def in_fours(*tables: np.ndarray) -> np.ndarray:
+    """Tables side by side as float32, with columns of zeros up to a multiple of four, which kernels take at a time."""
+    padding = np.zeros((len(tables[0]), -sum(table.shape[1] for table in tables) % 4))
+    out = np.empty((len(padding), sum(table.shape[1] for table in (*tables, padding))), np.float32)
+    return np.concatenate([*tables, padding], axis=1, out=out)
 
 
 @dataclass(frozen=True)
@@ -66,34 +100,39 @@ class Tiles:
     @classmethod
     def of(cls, points: np.ndarray) -> "Tiles":
         """Tile points that are already in `spatial_order`."""
+        points = np.array(points, np.float32, order="C")
         return cls(in_lanes(points), boxes(points, LANES))
-
-    def pieces(self) -> list[tuple[int, int]]:
-        """Runs of tiles for threads to take. Their number depends on the points alone."""
-        count = int(np.clip(2 ** np.round(np.log2(len(self.boxes) / 10)), 1, 64))
-        edges = np.linspace(0, len(self.boxes), count + 1).astype(int).tolist()
-        return list(zip(edges[:-1], edges[1:], strict=True))
 
 
 @kernel
 def gather(box: np.ndarray, reach: float, points: np.ndarray, point_boxes: np.ndarray, found: np.ndarray) -> int:
-    """List in `found` the points within `reach` of a box, given the `boxes` of their blocks. Return their number."""
-    count = 0
-    for block in range(len(point_boxes)):
-        squared = 0.0
-        for d in range(points.shape[1]):
-            above, below = point_boxes[block, 0, d] - box[1, d], box[0, d] - point_boxes[block, 1, d]
-            gap = above if above > below else below
-            squared += gap * gap if gap > 0 else 0.0
-        if squared > reach * reach:
+    """List in `found` the points within `reach` of a box, given their `nested_boxes`. Return their number."""
+    count, n_blocks = 0, (len(points) + _BLOCK - 1) // _BLOCK
+    block = 0
+    while block < n_blocks:
+        if block % _BLOCK == 0 and _squared_gap(box, point_boxes, n_blocks + block // _BLOCK) > reach * reach:
+            block += _BLOCK
             continue
-        stop = (block + 1) * BLOCK
-        for m in range(block * BLOCK, stop if stop < len(points) else len(points)):
-            squared = 0.0
+        start, stop = block * _BLOCK, (block + 1) * _BLOCK
+        stop = start if _squared_gap(box, point_boxes, block) > reach * reach else stop
+        for m in range(start, stop if stop < len(points) else len(points)):
+            squared = np.float32(0)
             for d in range(points.shape[1]):
                 above, below = points[m, d] - box[1, d], box[0, d] - points[m, d]
                 gap = above if above > below else below
-                squared += gap * gap if gap > 0 else 0.0
+                gap = gap if gap > 0 else np.float32(0)
+                squared += gap * gap
             found[count] = m
             count += squared <= reach * reach
+        block += 1
     return count
+
+
+@kernel
+def _squared_gap(box: np.ndarray, others: np.ndarray, other: int) -> float:
+    squared = 0.0
+    for d in range(box.shape[1]):
+        above, below = others[other, 0, d] - box[1, d], box[0, d] - others[other, 1, d]
+        gap = above if above > below else below
+        squared += gap * gap if gap > 0 else 0.0
+    return squared

@@ -51,7 +51,7 @@ def uncertainty(
         raise ValueError(
             "The aligned slices have no tissue in common, so the error cannot be estimated. Align them again."
         )
-    places = pair.source.patches(pair.source.side_for(_N_PLACES))[0]
+    places = pair.source.patches(pair.source.side_for(_N_PLACES)).centres
     covariance = _inflation(pair, refined, given, slices.batch_effect, rng) * refined.posterior.covariance(places)
     covariance += _extrapolation(refined, places)
     unfitted = refined.stage(places) - given(places)

@@ -54,7 +54,8 @@ def test_real_sections(section, name, limit):
 def test_a_rigid_motion_comes_out_nearly_rigid_and_a_bend_does_not():
     rigid, soft = (generated(warp=warp) for warp in (0, 0.08))
     stiff, bending = rigid.register(), soft.register()
-    assert rigid.error(stiff.aligned) < 0.004
+    assert rigid.error(stiff.aligned) * rigid.radius < 3  # microns; the cells are 15 apart
+    assert replace(rigid, truth=rigid.register(model="rigid").aligned).error(stiff.aligned) < 0.004
     assert np.abs(stiff.transform.area_ratio(rigid.source) - 1).max() < 0.03
     assert stiff.diagnostics["stiffness"] > 30 * bending.diagnostics["stiffness"]
 

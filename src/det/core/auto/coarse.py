@@ -18,7 +18,7 @@ _MARGIN = 1.2  # in patches. More pulls a cut edge inwards; less holds the slice
 def match_patches(pair: Pair, rng: np.random.Generator, *, batch_effect: bool) -> tuple[Stage, LevelFit]:
     """Register patches of one size, cut to the overlap so that neither slice is pulled over what the other lacks."""
     side = max(_FINER * pair.side, 1.2 * pair.resolution)
-    y, x = pair.source.patches(side)[0], pair.target.patches(side)[0]
+    y, x = pair.source.patches(side).centres, pair.target.patches(side).centres
     y, x = _near(y, x, _MARGIN * side), _near(x, y, _MARGIN * side)
     bandwidth = max(side / 2, pair.resolution)
     f_y, f_x = pair.source.smoothed(y, bandwidth), pair.target.smoothed(x, bandwidth)

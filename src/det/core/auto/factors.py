@@ -8,7 +8,7 @@ from det.core.parallel import parallel_map
 from .smoothing import PEAK
 from .tissue import Tissue
 
-N_FACTORS = 24
+_LEAST_FACTORS, _MOST_FACTORS, _SITES_PER_FACTOR = 24, 36, 150
 
 
 def spatial_factors(source: Tissue, target: Tissue) -> tuple[Tissue, Tissue]:
@@ -16,26 +16,32 @@ def spatial_factors(source: Tissue, target: Tissue) -> tuple[Tissue, Tissue]:
 
     Each has unit variance times the root of its autocorrelation, so that noise counts for little.
     """
-    if not source.features.shape[1]:
-        return source, target
     (shared_y, total_y), (shared_x, total_x) = parallel_map(_covariances, (source, target))
     total = (total_y + total_x) / 2
     ridge = (len(total) / (len(source) + len(target)) + 1e-3) * max(total.trace() / len(total), 1e-12)
     correlations, directions = eigh((shared_y + shared_x) / 2, total + ridge * np.eye(len(total)))
-    directions = (directions * np.sqrt(np.maximum(correlations, 1e-3)))[:, ::-1][:, :N_FACTORS]
+    # On few sites, the weaker factors would be chance.
+    count = np.clip(min(len(source), len(target)) // _SITES_PER_FACTOR, _LEAST_FACTORS, _MOST_FACTORS)
+    directions = (directions * np.sqrt(np.maximum(correlations, 1e-3)))[:, ::-1][:, :count]
     directions *= np.sign(directions[np.abs(directions).argmax(0), np.arange(directions.shape[1])])
     directions = directions.astype(np.float32)
-    return source.with_features(source.features @ directions), target.with_features(target.features @ directions)
+    source, target = parallel_map(lambda tissue: tissue.with_features(tissue.features @ directions), (source, target))
+    return source, target
 
 
 def _covariances(tissue: Tissue) -> tuple[np.ndarray, np.ndarray]:
     """Of each site's features with the mean of its neighbours', and with themselves."""
-    sums = tissue.smoother.sums(tissue.coordinates, 1.3 * tissue.resolution)[0]
-    own = (PEAK * tissue.weights).astype(np.float32)
-    mean = np.average(tissue.features, axis=0, weights=tissue.weights.astype(np.float32))
-    centred, others = tissue.features - mean, sums[0] - own
-    around = sums[1 + tissue.coordinates.shape[1] :].T - sums[0, :, None] * mean - own[:, None] * centred
-    around /= np.maximum(others, 0.1)[:, None]
-    weighted = centred * (tissue.weights / len(tissue)).astype(np.float32)[:, None]
-    shared = (weighted.T @ around).astype(np.float64)
-    return (shared + shared.T) / 2, (weighted.T @ centred).astype(np.float64)
+    sums = tissue.smoother.sums(tissue.coordinates, 1.3 * tissue.resolution)
+    shares, own = ((factor * tissue.weights).astype(np.float32) for factor in (1 / len(tissue), PEAK))
+    mean = shares @ tissue.features
+    centred, per_neighbour = tissue.features - mean, shares / np.maximum(sums[0] - own, 0.1)
+    # The sums hold the site itself and the mean. Taking both out of the small product spares passes over the sites.
+    weighted = centred * per_neighbour[:, None]
+    shared = sums[1 + tissue.coordinates.shape[1] :] @ weighted - np.outer(mean, sums[0] @ weighted)
+    shared = (shared - _gram(centred, per_neighbour * own)).astype(np.float64)
+    return (shared + shared.T) / 2, _gram(centred, shares).astype(np.float64)
+
+
+def _gram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    scaled = rows * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled

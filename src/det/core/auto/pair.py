@@ -45,7 +45,7 @@ class Pair:
 
     @cached_property
     def _target_tree(self) -> KDTree:
-        return KDTree(self.target.patches(self.side / 2)[0])
+        return KDTree(self.target.patches(self.side / 2).centres)
 
     def on_target(self, points: np.ndarray, margin: float) -> np.ndarray:
         """Whether each point is within `margin` patches of the target's tissue."""

@@ -9,38 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
-from .smoothing import Smoother
+from det.core.jit import kernel
+from det.core.parallel import parallel_map, pieces
+from det.core.simd import LANES, aligned_empty, load, splat, splat_at, store
+from det.core.tiles import in_fours
 
-_FLATTEST = 0.25  # added to a neighbourhood's covariance, so that no slope is fitted across an edge
+from .planes import Planes
+
 _ROBUSTNESS = 0.5  # the degrees of freedom of a node's weight: residuals differ much between regions
+_METRIC_NODES = 3000
 _SURFACE_NOISE = 0.02  # the least variance of a surface's position, in bandwidths² for one site
 
 
-@dataclass(frozen=True)
-class Patterns:
-    """Local linear fits. The last axis runs over the nodes, and lengths are in bandwidths."""
-
-    mass: np.ndarray  # about how many sites each fit rests on
-    centroid: np.ndarray  # D × nodes: where those sites are, from the node
-    thinness: np.ndarray  # D × D × nodes: the identity less their covariance; 1 across a surface
-    values: np.ndarray  # features × nodes
-    slopes: np.ndarray  # D × features × nodes
-
-    @classmethod
-    def at(cls, smoother: Smoother, nodes: np.ndarray, bandwidth: float) -> "Patterns":
-        """Fit around each node, from a smoother of 1, the coordinates and the features."""
-        n_dims, sums = nodes.shape[1], smoother.sums(nodes, bandwidth, moments=True)
-        mass = sums[0, 0].copy()
-        sums *= 1 / np.maximum(mass, 1e-6)
-        centroid, covariances = sums[1:, 0], sums[1:, 1:]
-        covariances -= centroid[:, None] * sums[0, 1:]
-        spread, identity = covariances[:, :n_dims] / np.float32(bandwidth), np.eye(n_dims, dtype=np.float32)[..., None]
-        inverse = _inverse((spread + _FLATTEST * identity) / (1 + _FLATTEST))
-        slopes = np.einsum("den,efn->dfn", inverse, covariances[:, n_dims:])
-        return cls(mass, centroid, identity - spread, sums[0, 1 + n_dims :], slopes)
-
-
-def shared_mass(source: Patterns, target: Patterns) -> np.ndarray:
+def shared_mass(source: Planes, target: Planes) -> np.ndarray:
     """The precision of a difference of the two local means, in sites; 0 where one slice ends and the other goes on."""
     apart = ((source.centroid - target.centroid) ** 2).sum(0)
     harmonic = source.mass * target.mass / np.maximum(source.mass + target.mass, 1e-6)
@@ -61,9 +42,10 @@ class Metric:
     is_surface: bool
 
     @classmethod
-    def of(cls, source: Patterns, target: Patterns, *, batch_effect: bool) -> "Metric":
-        """With `batch_effect`, each slice may have its own level and contrast."""
-        mass = shared_mass(source, target)
+    def of(cls, source: Planes, target: Planes, mass: np.ndarray, *, batch_effect: bool) -> "Metric":
+        """`mass` is the `shared_mass`. With `batch_effect`, each slice may have its own level and contrast."""
+        nodes = np.flatnonzero(mass > 0)[:: 1 + len(mass) // _METRIC_NODES]
+        source, target, mass = source[nodes], target[nodes], mass[nodes]
         share = mass / mass.sum()
         gain, shift = 1.0, np.zeros(len(source.values), np.float32)
         if batch_effect:
@@ -80,7 +62,8 @@ class Metric:
         total = ((slopes * share) @ slopes.swapaxes(1, 2)).sum(0).astype(np.float64)
         signal = np.clip(shared.diagonal() / (total.diagonal() + 1e-30), 0, 1).astype(np.float32)
 
-        residuals = _residuals(source, target, slopes, gain, shift, signal)
+        explained = np.einsum("dfn,dn->fn", slopes, source.centroid - target.centroid)
+        residuals = gain * source.values - target.values - (shift[:, None] + signal[:, None] * explained)
         n_nodes = int((mass > 0.05 * np.median(mass[mass > 0])).sum())
         noise = ((residuals * mass) @ residuals.T).astype(np.float64) / n_nodes
         least = 1e-6 * total.trace() + 1e-20  # two copies of one slice leave no residual
@@ -91,25 +74,76 @@ class Metric:
         return cls(gain, shift, signal, directions.T.astype(np.float32), reliability.astype(np.float32), is_surface)
 
 
-def forces(source: Patterns, target: Patterns, metric: Metric) -> np.ndarray:
-    """For each node, the log likelihood's gradient along a displacement, its curvature, and the gradient's variance.
+def forces(source: Planes, target: Planes, mass: np.ndarray, metric: Metric) -> list[np.ndarray]:
+    """Each node's weighted products among its residual, the source's slopes and the target's, in that order.
 
-    The result is terms × (1 + 2D) × D × nodes: the features' term and, on a surface, that of its position.
-    The curvature multiplies one slice's slopes by the other's, so that noise, which they do not share, adds none.
+    One term is the features' and, on a surface, one is its position's. Each is (1 + 2D) × (1 + 2D) × nodes.
     """
-    mass, root = shared_mass(source, target), np.sqrt(metric.reliability)[:, None] * metric.whitening
-    slopes = (metric.gain * source.slopes + target.slopes) / 2
-    residuals = root @ _residuals(source, target, slopes, metric.gain, metric.shift, metric.signal)
-    misfit = np.einsum("fn,fn->n", residuals, residuals) * mass / (metric.reliability.sum() + 1e-12)
-    weight = mass * (_ROBUSTNESS + 1) / (_ROBUSTNESS + misfit)
-    terms = [weight * _term(residuals, metric.gain * root @ source.slopes, root @ target.slopes)]
+    size, root = 2 * len(source.table) - 1, np.sqrt(metric.reliability)[:, None] * metric.whitening
+    products = aligned_empty(size * size * source.table.shape[2]).reshape(size, size, -1)
+    shared = source.table, target.table, metric.gain, metric.shift, metric.signal, in_fours(root.T), products
+
+    def multiply(piece: tuple[int, int]) -> None:
+        _products(*piece, *shared, aligned_empty(size * (2 * len(root) + 4) * LANES))
+
+    parallel_map(multiply, pieces(-(-len(mass) // LANES), 1 + min(len(mass) // 1000, 5)))
+    products = products[..., : len(mass)]
+    misfit = products[0, 0] * mass / (metric.reliability.sum() + 1e-12)
+    terms = [mass * (_ROBUSTNESS + 1) / (_ROBUSTNESS + misfit) * products]
     if metric.is_surface:
         normals = _normals(source, target)
         distance = np.einsum("den,en->dn", normals, source.centroid - target.centroid)
         misfit = mass * (distance**2).sum(0)
         noise = max(1.4 * np.median(misfit[mass >= 0.3 * np.median(mass)]), _SURFACE_NOISE)
-        terms.append(mass / noise / (1 + (misfit / noise / 4) ** 2) * _term(distance, -normals, -normals))
-    return np.stack(terms)
+        stacked = np.concatenate([distance[None], -normals, -normals])
+        terms.append(mass / noise / (1 + (misfit / noise / 4) ** 2) * _outer(stacked, stacked))
+    return terms
+
+
+@kernel
+def _products(
+    first: int,
+    stop: int,
+    source: np.ndarray,
+    target: np.ndarray,
+    gain: float,
+    shift: np.ndarray,
+    signal: np.ndarray,
+    root: np.ndarray,
+    out: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """The residual is the difference of the local means, less what comes from their sites lying in different places."""
+    n_dims, (n_features, width), size, n_nodes = len(source) - 1, root.shape, len(out), source.shape[2]
+    layer, whitened, zero = source.shape[1] * n_nodes, size * n_features * LANES, splat(0.0)
+    for node in range(first * LANES, stop * LANES, LANES):
+        for f in range(n_features):
+            at, explained = (1 + n_dims + f) * n_nodes + node, zero
+            for d in range(1, 1 + n_dims):
+                y, x = splat(gain) * load(source, d * layer + at), load(target, d * layer + at)
+                explained = explained + (y + x) * (load(source, d * layer + node) - load(target, d * layer + node))
+                store(work, (d * n_features + f) * LANES, y)
+                store(work, ((n_dims + d) * n_features + f) * LANES, x)
+            expected = load(target, at) + splat_at(shift, f) + splat(signal[f] / 2) * explained
+            store(work, f * LANES, splat(gain) * load(source, at) - expected)
+        for i in range(size):
+            for k in range(0, width, 4):
+                s0 = s1 = s2 = s3 = zero
+                for f in range(n_features):
+                    value, at = load(work, (i * n_features + f) * LANES), f * width + k
+                    s0, s1 = s0 + value * splat_at(root, at), s1 + value * splat_at(root, at + 1)
+                    s2, s3 = s2 + value * splat_at(root, at + 2), s3 + value * splat_at(root, at + 3)
+                at = whitened + (i * width + k) * LANES
+                store(work, at, s0)
+                store(work, at + LANES, s1)
+                store(work, at + 2 * LANES, s2)
+                store(work, at + 3 * LANES, s3)
+            for j in range(i + 1):
+                product = zero
+                for at in range(whitened, whitened + width * LANES, LANES):
+                    product = product + load(work, at + i * width * LANES) * load(work, at + j * width * LANES)
+                store(out, (i * size + j) * n_nodes + node, product)
+                store(out, (j * size + i) * n_nodes + node, product)
 
 
 @dataclass(frozen=True)
@@ -121,13 +155,13 @@ class Agreement:
     n_nodes: float = 0.0
 
     @classmethod
-    def of(cls, source: Patterns, target: Patterns) -> "Agreement":
-        """From patterns that share some mass."""
-        mass = shared_mass(source, target)
+    def of(cls, source: Planes, target: Planes, mass: np.ndarray) -> "Agreement":
+        """From planes that have some `shared_mass`."""
         inside = np.minimum(2 * mass / np.median(mass[mass > 0.05 * mass.max()]), 1)
         share = inside / inside.sum()
         both = np.vstack([side.values - (side.values @ share)[:, None] for side in (source, target)])
-        covariance, half = ((both * share) @ both.T).astype(np.float64), len(source.values)
+        both *= np.sqrt(share)
+        covariance, half = (both @ both.T).astype(np.float64), len(source.values)
         blocks = covariance[:half, half:], covariance[:half, :half], covariance[half:, half:]
         pooled = blocks[1] + blocks[2]
         whitening = np.linalg.inv(pooled + (0.01 * pooled.trace() / half + 1e-30) * np.eye(half))
@@ -144,21 +178,7 @@ class Agreement:
         return 0.8 / np.sqrt(max(self.n_nodes, 1))
 
 
-def _term(residuals: np.ndarray, source_slopes: np.ndarray, target_slopes: np.ndarray) -> np.ndarray:
-    slopes = (source_slopes + target_slopes) / 2
-    gradient = np.einsum("dfn,fn->dn", slopes, residuals)
-    return np.concatenate([gradient[None], _outer(source_slopes, target_slopes), _outer(slopes, slopes)])
-
-
-def _residuals(
-    source: Patterns, target: Patterns, slopes: np.ndarray, gain: float, shift: np.ndarray, signal: np.ndarray
-) -> np.ndarray:
-    """The difference of the local means, less what comes from their sites lying in different places."""
-    explained = np.einsum("dfn,dn->fn", slopes, source.centroid - target.centroid)
-    return gain * source.values - target.values - (shift[:, None] + signal[:, None] * explained)
-
-
-def _normals(source: Patterns, target: Patterns) -> np.ndarray:
+def _normals(source: Planes, target: Planes) -> np.ndarray:
     """The projection on the directions in which both slices are thin. A high power leaves edges and chance out."""
     thin = (source.thinness + target.thinness) / 2
     power = _outer(thin, thin)
@@ -169,15 +189,3 @@ def _normals(source: Patterns, target: Patterns) -> np.ndarray:
 
 def _outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("dfn,efn->den", a, b)
-
-
-def _inverse(matrices: np.ndarray) -> np.ndarray:
-    """Of D × D × nodes positive definite matrices, by Gauss–Jordan steps on all nodes at once."""
-    matrices = matrices.copy()
-    for k in range(len(matrices)):
-        pivot, column = 1 / matrices[k, k], matrices[:, k].copy()
-        column[k], matrices[:, k] = 0, 0
-        matrices[k, k] = 1
-        matrices[k] *= pivot
-        matrices -= column[:, None] * matrices[k]
-    return matrices

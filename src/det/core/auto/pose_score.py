@@ -1,12 +1,13 @@
 """How well a pose lays the source's pattern on the target's, for thousands of poses at a time."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from det.core.jit import kernel
-from det.core.parallel import chunks, parallel_map
 from det.core.simd import LANES, load, splat, total
 
 N_SEARCH_FEATURES = 16
@@ -47,25 +48,36 @@ class PoseScore:
 
     def __call__(self, linear: np.ndarray, offset: np.ndarray, n_patches: int | None = None) -> np.ndarray:
         """The score of each pose, from the first `n_patches` of the source."""
-        lookup, sums = self.lookup, np.empty((len(linear), 6))
-        maps = np.concatenate([linear, (offset - lookup.low)[:, :, None]], axis=2) / lookup.step
-        maps = np.ascontiguousarray(maps, np.float32)
-        points = np.ascontiguousarray(self.source[:n_patches].T, np.float32)
-        rows = [_in_vectors(features) for features in (self.source_features, self.target_features)]
+        return self.climb(linear, offset, np.empty((0, offset.shape[1], offset.shape[1] + 1)), None, n_patches)[2]
 
-        def score(poses: slice) -> None:
-            scratch = np.empty(points.shape[1], np.float32), np.empty(points.shape[1], np.int32)
-            last_hit = np.full(len(self.target_features), -1, np.intp)
-            _overlap_sums(maps[poses], points, *rows, lookup.patch, lookup.shape, *scratch, last_hit, sums[poses])
+    def climb(
+        self,
+        linear: np.ndarray,
+        offset: np.ndarray,
+        moves: np.ndarray,
+        scale_range: float | None,
+        n_patches: int | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Try the moves on each pose in turn, and keep those that raise its score. Returns the poses and scores.
 
-        parallel_map(score, chunks(len(linear), 512))
-        landed, hit, product, spread_y, spread_x, gap = sums.T
-        size = np.sqrt(landed * hit)
-        if not self.source_features.shape[1]:
-            return np.sqrt(size)
-        spread_y, spread_x = (np.maximum(spread, 0) + _GAP_WEIGHT * gap for spread in (spread_y, spread_x))
-        correlation = np.clip(product / np.sqrt(spread_y * spread_x + 1e-12), -1, 1)
-        return np.arctanh(0.95 * correlation) * np.sqrt(np.maximum(size - 3, 0))  # Fisher's z, kept finite
+        A move is a matrix and a shift, about the smaller slice's centre and in its radii.
+        `scale_range` bounds the scale and its inverse.
+        """
+        poses, scores = np.ascontiguousarray(np.dstack([linear, offset])), np.empty(len(linear))
+        points, lookup = np.ascontiguousarray(self.source[:n_patches].T, np.float32), self.lookup
+        grid = lookup.patch, lookup.shape, lookup.low, lookup.step
+        scratch = (
+            np.empty(points.shape[1], np.float32),
+            np.empty(points.shape[1], np.int32),
+            np.empty(poses.shape[1:]),
+        )
+        last_hit, limit = np.full(len(self.target_features), -1, np.intp), float(scale_range or np.inf)
+        _climb(poses, scores, moves, limit, points, *self._vectors, *grid, *scratch, last_hit)
+        return poses[:, :, :-1], poses[:, :, -1], scores
+
+    @cached_property
+    def _vectors(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        return _in_vectors(self.source_features), _in_vectors(self.target_features), bool(self.source_features.size)
 
 
 def _in_vectors(features: np.ndarray) -> np.ndarray:
@@ -75,47 +87,112 @@ def _in_vectors(features: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _overlap_sums(
-    maps: np.ndarray,
+def _climb(
+    poses: np.ndarray,
+    scores: np.ndarray,
+    moves: np.ndarray,
+    scale_range: float,
     points: np.ndarray,
     source: np.ndarray,
     target: np.ndarray,
+    has_features: bool,
     patch: np.ndarray,
     shape: np.ndarray,
+    low: np.ndarray,
+    step: float,
     along: np.ndarray,
     cell: np.ndarray,
+    trial: np.ndarray,
     last_hit: np.ndarray,
-    out: np.ndarray,
 ) -> None:
-    """For each map: patches landed, distinct patches hit, covariance, both variances, and the means' squared gap."""
+    n_dims, stamp = len(points), 0
+    for k in range(len(poses)):
+        pose = poses[k]
+        _look_up(pose, points, shape, low, step, along, cell)
+        scores[k], stamp = _score(cell, patch, source, target, has_features, last_hit, stamp), stamp + 1
+        for move in range(len(moves)):
+            scale = _move(pose, moves[move], trial)
+            if 1 / scale_range <= scale <= scale_range:
+                _look_up(trial, points, shape, low, step, along, cell)
+                score, stamp = _score(cell, patch, source, target, has_features, last_hit, stamp), stamp + 1
+                if score > scores[k]:
+                    scores[k] = score
+                    for d in range(n_dims):
+                        for e in range(n_dims + 1):
+                            pose[d, e] = trial[d, e]
+
+
+@kernel
+def _move(pose: np.ndarray, move: np.ndarray, out: np.ndarray) -> float:
+    """Write the moved pose, and return its scale."""
+    n_dims, squared = len(pose), 0.0
+    for d in range(n_dims):
+        for e in range(n_dims + 1):
+            out[d, e] = 0.0
+            for k in range(n_dims):
+                out[d, e] += move[d, k] * pose[k, e]
+        squared += out[d, 0] * out[d, 0]
+    scale = math.sqrt(squared)
+    for d in range(n_dims):
+        out[d, n_dims] = pose[d, n_dims] + scale * move[d, n_dims] if scale < 1 else out[d, n_dims] + move[d, n_dims]
+    return scale
+
+
+@kernel
+def _look_up(
+    pose: np.ndarray,
+    points: np.ndarray,
+    shape: np.ndarray,
+    low: np.ndarray,
+    step: float,
+    along: np.ndarray,
+    cell: np.ndarray,
+) -> None:
+    """Write the cell of the grid in which each point lands, or −1."""
     n_dims, n_points = points.shape
-    for pose in range(len(maps)):
+    for i in range(n_points):
+        cell[i] = 0
+    for d in range(n_dims):
+        shift, size = np.float32((pose[d, n_dims] - low[d]) / step), np.int32(shape[d])
         for i in range(n_points):
-            cell[i] = 0
-        for d in range(n_dims):
-            shift, size = maps[pose, d, n_dims], np.int32(shape[d])
+            along[i] = shift
+        for e in range(n_dims):
+            factor = np.float32(pose[d, e] / step)
             for i in range(n_points):
-                along[i] = shift
-            for e in range(n_dims):
-                factor = maps[pose, d, e]
-                for i in range(n_points):
-                    along[i] += factor * points[e, i]
-            for i in range(n_points):
-                inside = (cell[i] >= 0) & (along[i] >= 0) & (along[i] < np.float32(size))
-                cell[i] = cell[i] * size + np.int32(along[i]) if inside else -1
-        sum_y = sum_x = product = square_y = square_x = splat(0.0)
-        landed = hit = 0
+                along[i] += factor * points[e, i]
         for i in range(n_points):
-            j = patch[cell[i]] if cell[i] >= 0 else -1
-            if j >= 0:
-                y, x = load(source, i * LANES), load(target, j * LANES)
-                sum_y, sum_x, product = sum_y + y, sum_x + x, product + y * x
-                square_y, square_x = square_y + y * y, square_x + x * x
-                landed, hit = landed + 1, hit + (last_hit[j] != pose)
-                last_hit[j] = pose
-        share = 1 / landed if landed else 0.0
-        out[pose, 0], out[pose, 1] = landed, hit
-        out[pose, 2] = share * (total(product) - share * total(sum_y * sum_x))
-        out[pose, 3] = share * (total(square_y) - share * total(sum_y * sum_y))
-        out[pose, 4] = share * (total(square_x) - share * total(sum_x * sum_x))
-        out[pose, 5] = share * share * total((sum_y - sum_x) * (sum_y - sum_x))
+            inside = (cell[i] >= 0) & (along[i] >= 0) & (along[i] < np.float32(size))
+            cell[i] = cell[i] * size + np.int32(along[i]) if inside else -1
+
+
+@kernel
+def _score(
+    cell: np.ndarray,
+    patch: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    has_features: bool,
+    last_hit: np.ndarray,
+    stamp: int,
+) -> float:
+    """Fisher's z, kept finite. `stamp` is new for each call, and marks the target's patches that were hit."""
+    sum_y = sum_x = product = square_y = square_x = splat(0.0)
+    landed = hit = 0
+    for i in range(len(cell)):
+        j = patch[cell[i]] if cell[i] >= 0 else -1
+        if j >= 0:
+            y, x = load(source, i * LANES), load(target, j * LANES)
+            sum_y, sum_x, product = sum_y + y, sum_x + x, product + y * x
+            square_y, square_x = square_y + y * y, square_x + x * x
+            landed, hit = landed + 1, hit + (last_hit[j] != stamp)
+            last_hit[j] = stamp
+    size = math.sqrt(landed * hit)
+    if not has_features:
+        return math.sqrt(size)
+    if size <= 3:
+        return 0.0
+    gap = _GAP_WEIGHT * total((sum_y - sum_x) * (sum_y - sum_x)) / landed
+    spread_y = abs(total(square_y) - total(sum_y * sum_y) / landed) + gap
+    spread_x = abs(total(square_x) - total(sum_x * sum_x) / landed) + gap
+    correlation = (total(product) - total(sum_y * sum_x) / landed) / math.sqrt(spread_y * spread_x + 1e-12 * landed**2)
+    return math.atanh(0.95 * correlation) * math.sqrt(size - 3) if abs(correlation) < 1.01 else 0.0

@@ -16,7 +16,7 @@ _N_SCREENING = 128  # patches that give each drawn pose its first score
 _N_MATCHES = 6
 _N_DRAWN = 3000
 _N_CLIMBED = 16
-_N_ROUNDS, _N_STEPS = 10, 20
+_N_MOVES = 200
 _SCALE_RANGE = 6.0  # a free scale may make one slice this many times the other's radius
 DISTINCT = 0.3  # poses differ when they put the smaller slice's points this many of its radii apart
 
@@ -83,9 +83,10 @@ class PoseSearch:
         def search(job: tuple[tuple[bool, bool], np.random.Generator]) -> list[Pose]:
             (mirrored, scaled), rng = job
             linear, offset = self._draw(matches, bool(mirrored != flipped), scaled, rng)
-            best = np.argsort(-self.score(linear, offset, _N_SCREENING), kind="stable")[: 20 * _N_CLIMBED]
-            linear, offset, scores = self._distinct(linear[best], offset[best], self.score(linear[best], offset[best]))
-            linear, offset, scores = self._distinct(*self._climb(linear, offset, scores, scaled, rng))
+            best = np.argsort(-self.score(linear, offset, _N_SCREENING))[: 20 * _N_CLIMBED]
+            linear, offset, _ = self._distinct(linear[best], offset[best], self.score(linear[best], offset[best]))
+            moves = _moves(offset.shape[1], scaled, rng)
+            linear, offset, scores = self._distinct(*self.score.climb(linear, offset, moves, _SCALE_RANGE * scaled))
             return [
                 Pose(self.target_axes @ a @ self.source_axes.T, self.target_axes @ t, float(score), mirrored, scaled)
                 for a, t, score in zip(linear, offset, scores, strict=True)
@@ -105,11 +106,7 @@ class PoseSearch:
             # The added length keeps weak patches from looking like anything.
             a, b = (np.column_stack([f, np.full(len(f), 0.3 * np.sqrt((f * f).sum(1).mean()) + 1e-12)]) for f in (a, b))
             a, b = ((f / np.linalg.norm(f, axis=1, keepdims=True)).astype(np.float32) for f in (a, b))
-            for swap, (own, other) in enumerate([(a, b), (b, a)]):
-                count = min(_N_MATCHES, len(other))
-                best = np.sort(np.argpartition(own @ -other.T, count - 1, axis=1)[:, :count], axis=1)
-                pairs = np.column_stack([np.repeat(np.arange(len(own)), count), best.ravel()])
-                lists.append(pairs[:, ::-1] if swap else pairs)
+            lists += [_most_alike(a, b), _most_alike(b, a)[:, ::-1]]
         return lists
 
     def _draw(
@@ -118,56 +115,27 @@ class PoseSearch:
         """Poses from a few matches each, and poses that turn the source about the target's centre."""
         n_dims = self.target.shape[1]
         n_turns = 120 * max(1, n_dims - 1) ** 3 * (1 if matches else 4)
-        turns = _frames(rng.normal(size=(n_turns, n_dims - 1, n_dims)), reflected, rng)
+        turns = _frames(rng.normal(size=(n_dims, n_dims - 1, n_turns)), reflected, rng).T
         linear = turns * (1.0 if scaled else self.unit_ratio)
         offset = np.zeros((n_turns, n_dims))
         offset[n_turns // 2 :] = rng.normal(0, 0.3, offset[n_turns // 2 :].shape)
         if not matches:
             return linear, offset
         size = _N_DRAWN * max(1, n_dims - 1) ** 2 * (1 if scaled and n_dims < 3 else 4) // len(matches)
-        pairs = np.concatenate([each[rng.integers(len(each), size=(size, max(n_dims, 2)))] for each in matches])
-        y, x = self.score.source[pairs[..., 0]], self.target[pairs[..., 1]]
-        sides_y, sides_x = (np.sqrt(((p - np.roll(p, 1, axis=1)) ** 2).sum(2)) + 1e-9 for p in (y, x))
-        scales = sides_x.sum(1) / sides_y.sum(1) if scaled else np.full(len(y), self.unit_ratio)
-        misfit = np.abs(np.log(sides_x / sides_y / scales[:, None])).max(1) + 1e-3 * rng.random(len(y))
+        pairs = np.concatenate([each.take(rng.integers(len(each), size=(size, max(n_dims, 2))), 0) for each in matches])
+        # From here on the last axis runs over the draws, along which NumPy is fast: D × corners × draws.
+        y, x = (points.T.take(rows, 1) for points, rows in zip((self.score.source, self.target), pairs.T, strict=True))
+        sides_y, sides_x = (np.sqrt(((p - np.roll(p, 1, axis=1)) ** 2).sum(0)) + 1e-9 for p in (y, x))
+        scales = sides_x.sum(0) / sides_y.sum(0) if scaled else np.full(len(pairs), self.unit_ratio)
+        misfit = np.abs(np.log(sides_x / sides_y / scales)).max(0) + 1e-3 * rng.random(len(pairs))
         misfit[np.abs(np.log(scales)) > np.log(_SCALE_RANGE) if scaled else slice(0)] = np.inf
         kept = np.argsort(misfit)[: _N_DRAWN * max(1, n_dims - 1)]
         kept = kept[np.isfinite(misfit[kept])]
-        y, x, scales = y[kept], x[kept], scales[kept, None, None]
-        own, other = (
-            _frames((p[:, 1:] - p[:, :1])[:, : n_dims - 1], flip, rng) for p, flip in ((y, reflected), (x, False))
-        )
-        drawn = scales * np.einsum("nki,nkj->nij", other, own)
-        return np.vstack([linear, drawn]), np.vstack([offset, x.mean(1) - np.einsum("nij,nj->ni", drawn, y.mean(1))])
-
-    def _climb(
-        self, linear: np.ndarray, offset: np.ndarray, scores: np.ndarray, scaled: bool, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Try ever smaller random moves of each pose, about the smaller slice's centre, and keep the best."""
-        n_poses, n_dims = offset.shape
-        poses, identity = np.arange(n_poses), np.eye(n_dims)
-        for size in np.geomspace(0.2, 0.03, _N_ROUNDS):
-            scales = np.linalg.norm(linear[:, 0], axis=1)[:, None, None]
-            skew = rng.normal(0, size / 4, (n_poses, _N_STEPS, n_dims, n_dims))
-            skew = skew - skew.swapaxes(2, 3)
-            moves = np.linalg.solve(identity - skew, identity + skew)  # Cayley's rotations
-            if scaled:
-                resized = np.clip(
-                    scales * np.exp(rng.normal(0, size / 2, (n_poses, _N_STEPS, 1))), 1 / _SCALE_RANGE, _SCALE_RANGE
-                )
-                moves *= (resized / scales)[..., None]
-            pivots = offset[:, None] * (scales < 1)
-            shifts = rng.normal(0, size, (n_poses, _N_STEPS, n_dims)) * np.minimum(scales, 1)
-            new_linear = moves @ linear[:, None]
-            new_offset = (moves @ (offset[:, None] - pivots)[..., None])[..., 0] + pivots + shifts
-            new_scores = self.score(new_linear.reshape(-1, n_dims, n_dims), new_offset.reshape(-1, n_dims))
-            new_scores = new_scores.reshape(n_poses, _N_STEPS)
-            step = new_scores.argmax(1)
-            won = poses[new_scores[poses, step] > scores]
-            linear[won], offset[won], scores[won] = (
-                new[won, step[won]] for new in (new_linear, new_offset, new_scores)
-            )
-        return linear, offset, scores
+        y, x = y.take(kept, -1), x.take(kept, -1)
+        own, other = (_frames((p[:, 1:n_dims] - p[:, :1]), flip, rng) for p, flip in ((y, reflected), (x, False)))
+        drawn = scales[kept] * np.einsum("ikn,jkn->ijn", other, own)
+        shifts = x.mean(1) - np.einsum("ijn,jn->in", drawn, y.mean(1))
+        return np.vstack([linear, drawn.transpose(2, 0, 1)]), np.vstack([offset, shifts.T])
 
     def _distinct(
         self, linear: np.ndarray, offset: np.ndarray, scores: np.ndarray
@@ -193,20 +161,37 @@ def pose_distance(linear: np.ndarray, offset: np.ndarray, others: np.ndarray, ot
     return np.sqrt(((turned**2).sum((-2, -1)) + (moved**2).sum(-1)) / n_dims)
 
 
+def _most_alike(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Pairs of rows: each of `own` with the few of `other` whose product with it is greatest."""
+    likeness, rows, pairs = own @ other.T, np.arange(len(own)), []
+    for _ in range(min(_N_MATCHES, len(other))):
+        pairs.append(np.column_stack([rows, likeness.argmax(1)]))
+        likeness[rows, pairs[-1][:, 1]] = -np.inf
+    return np.concatenate(pairs)
+
+
+def _moves(n_dims: int, scaled: bool, rng: np.random.Generator) -> np.ndarray:
+    """Ever smaller random turns and shifts, and changes of scale if that is free: moves × D × (D + 1)."""
+    sizes, identity = np.geomspace(0.2, 0.03, _N_MOVES)[:, None, None], np.eye(n_dims)
+    skew = rng.normal(0, sizes / 4, (_N_MOVES, n_dims, n_dims))
+    turns = np.linalg.solve(identity - skew + skew.mT, identity + skew - skew.mT)  # Cayley's rotations
+    return np.dstack([turns * np.exp(scaled * rng.normal(0, sizes / 2)), rng.normal(0, sizes, (_N_MOVES, n_dims, 1))])
+
+
 def _patches(tissue: Tissue) -> tuple[np.ndarray, np.ndarray, float]:
     side = tissue.side_for(_N_PATCHES)
-    centres, weights = tissue.patches(side)
-    centres = centres[weights >= 0.15 * np.median(weights)]
+    patches = tissue.patches(side)
+    centres = patches.centres[patches.weights >= 0.15 * np.median(patches.weights)]
     return centres @ tissue.axes, tissue.smoothed(centres, max(0.5 * side, tissue.resolution)), side
 
 
 def _frames(directions: np.ndarray, reflected: bool, rng: np.random.Generator) -> np.ndarray:
-    """Orthonormal rows that follow each set of D − 1 directions, with the last row set by the handedness."""
-    count, _, n_dims = directions.shape
-    rows = np.concatenate([directions, np.zeros((count, 1, n_dims))], axis=1) + rng.normal(0, 1e-6, (n_dims, n_dims))
+    """Orthonormal columns that follow each set of D − 1 directions, the last set by the handedness: D × D × sets."""
+    n_dims, _, count = directions.shape
+    axes = np.concatenate([directions, np.zeros((n_dims, 1, count))], axis=1) + rng.normal(0, 1e-6, (n_dims, n_dims, 1))
     for k in range(n_dims):
         for earlier in range(k):
-            rows[:, k] -= np.einsum("ni,ni->n", rows[:, k], rows[:, earlier])[:, None] * rows[:, earlier]
-        rows[:, k] /= np.sqrt(np.einsum("ni,ni->n", rows[:, k], rows[:, k]))[:, None]
-    rows[:, -1] *= np.where((determinants(rows) < 0) == reflected, 1, -1)[:, None]
-    return rows
+            axes[:, k] -= (axes[:, k] * axes[:, earlier]).sum(0) * axes[:, earlier]
+        axes[:, k] /= np.sqrt((axes[:, k] ** 2).sum(0))
+    axes[:, -1] *= np.where((determinants(axes.T) < 0) == reflected, 1, -1)
+    return axes

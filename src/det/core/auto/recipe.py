@@ -1,5 +1,6 @@
 """The default, step by step: reduce, search, register, judge."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from tqdm.auto import tqdm
 
 from det.core.freedom import Freedom
 from det.core.landmarks import Landmarks
+from det.core.parallel import in_background
 from det.core.points import Points
 from det.core.pose import reflection
 from det.core.result import LevelFit
@@ -49,6 +51,10 @@ def run_auto(
     if landmarks is not None:
         landmarks = landmarks.agreeing(poses[0].linear, poses[0].offset)
     rivals = [pose for pose in poses[1:] if pose.score > _RIVAL * poses[0].score]
+    # The null is nearly all compiled code, so it fills the time that other threads would idle through.
+    is_searched = slices.has_features and landmarks is None and not prealigned
+    null = partial(verdict.search_evidence, search, poses[0].score, rng.spawn(1)[0])
+    evidence = in_background(null) if is_searched else None
     bar.update()
 
     followed = [follow(slices, pose, freedom, landmarks, rng) for pose in _worth_following(poses[0], rivals)]
@@ -62,10 +68,8 @@ def run_auto(
     unfollowed = [pose for pose in poses if all(pose is not each.pose for each in followed)]
     details = best.details | _against_runner_up(slices, best, followed, unfollowed, freedom, len(rivals) >= _CROWD)
     if slices.has_features and landmarks is None:
-        if prealigned:
-            details["evidence"] = verdict.pose_evidence(search, *slices.normalised(best.transform.matrix), rng)
-        else:
-            details["evidence"] = verdict.search_evidence(search, poses[0].score, rng)
+        pose = slices.normalised(best.transform.matrix)
+        details["evidence"] = verdict.pose_evidence(search, *pose, rng) if evidence is None else evidence()
         if details["evidence"] < verdict.LEAST_EVIDENCE:
             details["warnings"] = verdict.no_better_than_chance(prealigned=prealigned)
     bar.update()

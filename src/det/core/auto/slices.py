@@ -35,10 +35,11 @@ class Slices:
         # Slices on one basis keep the difference of their means: it says where a small piece belongs.
         # Features on quite different scales cannot be on one.
         comparable = not batch_effect or 1 / 3 < own_y.scale / own_x.scale < 3
-        f_y, f_x = (own_x if comparable else own_y)(y.features), own_x(x.features)
-        if not all(np.ptp(features, axis=0).any() for features in (f_y, f_x)):
-            f_y, f_x = f_y[:, :0], f_x[:, :0]
-        return cls(*spatial_factors(y.with_features(f_y), x.with_features(f_x)), *frames, batch_effect)
+        sides = (y, own_x if comparable else own_y), (x, own_x)
+        y, x = parallel_map(lambda side: side[0].with_features(side[1](side[0].features)), sides)
+        if all((tissue.features != tissue.features[0]).any() for tissue in (y, x)):
+            return cls(*spatial_factors(y, x), *frames, batch_effect)
+        return cls(y.with_features(y.features[:, :0]), x.with_features(x.features[:, :0]), *frames, batch_effect)
 
     @property
     def has_features(self) -> bool:

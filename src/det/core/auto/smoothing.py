@@ -1,12 +1,16 @@
 """Gaussian-weighted sums of a table over the neighbourhood of each of many nodes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from det.core.jit import kernel
+from det.core.parallel import parallel_map, pieces
 from det.core.simd import LANES, aligned_empty, exp2, load, maximum, splat, splat_at, store
-from det.core.tiles import BLOCK, Tiles, boxes, gather, in_fours
+from det.core.tiles import Tiles, gather, nested_boxes
+
+Finish = Callable[[int, int, np.ndarray], None]
 
 REACH = 3.2  # in bandwidths. The Gaussian is lowered to end at 0 there, so that no sum depends on the tiling.
 PEAK = 1 - np.exp(-(REACH**2) / 2)
@@ -22,26 +26,41 @@ class Smoother:
     n_columns: int
 
     @classmethod
-    def of(cls, points: np.ndarray, table: np.ndarray) -> "Smoother":
-        """Lay the points and the table out for the kernel."""
+    def of(cls, points: np.ndarray, table: np.ndarray, n_columns: int) -> "Smoother":
+        """From a table that is `in_fours`."""
         points = np.ascontiguousarray(points, np.float32)
-        return cls(points, boxes(points, BLOCK), in_fours(table), table.shape[1])
+        return cls(points, nested_boxes(points), table, n_columns)
 
-    def sums(self, nodes: np.ndarray, bandwidth: float, *, moments: bool = False) -> np.ndarray:
-        """Σ w·row, as 1 × columns × nodes. With `moments`, Σ w·row·(point − node)/bandwidth follows for each axis.
+    def sums(self, nodes: np.ndarray, bandwidth: float) -> np.ndarray:
+        """Σ w·row, as columns × nodes. Nodes should be in spatial order: it is much faster."""
+        return self._layers(1, nodes, bandwidth, lambda *_: None)[0, : self.n_columns, : len(nodes)]
 
-        Nodes should be in spatial order: it is much faster.
+    def moments(self, nodes: np.ndarray, bandwidth: float, finish: Finish) -> np.ndarray:
+        """The sums, then Σ w·row·(point − node)/bandwidth along each axis, padded for kernels.
+
+        `finish(first, stop, out)` follows on each run of tiles, in the thread whose cache holds it.
         """
-        tiles, n_layers = Tiles.of(nodes), 1 + moments * nodes.shape[1]
-        shape = n_layers, self.table.shape[1], len(tiles.boxes) * LANES
-        out = aligned_empty(int(np.prod(shape))).reshape(shape)
-        scratch = aligned_empty(2 * len(self.points) * LANES), np.empty(len(self.points) + 1, np.intp)
-        _smooth(tiles.coordinates, tiles.boxes, self.points, self.boxes, self.table, float(bandwidth), *scratch, out)
-        return out[:, : self.n_columns, : len(nodes)]
+        return self._layers(1 + nodes.shape[1], nodes, bandwidth, finish)
+
+    def _layers(self, count: int, nodes: np.ndarray, bandwidth: float, finish: Finish) -> np.ndarray:
+        tiles, width = Tiles.of(nodes), self.table.shape[1]
+        # With an even number of tiles, the rows could be a power of two apart and compete for the same cache lines.
+        out = aligned_empty(count * width * (len(tiles.boxes) | 1) * LANES).reshape(count, width, -1)
+        shared = tiles.coordinates, tiles.boxes, self.points, self.boxes, self.table, float(bandwidth)
+
+        def smooth(piece: tuple[int, int]) -> None:
+            scratch = aligned_empty(2 * len(self.points) * LANES), np.empty(len(self.points) + 1, np.intp)
+            _smooth(*piece, *shared, *scratch, out)
+            finish(*piece, out)
+
+        parallel_map(smooth, pieces(len(tiles.boxes), 6))
+        return out
 
 
 @kernel
 def _smooth(
+    first: int,
+    stop: int,
     nodes: np.ndarray,
     node_boxes: np.ndarray,
     points: np.ndarray,
@@ -55,7 +74,7 @@ def _smooth(
     n_dims, (n_layers, width, n_nodes) = points.shape[1], out.shape
     zero, lowering, per_bandwidth = splat(0.0), splat(1 - PEAK), splat(1 / bandwidth)
     minus_sharpness = splat(-1.4426950408889634 / (2 * bandwidth * bandwidth))
-    for tile in range(len(node_boxes)):
+    for tile in range(first, stop):
         x, count = tile * n_dims * LANES, gather(node_boxes[tile], REACH * bandwidth, points, point_boxes, found)
         for i in range(count):
             squared = zero

@@ -8,13 +8,23 @@ from scipy.spatial import KDTree
 
 from det.core.points import Frame, Points
 from det.core.pose import scale_of
-from det.core.tiles import spatial_order
+from det.core.stage import Stage
+from det.core.tiles import in_fours, spatial_order
 from det.core.voxels import group_sums, side_for, voxel_groups
 
 from .smoothing import Smoother
 
 _MOST_SITES = 30_000  # finer detail than this does not move a smooth field
 _NEIGHBOURS = 8
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Groups of neighbouring sites, in spatial order."""
+
+    centres: np.ndarray
+    weights: np.ndarray
+    of_site: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,7 @@ class Tissue:
         coordinates = frame(coordinates)
         order = spatial_order(coordinates @ axes)
         weights = weights[order] / weights.mean()
-        return cls(coordinates[order], features[order], weights, _resolution(coordinates), axes, phase)
+        return cls(coordinates.take(order, 0), features.take(order, 0), weights, _resolution(coordinates), axes, phase)
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -80,7 +90,7 @@ class Tissue:
     def placed(self, linear: np.ndarray, offset: np.ndarray) -> "Tissue":
         """The tissue after a similarity."""
         scale = float(scale_of(linear))
-        coordinates = self.coordinates @ linear.T + offset
+        coordinates = Stage(linear, offset)(self.coordinates)
         return replace(
             self, coordinates=coordinates, resolution=scale * self.resolution, axes=linear @ self.axes / scale
         )
@@ -88,29 +98,36 @@ class Tissue:
     @cached_property
     def smoother(self) -> Smoother:
         """Sums of 1, the coordinates and the features, each times the site's weight."""
-        table = np.hstack([np.ones((len(self), 1), np.float32), self.coordinates.astype(np.float32), self.features])
-        return Smoother.of(self.coordinates, table * self.weights[:, None].astype(np.float32))
+        table = in_fours(np.ones((len(self), 1)), self.coordinates, self.features)
+        table *= self.weights[:, None].astype(np.float32)
+        return Smoother.of(self.coordinates, table, 1 + self.coordinates.shape[1] + self.features.shape[1])
+
+    def moved_smoother(self, coordinates: np.ndarray) -> Smoother:
+        """The smoother of the sites at other places, at which they keep their neighbours."""
+        table = self.smoother.table.copy()
+        table[:, 1 : 1 + coordinates.shape[1]] = (coordinates.T * self.weights).T
+        return Smoother.of(coordinates, table, self.smoother.n_columns)
 
     @cached_property
     def _along_axes(self) -> np.ndarray:
-        along = self.coordinates @ self.axes
-        return along - np.ones(len(along)) @ along / len(along)
+        along = self.axes.T @ self.coordinates.T
+        return (along - along.mean(1, keepdims=True)).T
 
     def side_for(self, n_patches: float) -> float:
         """The side of about `n_patches` patches, but none that is finer than the sites."""
         return max(side_for(self._along_axes, min(n_patches, 0.8 * len(self))), self.resolution)
 
-    def patches(self, side: float) -> tuple[np.ndarray, np.ndarray]:
-        """The centres, in spatial order, and the weights of the sites in each voxel of a grid."""
+    def patches(self, side: float) -> Patches:
+        """The sites, grouped by the voxels of a grid."""
         groups = voxel_groups(self._along_axes + side * self.phase, side)
         weights = np.bincount(groups, self.weights)
-        centres = group_sums(groups, self.coordinates, self.weights) / weights[:, None]
+        centres = np.array([np.bincount(groups, column * self.weights) / weights for column in self.coordinates.T]).T
         order = spatial_order(centres @ self.axes)
-        return centres[order], weights[order]
+        return Patches(centres[order], weights[order], np.argsort(order)[groups])
 
     def smoothed(self, nodes: np.ndarray, bandwidth: float) -> np.ndarray:
         """The mean features around each node."""
-        sums = self.smoother.sums(nodes, bandwidth)[0]
+        sums = self.smoother.sums(nodes, bandwidth)
         return (sums[1 + nodes.shape[1] :] / np.maximum(sums[0], 1e-12)).T.astype(np.float64)
 
 
@@ -123,8 +140,8 @@ def _own_axes(coordinates: np.ndarray, frame: Frame) -> np.ndarray:
 
 
 def _resolution(coordinates: np.ndarray) -> float:
-    by_radius = coordinates[np.argsort(np.einsum("ij,ij->i", coordinates, coordinates))]
-    distinct = by_radius[np.r_[True, np.diff(by_radius, axis=0).any(1)]]
-    tree = KDTree(distinct, balanced_tree=False, compact_nodes=False)
+    by_radius = coordinates.take(np.argsort(np.einsum("ij,ij->i", coordinates, coordinates)), axis=0)
+    distinct = by_radius[np.r_[True, np.logical_or.reduce([np.diff(column) != 0 for column in by_radius.T])]]
+    tree = KDTree(distinct, leafsize=64, balanced_tree=False, compact_nodes=False)
     distances = tree.query(distinct[:: 1 + len(distinct) // 500], [min(_NEIGHBOURS + 1, len(distinct))])[0]
     return float(np.clip(np.median(distances) / 2, 1e-4, 1))
