@@ -22,13 +22,15 @@ def disturb(sections, *, warp=0.05, mirrored=(), turn=np.pi, keep_area=False, rn
     for k, section in enumerate(sections):
         truth = section.obsm["truth"] = np.array(section.obsm["spatial"], dtype=float)
         waves, phases = rng.normal(0, 1.5 / size, (2, 12)), rng.uniform(0, 2 * np.pi, 12)
-        field = np.sin(truth @ waves + phases) @ rng.normal(size=(12, 2))
+        # Waves that move points across their own direction change no area.
+        headings = rng.normal(size=(12, 2))
+        if keep_area:
+            headings = np.sqrt(2) * headings[:, :1] * (waves[::-1] * [[1], [-1]] / np.linalg.norm(waves, axis=0)).T
+        field = np.sin(truth @ waves + phases) @ headings
         field -= field.mean(0)
         angle = rng.uniform(0, 2 * turn)
         rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
         bent = truth + warp * size * field / np.sqrt(12)
-        if keep_area:
-            bent *= np.sqrt(ConvexHull(truth).volume / ConvexHull(bent).volume)
         section.obsm["spatial"] = bent * [-1 if k in mirrored else 1, 1] @ rotation + rng.normal(0, size, 2)
     return sections
 

@@ -37,7 +37,8 @@ def test_a_volume_that_was_cut(name, section):
     det.tl.align_stack(sections)
     chain(sections)
     assert errors(sections).mean() < 0.75 * errors(sections, "chained").mean()
-    assert np.abs(area_changes(sections)).max() < 0.05
+    # These sections are arcs and rings, whose convex hulls are mostly empty.
+    assert max(abs(each.obs["spatial_aligned_area_ratio"].mean() - 1) for each in sections) < 0.05
 
 
 def test_sections_that_lie_face_down_are_turned_over():

@@ -123,7 +123,7 @@ def gather(box: np.ndarray, reach: float, points: np.ndarray, point_boxes: np.nd
                 gap = gap if gap > 0 else np.float32(0)
                 squared += gap * gap
             found[count] = m
-            count += squared <= reach * reach
+            count += 1 if squared <= reach * reach else 0
         block += 1
     return count
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import chi2
 
+from .auto.coarse import match_patches
 from .auto.pair import Pair
 from .auto.refine import Move, Refinement, refine
 from .auto.slices import Slices
@@ -17,6 +18,7 @@ from .transform import Transform
 COVERAGE = 0.9
 _N_PLACES = 2500  # at which the radius is worked out; it is smooth, and interpolated to the cells
 _N_SPLITS = 2
+_UNFITTED_ERROR = 0.2  # the prior shrinks a displacement, so a large one is known only to this share of itself
 # The factor on the posterior's variance, and its powers of the two signs in `_inflation`. They were fitted by least
 # squares to the true errors of 84 splits of real and generated sections.
 _INFLATION, _DISAGREEMENT_POWER, _PRIOR_POWER = 2.8, 1 / 3, 1 / 5
@@ -46,15 +48,18 @@ def uncertainty(
     def given(points: np.ndarray) -> np.ndarray:
         return pair.frame(normalised_map(pair.pose.inverse(points)))
 
-    refined = refine(pair, given, batch_effect=slices.batch_effect)
+    # A linear map may be too far from the truth for local slopes to see the way.
+    start = match_patches(pair, rng, batch_effect=slices.batch_effect)[0] if transform.is_linear else given
+    refined = refine(pair, start, batch_effect=slices.batch_effect)
     if refined is None:
         raise ValueError(
             "The aligned slices have no tissue in common, so the error cannot be estimated. Align them again."
         )
     places = pair.source.patches(pair.source.side_for(_N_PLACES)).centres
-    covariance = _inflation(pair, refined, given, slices.batch_effect, rng) * refined.posterior.covariance(places)
+    covariance = _inflation(pair, refined, start, slices.batch_effect, rng) * refined.posterior.covariance(places)
     covariance += _extrapolation(refined, places)
     unfitted = refined.stage(places) - given(places)
+    covariance += _UNFITTED_ERROR**2 * (unfitted**2).sum(1)[:, None, None] * np.eye(places.shape[1])
     radii = _radius(covariance, unfitted) * pair.frame.scale * x.scale
     return _interpolated(pair.pose.inverse(places) * y.scale + y.centre, radii, source.coordinates)
 

@@ -10,7 +10,7 @@ from det.core.freedom import Freedom
 from det.core.landmarks import Landmarks
 from det.core.parallel import in_background
 from det.core.points import Points
-from det.core.pose import reflection
+from det.core.pose import reflection, scale_of
 from det.core.result import LevelFit
 from det.core.stage import Stage
 from det.core.transform import Transform
@@ -22,6 +22,7 @@ from .slices import Slices
 
 N_STEPS = 4
 _MIRROR_COST, _SCALE_COST = 0.06, 0.12  # a freedom must win by this share of the score
+_OTHER_SIZE = 1.4  # sections of one tissue differ a little in size, so a smaller factor pays only a part
 _RIVAL = 0.7  # a pose with this share of the best one's score is followed too
 _MOST_FOLLOWED = 4
 _CROWD = 4  # this many rivals are a sign that there may be nothing to find
@@ -132,5 +133,8 @@ def _cost(pose: Pose) -> float:
 
 def _merit(candidate: Candidate) -> float:
     """Mostly the refined score. The rigid one has a say because a flexible fit flatters a wrong pose."""
-    caution = 0.5 + min(7 * candidate.noise, 2.5)
-    return max(candidate.pose.score, 1e-3) ** 0.4 * candidate.score**0.6 * (1 - caution * _cost(candidate.pose))
+    # The noisier the scores, the more a freedom must win by. A mirror must about outdo the noise.
+    pose, noise = candidate.pose, candidate.noise
+    resized = pose.scaled * min(abs(np.log(scale_of(candidate.transform.matrix[:-1, :-1]))) / np.log(_OTHER_SIZE), 1)
+    cost = _MIRROR_COST * pose.mirrored * min(0.5 + 10 * noise, 5) + _SCALE_COST * resized * min(0.5 + 7 * noise, 3)
+    return max(pose.score, 1e-3) ** 0.4 * candidate.score**0.6 * (1 - cost)
