@@ -1,7 +1,7 @@
 """Step (b) of Algorithm 1: the posterior of the displacement field."""
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from .parallel import chunks, parallel_map
 
@@ -31,8 +31,8 @@ def fit_deformation(
     """
     system, pull = _normal_equations(factor, residuals, precisions)
     # Once σ has collapsed, rounding in the product above can outweigh a small stiffness.
-    system[np.diag_indices_from(system)] += max(stiffness, 1e-14 * system.trace())
-    root = np.linalg.cholesky(system)
+    system.flat[:: len(system) + 1] += max(stiffness, 1e-14 * system.trace())
+    root = cholesky(system, lower=True, check_finite=False)
     coefficients = cho_solve((root, True), pull, check_finite=False)
     if not with_variance:
         return coefficients, np.zeros(len(factor))

@@ -42,7 +42,8 @@ def run_levels(
     fits: list[LevelFit] = []
     prealigned = prealigned or landmarks is not None
     for level in levels:
-        placed = Points(transform(source.coordinates), source.features)
+        is_unmoved = transform.is_linear and np.array_equal(transform.matrix, np.eye(len(transform.matrix)))
+        placed = source if is_unmoved else Points(transform(source.coordinates), source.features)
         source_frame = target_frame if prealigned or fits else Frame.of(placed.coordinates)
         if level.linear == "rigid":
             source_frame = Frame(source_frame.centre, target_frame.scale)

@@ -139,5 +139,5 @@ class Matcher:
 def _weighted(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
     """The weighted sum of a float32 table's rows. The weights may be far below float32's range."""
     largest = max(weights.max(), 1e-300)
-    shares = np.where(weights > 1e-20 * largest, weights / largest, 0).astype(np.float32)
+    shares = np.maximum(weights / largest, 1e-20).astype(np.float32)  # processors crawl on denormal numbers
     return largest * (shares @ table).astype(np.float64)

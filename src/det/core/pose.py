@@ -1,5 +1,6 @@
 """Step (c) of Algorithm 1: the rigid, similarity or affine map that best takes points to their matches."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,14 @@ def fit_pose(
     return linear, matched_centre - linear @ centre
 
 
-def closest_rotation(matrices: np.ndarray, mirrored: bool = False) -> np.ndarray:
-    """The rotation (or reflection) closest to a matrix, or to each of a stack of them."""
-    left, _, right = np.linalg.svd(matrices)
-    left[..., -1] *= (np.sign(np.linalg.det(left @ right)) * (-1 if mirrored else 1))[..., None]
+def closest_rotation(matrix: np.ndarray, mirrored: bool = False) -> np.ndarray:
+    """The rotation (or reflection) closest to a matrix."""
+    if len(matrix) == 2:  # a tenth of the time, in each iteration
+        (a, b), (c, d), hand = *matrix.tolist(), -1 if mirrored else 1
+        angle = math.atan2(c - hand * b, a + hand * d)
+        return np.array([[math.cos(angle), -hand * math.sin(angle)], [math.sin(angle), hand * math.cos(angle)]])
+    left, _, right = np.linalg.svd(matrix)
+    left[:, -1] *= np.sign(np.linalg.det(left @ right)) * (-1 if mirrored else 1)
     return left @ right
 
 

@@ -39,8 +39,7 @@ def draw(
     whatever the rows' order and the tissue's pose.
     """
     if len(coordinates) <= _SORTED_UP_TO:
-        centred = coordinates - coordinates.mean(0)
-        rows = np.argsort(np.einsum("ij,ij->i", centred, centred))
+        rows = np.argsort(sum((column - column.mean()) ** 2 for column in coordinates.T))
     else:
         rows = np.arange(len(coordinates))
     count = min(count, len(rows))

@@ -28,7 +28,7 @@ def voxel_groups(points: np.ndarray, side: float) -> np.ndarray:
 
 def side_for(points: np.ndarray, n_voxels: float) -> float:
     """The side at which about `n_voxels` voxels are occupied, if there are that many distinct points."""
-    points = points[:: max(1, len(points) // int(20 * n_voxels + 1))]
+    points = np.asfortranarray(points[:: max(1, len(points) // int(20 * n_voxels + 1))])
     extent = max(float(np.ptp(points, axis=0).max()), 1e-12)
     side = extent / n_voxels ** (1 / points.shape[1])
     for _ in range(8):

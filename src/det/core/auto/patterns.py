@@ -17,7 +17,7 @@ from det.core.tiles import in_fours
 from .planes import Planes
 
 _ROBUSTNESS = 0.5  # the degrees of freedom of a node's weight: residuals differ much between regions
-_METRIC_NODES = 3000
+_METRIC_NODES = 2000
 _SURFACE_NOISE = 0.02  # the least variance of a surface's position, in bandwidths² for one site
 
 

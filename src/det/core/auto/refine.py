@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 
 from det.core.landmarks import Landmarks
+from det.core.parallel import in_background
 from det.core.stage import Stage
 from det.core.voxels import group_sums
 
@@ -51,15 +54,16 @@ def refine(pair: Pair, start: Move, *, batch_effect: bool, landmarks: Landmarks 
     regression = Regression(centres if landmarks is None else np.vstack([centres, landmarks.source]), support)
     move, choice, noise = start, USUAL_WIDTH, 1.0
     bandwidths, patch_of_site = _bandwidths(pair), np.where(near, np.cumsum(near) - 1, -1)[patches.of_site]
-    for bandwidth in bandwidths:
-        nodes = _Nodes.of(pair.source, patch_of_site, bandwidth)
+    prepare = partial(_prepared, pair.source, patch_of_site)
+    upcoming: Callable[[], tuple[_Nodes, Planes]] = partial(prepare, bandwidths[0], move)
+    for bandwidth, finer in zip_longest(bandwidths, bandwidths[1:]):
+        nodes, source = upcoming()
         # At the finest bandwidth more rounds would only chase noise.
-        n_passes = _MOST_PASSES if bandwidth > bandwidths[-1] else 1 + (len(bandwidths) < 3)
-        for round_ in range(2 * n_passes):
+        for round_ in range(2 * (_MOST_PASSES if finer else 1 + (len(bandwidths) < 3))):
             thorough = round_ % 2 == 0  # the other rounds keep the source's planes, the metric and the width
             places = move(nodes.points)
-            if thorough:
-                source = Planes.at(pair.source.moved_smoother(move(pair.source.coordinates)), places, bandwidth)
+            if thorough and round_:
+                source = _planes(pair.source, move, nodes)
             target = Planes.at(pair.target.smoother, places, bandwidth)
             mass = shared_mass(source, target)
             used = nodes.in_overlap(mass)
@@ -68,6 +72,9 @@ def refine(pair: Pair, start: Move, *, batch_effect: bool, landmarks: Landmarks 
             if thorough:
                 metric = Metric.of(source, target, mass, batch_effect=batch_effect)
             gradient, precision = nodes.by_patch(forces(source, target, mass, metric))
+            if thorough and finer:
+                # The source's planes depend only on the map's strain, which hardly changes in two more rounds.
+                upcoming = in_background(partial(prepare, finer, move))
             before = move(regression.points)
             if landmarks is not None:
                 pull, weight = _springs(landmarks.target - before[len(centres) :], noise)
@@ -135,6 +142,15 @@ class _Nodes:
             gradients += share[:, 0] * gradient
             precisions += share * (0.7 * positive + 0.3 * share * variance)
         return _STRIDE * gradients / self.bandwidth, precisions / self.bandwidth**2
+
+
+def _prepared(source: Tissue, patch_of_site: np.ndarray, bandwidth: float, move: Move) -> tuple[_Nodes, Planes]:
+    nodes = _Nodes.of(source, patch_of_site, bandwidth)
+    return nodes, _planes(source, move, nodes)
+
+
+def _planes(source: Tissue, move: Move, nodes: _Nodes) -> Planes:
+    return Planes.at(source.moved_smoother(move(source.coordinates)), move(nodes.points), nodes.bandwidth)
 
 
 def _springs(misses: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:

@@ -58,8 +58,12 @@ class Basis:
     @classmethod
     def of(cls, points: np.ndarray, support: np.ndarray, width: float) -> "Basis":
         """Functions that span the prior at `points`, with their trend taken over `support`."""
-        coherence = gaussian_coherence(points, width, _MOST_COEFFICIENTS // points.shape[1], 1e-3)
-        trend = np.linalg.pinv(_with_ones(support), rcond=1e-6) @ _factor_at(coherence, support)
+        coherence, linear = (
+            gaussian_coherence(points, width, _MOST_COEFFICIENTS // points.shape[1], 1e-3),
+            _with_ones(support),
+        )
+        moments = _whitened(coherence, linear.T @ gaussian_kernel(support, coherence.centres, width))
+        trend = np.linalg.pinv(linear.T @ linear, rcond=1e-12, hermitian=True) @ moments
         return cls(coherence, np.eye(trend.shape[1]) - np.linalg.pinv(trend, rcond=1e-6) @ trend, trend)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -157,8 +161,12 @@ class Regression:
 
 def _design(roots: np.ndarray, points: np.ndarray, functions: np.ndarray) -> np.ndarray:
     """How each observed value depends on the pose and on each axis's coefficients."""
-    bumps = (roots[..., None] * functions[:, None, None, :]).reshape(points.size, -1)
-    return np.hstack([(roots @ _pose_functions(points)).reshape(points.size, -1), bumps])
+    of_pose, (n_points, n_dims), rank = roots @ _pose_functions(points), points.shape, functions.shape[1]
+    design = np.empty((n_points, n_dims, of_pose.shape[2] + n_dims * rank))
+    design[..., : of_pose.shape[2]] = of_pose
+    for axis, start in enumerate(range(of_pose.shape[2], design.shape[2], rank)):
+        np.multiply(roots[..., axis, None], functions[:, None], out=design[..., start : start + rank])
+    return design.reshape(points.size, -1)
 
 
 def _pose_functions(points: np.ndarray) -> np.ndarray:
@@ -170,7 +178,10 @@ def _pose_functions(points: np.ndarray) -> np.ndarray:
 
 
 def _factor_at(coherence: GaussianCoherence, points: np.ndarray) -> np.ndarray:
-    kernel = gaussian_kernel(points, coherence.centres, coherence.width)
+    return _whitened(coherence, gaussian_kernel(points, coherence.centres, coherence.width))
+
+
+def _whitened(coherence: GaussianCoherence, kernel: np.ndarray) -> np.ndarray:
     return solve_triangular(coherence.factor[coherence.pivots], kernel.T, lower=True, check_finite=False).T
 
 

@@ -30,14 +30,17 @@ class Slices:
         frames = Frame.of(source.coordinates), Frame.of(target.coordinates)
         phases = rng.random((2, source.coordinates.shape[1]))
         y, x = parallel_map(lambda each: Tissue.of(*each), zip((source, target), frames, phases, strict=True))
-        own_y, own_x = Frame.of(y.features), Frame.of(x.features)
+        own_y, own_x = parallel_map(Frame.of, (y.features, x.features))
         batch_effect = feature_normalization == "independent"
         # Slices on one basis keep the difference of their means: it says where a small piece belongs.
         # Features on quite different scales cannot be on one.
         comparable = not batch_effect or 1 / 3 < own_y.scale / own_x.scale < 3
         sides = (y, own_x if comparable else own_y), (x, own_x)
         y, x = parallel_map(lambda side: side[0].with_features(side[1](side[0].features)), sides)
-        if all((tissue.features != tissue.features[0]).any() for tissue in (y, x)):
+        if all(
+            (tissue.features[1] != tissue.features[0]).any() or np.ptp(tissue.features, axis=0).any()
+            for tissue in (y, x)
+        ):
             return cls(*spatial_factors(y, x), *frames, batch_effect)
         return cls(y.with_features(y.features[:, :0]), x.with_features(x.features[:, :0]), *frames, batch_effect)
 
