@@ -4,10 +4,14 @@ import sys
 import threading
 import time
 
+import domains
+import numpy as np
 import pytest
+from numba.core.dispatcher import Dispatcher
 from threadpoolctl import threadpool_info
 
-from det.core.parallel import n_threads, parallel_map, threads
+import det
+from det.core.parallel import in_background, n_threads, parallel_map, threads
 
 
 def blas_threads():
@@ -77,3 +81,33 @@ print(tiles.gather(box, 1.0, points, tiles.nested_boxes(points), found), type(ti
 def test_importing_det_loads_nothing_heavy():
     script = "import sys, det; print(*{'numba', 'scanpy', 'squidpy', 'matplotlib', 'dask'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_background_work_gives_its_result_or_its_error(count):
+    with threads(count):
+        answer, failing = in_background(lambda: parallel_map(abs, [-1, -2])), in_background(lambda: 1 / 0)
+        assert answer() == [1, 2]
+        with pytest.raises(ZeroDivisionError):
+            failing()
+
+
+def test_background_work_runs_beside_the_caller():
+    meeting = threading.Barrier(2, timeout=30)
+    with threads(2):
+        other = in_background(meeting.wait)
+        assert {meeting.wait(), other()} == {0, 1}
+
+
+def test_each_kernel_is_compiled_once_whatever_the_input():
+    for n_dims, dtype, order in [(1, "f8", "C"), (2, "f4", "F"), (3, "f8", "F")]:
+        arrays = [np.array(array, dtype, order=order) for array in domains.patch(n_dims=n_dims).arrays]
+        for array in arrays:
+            array.flags.writeable = False
+        for levels, count in [("auto", 4), ("auto", 2), ("merfish", 4)]:
+            transform = det.register(*arrays[:count], levels=levels, quiet=True).transform
+            transform.jacobian(transform.inverse(arrays[1][:1], quiet=True))
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("det.core")]
+    kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
+    counts = {kernel.__name__: len(kernel.signatures) for kernel in kernels}
+    assert max(counts.values()) == 1, counts

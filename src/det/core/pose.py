@@ -35,12 +35,13 @@ def fit_pose(
 
 def closest_rotation(matrix: np.ndarray, mirrored: bool = False) -> np.ndarray:
     """The rotation (or reflection) closest to a matrix."""
-    if len(matrix) == 2:  # a tenth of the time, in each iteration
-        (a, b), (c, d), hand = *matrix.tolist(), -1 if mirrored else 1
+    hand = -1 if mirrored else 1
+    if len(matrix) == 2:  # in a tenth of the decomposition's time
+        a, b, c, d = matrix.ravel().tolist()
         angle = math.atan2(c - hand * b, a + hand * d)
         return np.array([[math.cos(angle), -hand * math.sin(angle)], [math.sin(angle), hand * math.cos(angle)]])
     left, _, right = np.linalg.svd(matrix)
-    left[:, -1] *= np.sign(np.linalg.det(left @ right)) * (-1 if mirrored else 1)
+    left[:, -1] *= np.sign(np.linalg.det(left @ right)) * hand
     return left @ right
 
 
