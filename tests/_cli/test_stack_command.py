@@ -8,6 +8,8 @@ from stacks import as_files, as_one, files, scrambled, small
 import det
 from det._cli import main
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["--levels", "merfish", "--model", "rigid"]
 NAMES = ["S1.h5ad", "S2.h5ad", "S10.h5ad"]
 

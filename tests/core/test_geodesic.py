@@ -13,6 +13,8 @@ import det
 from det.core import geodesic
 from det.core.fields import gaussian_kernel
 
+pytestmark = pytest.mark.slow
+
 EUCLIDEAN = det.Level(feature_weight=4, spread=0.3, max_iter=80)
 GEODESIC = replace(EUCLIDEAN, geodesic_weight=1)
 

@@ -12,7 +12,7 @@ from domains import patch
 import det
 from det.core.level import PRESETS
 
-pytestmark = pytest.mark.filterwarnings("ignore::det.AlignmentWarning")  # half of these levels are meant to fail
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::det.AlignmentWarning")  # half of these levels are meant to fail]
 
 BASE = det.Level(feature_weight=3, max_iter=60)
 
@@ -242,7 +242,6 @@ VARIANTS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("first", list(VARIANTS)[:-1])
 def test_every_pair_of_options_registers_or_is_refused(first):
     problem = patch(sizes=(300, 320), n_features=12, bend=0.05, angle=25)
@@ -299,7 +298,6 @@ def test_endless_level_is_refused_before_any_level_runs(monkeypatch):
         det.register(points, points, levels=[det.Level(), det.Level(n_samples=None, nonrigid=False)])
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on memory")
 def test_levels_beyond_a_memory_cap_are_refused_with_the_mend():
     script = """

@@ -10,7 +10,7 @@ from splits import generated, part, patterned, radius, turned
 
 import det
 
-pytestmark = pytest.mark.filterwarnings("error::det.AlignmentWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::det.AlignmentWarning")]
 
 
 @pytest.fixture(scope="module")

@@ -18,6 +18,8 @@ from det._adata import stack as reading
 from det._cli import main
 from det.tl._stack import cache, outputs, pairs
 
+pytestmark = pytest.mark.slow
+
 
 def read(folder):
     names = pd.read_csv(folder / "sections.csv")["file"]
@@ -215,14 +217,12 @@ def client():
         yield client
 
 
-@pytest.mark.slow
 def test_a_cluster_gives_the_same_for_objects(client, registered):
     adata = quickly(as_one(small()), library_key="section", client=client, copy=True)
     assert not registered
     np.testing.assert_array_equal(adata.obsm["spatial_aligned"], np.vstack(clean()))
 
 
-@pytest.mark.slow
 def test_the_command_runs_on_a_cluster_with_the_same_result(client, tmp_path, registered):
     paths = as_files(small(3), tmp_path / "in")
     assert (
@@ -233,7 +233,6 @@ def test_the_command_runs_on_a_cluster_with_the_same_result(client, tmp_path, re
         np.testing.assert_array_equal(written.obsm["spatial_aligned"], local.obsm["spatial_aligned"])
 
 
-@pytest.mark.slow
 def test_an_error_on_a_worker_reaches_the_caller_and_writes_nothing(client, tmp_path, monkeypatch):
     paths, run = as_files(small(), tmp_path / "in"), pairs.Pairs.run
 
@@ -247,7 +246,6 @@ def test_an_error_on_a_worker_reaches_the_caller_and_writes_nothing(client, tmp_
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.slow
 def test_a_worker_that_dies_in_mid_run_changes_nothing(client, tmp_path, registered):
     death = str(tmp_path / "death")
 

@@ -5,6 +5,8 @@ from splits import bent, halves, patterned, turned
 
 import det
 
+pytestmark = pytest.mark.slow
+
 COLUMN = "spatial_aligned_uncertainty"
 
 
@@ -28,7 +30,6 @@ def test_the_radius_covers_nine_cells_in_ten():
     assert_calibrated(det.datasets.synthetic(3000, rng=seed, scale=3) for seed in range(3))
 
 
-@pytest.mark.slow
 def test_on_a_real_section(section):
     def pair(seed):
         source, target = halves(section("seqfish_embryo/embryo1_z2"), seed)

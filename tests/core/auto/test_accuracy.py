@@ -15,7 +15,7 @@ from det.core.fields import GaussianField
 from det.core.overlap import overlap
 from det.core.stage import Stage
 
-pytestmark = pytest.mark.filterwarnings("error::det.AlignmentWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::det.AlignmentWarning")]
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,6 @@ def test_any_pose_is_found_and_recorded(rotation, scale, mirror):
     assert found["evidence"] > 10
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "limit"),
     [
@@ -75,7 +74,6 @@ def cropped(whole):
     return part(whole, whole.truth[:, 0] < high, whole.target[:, 0] > low), low, high
 
 
-@pytest.mark.slow
 def test_tissue_that_the_other_slice_lacks_stays_where_its_neighbours_put_it(brain):
     case, low, high = cropped(brain)
     fit = case.register()
@@ -102,7 +100,6 @@ def test_a_cut_edge_is_neither_squeezed_in_nor_stretched_over():
     assert np.mean(ratios) == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("small", ["source", "target"])
 def test_a_piece_a_tenth_of_the_others_size(brain, small):
     centre = np.quantile(brain.target, [0.45, 0.6], axis=0).diagonal()
@@ -119,7 +116,6 @@ def as_spots(points, pitch, *tables):
     return [pd.DataFrame(table).groupby(spots).mean().to_numpy() for table in (points, *tables)]
 
 
-@pytest.mark.slow
 def test_cells_onto_spots_and_spots_onto_cells(brain):
     pitch = brain.radius / 15
     target, target_features = as_spots(brain.target, pitch, brain.target_features)
@@ -131,7 +127,6 @@ def test_cells_onto_spots_and_spots_onto_cells(brain):
         assert case.error(case.register().aligned) < 0.008
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("only_one", [False, True])
 def test_a_slide_with_several_pieces(brain, only_one):
     centre = brain.target.mean(0)
@@ -183,7 +178,6 @@ def test_shape_alone_is_enough_where_it_has_no_symmetry(section):
     assert np.linalg.norm(det.register(source, target).aligned - target, axis=1).mean() < 0.01 * radius(target)
 
 
-@pytest.mark.slow
 def test_large_slices_are_pooled_and_every_cell_is_moved():
     case = generated(80_000, n_genes=40, n_counts=30)
     aligned = case.register().aligned

@@ -8,6 +8,8 @@ from splits import part, patterned, turned
 
 import det
 
+pytestmark = pytest.mark.slow
+
 
 def test_shuffled_expression_is_no_better_than_chance(tissue):
     case = replace(tissue, source_features=np.random.default_rng(0).permutation(tissue.source_features))
@@ -27,7 +29,6 @@ def test_unrelated_patterns_are_no_better_than_chance():
         case.register()
 
 
-@pytest.mark.slow
 def test_two_different_parts_of_one_brain_are_doubted(brain):
     middle = np.median(brain.target[:, 1])
     case = part(brain, brain.truth[:, 1] < middle - 200, brain.target[:, 1] > middle + 200)

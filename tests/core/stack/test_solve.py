@@ -14,6 +14,8 @@ from det.core.stack.graph import bridges, neighbours
 from det.core.stack.pairs import Outline, PairFit
 from det.core.stack.solve import solve_stack
 
+pytestmark = pytest.mark.slow
+
 SCORES = {"evidence": 30.0, "agreement": 0.8, "margin": 0.5, "overlap": 1.0, "rotation": 0.0, "scale": 1.0}
 GRID = np.stack(np.meshgrid(np.linspace(-150, 150, 15), np.linspace(-100, 100, 11)), axis=-1).reshape(-1, 2)
 PLACES = GRID[((GRID / [150, 100]) ** 2).sum(1) <= 1]

@@ -151,6 +151,8 @@ def _believed(sizes: np.ndarray, links: Sequence[Link], misfits: Sequence[float]
     for link, misfit in zip(links, misfits, strict=True):
         np.maximum.at(noise, [link.source, link.target], misfit * radius_of(link.matches))
     noise = np.maximum(noise, np.median(noise))  # a section in no triangle is not therefore exact
+    # The fields were fitted to these very pairs, so the misfits show only a part of their noise.
+    noise *= np.sqrt(min(len(links) / max(len(links) - len(sizes) + 1, 1), 2))
     noise[[0, -1]] *= np.sqrt(2)  # an end has half as many neighbours to vouch for it
     signal = np.maximum(sizes / _UNUSUAL, np.median(sizes))
     return signal**2 / (signal**2 + noise**2 + 1e-18)
