@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing import get_context
 from pkgutil import resolve_name
 from typing import Any
@@ -51,9 +51,13 @@ def measured(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, Cost]:
             start = time.perf_counter()
             result = call()
             seconds = time.perf_counter() - start
-        runs.append((seconds, peak[0] / 1e6, dict(stages)))
-    seconds, _, stages = sorted(runs, key=lambda run: run[0])[len(runs) // 2]
-    return result, Cost(seconds, runs[0][1], stages)
+        runs.append(Cost(seconds, peak[0] / 1e6, dict(stages)))
+    return result, replace(median(runs), megabytes=runs[0].megabytes)
+
+
+def median(costs: list[Cost]) -> Cost:
+    """The run of the median time."""
+    return sorted(costs, key=lambda cost: cost.seconds)[len(costs) // 2]
 
 
 def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
@@ -68,7 +72,7 @@ def _peak_memory() -> Iterator[list[int]]:
     before, peak = process.memory_info().rss, [0]
 
     def watch() -> None:
-        while not done.wait(0.01):
+        while not done.wait(0.02):
             peak[0] = max(peak[0], process.memory_info().rss - before)
 
     watcher = threading.Thread(target=watch)

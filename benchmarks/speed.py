@@ -18,12 +18,13 @@ import subprocess
 import sys
 import timeit
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import anndata as ad
 import numpy as np
-from measure import Cost, in_new_process, measured
+from measure import Cost, in_new_process, measured, median
 from reference import run_reference
 
 import det
@@ -39,7 +40,7 @@ def report(name: str, cost: Cost, *notes: str, memory: bool = True) -> None:
 
 
 def error(aligned: np.ndarray, truth: np.ndarray) -> str:
-    return f"error {np.linalg.norm(aligned - truth, axis=1).mean() / np.sqrt(truth.var(0).sum()):6.2%}"
+    return f"error {np.linalg.norm(aligned - truth, axis=-1).mean() / np.sqrt(truth.var(0).sum()):6.2%}"
 
 
 def arrays_of(source: ad.AnnData, target: ad.AnnData) -> list[np.ndarray]:
@@ -77,15 +78,17 @@ def real(args: argparse.Namespace) -> None:
             aligned, reference = run_reference(args.reference, *arrays)
             report("the authors' program", Cost(reference, 0, {}), error(aligned, truth), memory=False)
         for levels in LEVELS:
-            (_, alone), (fit, cost) = (
-                measured(lambda: det.register(*arrays, levels=levels, n_jobs=count, progress=False), 5)  # noqa: B023
-                for count in (1, None)
-            )
-            notes = [error(fit.aligned, truth), f"{alone.seconds / cost.seconds:.2f} × one thread"]
+            # One thread and all take turns, so that a busy machine slows both. Each turn has its own seed.
+            runs = [
+                [measured(partial(det.register, *arrays, levels=levels, rng=turn, n_jobs=count)) for count in (1, None)]
+                for turn in range(7)
+            ]
+            alone, cost = (median([cost for _, cost in side]) for side in zip(*runs, strict=True))
+            aligned = np.array([fit.aligned for _, (fit, _) in runs])
+            notes = [error(aligned, truth), f"{alone.seconds / cost.seconds:.2f} × one thread"]
             notes += [f"{reference / cost.seconds:.1f} × the authors'"] if reference else []
             report(f"register, {levels}", cost, *notes, memory=False)
-        slices = xenium_halves(seed)
-        cost = measured(lambda: det.tl.align(*slices, copy=True, progress=False), 3)[1]  # noqa: B023
+        cost = measured(partial(det.tl.align, *xenium_halves(seed), copy=True, progress=False), 3)[1]
         report("tl.align, from counts", cost, memory=False)
 
 
@@ -198,7 +201,7 @@ def storage(args: argparse.Namespace) -> None:
 def first(_: argparse.Namespace) -> None:
     def seconds(statement: str, setup: str = "pass", **environment: str) -> float:
         script = f"import timeit; print(timeit.timeit({statement!r}, {setup!r}, number=1))"
-        return float(subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment))
+        return float(subprocess.check_output([sys.executable, "-Wignore", "-c", script], env=os.environ | environment))
 
     imports = {
         names: min(seconds(f"import {names}") for _ in range(3)) for names in ("anndata", "det", "scanpy, squidpy")

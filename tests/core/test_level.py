@@ -12,7 +12,8 @@ from domains import patch
 import det
 from det.core.level import PRESETS
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::det.AlignmentWarning")  # half of these levels are meant to fail]
+# Half of these levels are meant to fail.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::det.AlignmentWarning")]
 
 BASE = det.Level(feature_weight=3, max_iter=60)
 
