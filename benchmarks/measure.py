@@ -14,13 +14,13 @@ from unittest.mock import patch
 
 import psutil
 
-# The functions whose time is reported. A call inside another of them counts for the outer one.
+# The functions whose time is reported. A call inside another of them counts for the outer one,
+# and work in the background for none.
 STAGES = {
     "det.tl._align.features_and_slots": "features",
     "det.core.auto.slices.Slices.of": "pooling",
     "det.core.hierarchy.sample": "sampling",
     "det.core.auto.pose_search.PoseSearch.run": "pose search",
-    "det.core.auto.verdict.search_evidence": "null",
     "det.core.hierarchy.solve": "Algorithm 1",
     "det.core.auto.candidate.match_patches": "Algorithm 1",
     "det.core.auto.candidate.refine": "refinement",
@@ -91,7 +91,7 @@ def _stage_times() -> Iterator[dict[str, float]]:
 
     def timed(function: Callable[..., Any], stage: str) -> Callable[..., Any]:
         def call(*args: Any, **kwargs: Any) -> Any:
-            if not running.acquire(blocking=False):
+            if threading.current_thread() is not threading.main_thread() or not running.acquire(blocking=False):
                 return function(*args, **kwargs)
             start = time.perf_counter()
             try:

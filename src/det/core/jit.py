@@ -9,10 +9,18 @@ import numba
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **more: Any) -> Callable[..., Any]:
     """Compile `function` at its first call. Pass it one set of types only: each new set compiles again."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **options, **more)(function)
     except RuntimeError:  # no folder is writable
-        return numba.njit(**options)(function)
+        return numba.njit(**options, **more)(function)
+
+
+def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel for other kernels alone, which compiles faster: Python cannot call it.
+
+    To numba, a variable that starts as a constant is of another type, so pass it none.
+    """
+    return kernel(function, no_cpython_wrapper=True)

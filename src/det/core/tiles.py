@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .jit import kernel
+from .jit import inner_kernel, kernel
 from .simd import LANES, aligned_empty
 
 _BLOCK = 16  # points that share a bounding box, and blocks that share a larger one
@@ -107,14 +107,13 @@ class Tiles:
 @kernel
 def gather(box: np.ndarray, reach: float, points: np.ndarray, point_boxes: np.ndarray, found: np.ndarray) -> int:
     """List in `found` the points within `reach` of a box, given their `nested_boxes`. Return their number."""
-    count, n_blocks = 0, (len(points) + _BLOCK - 1) // _BLOCK
-    block = 0
-    while block < n_blocks:
-        if block % _BLOCK == 0 and _squared_gap(box, point_boxes, n_blocks + block // _BLOCK) > reach * reach:
-            block += _BLOCK
+    count, n_blocks, is_near = 0, (len(points) + _BLOCK - 1) // _BLOCK, False
+    for block in range(n_blocks):
+        if block % _BLOCK == 0:
+            is_near = _squared_gap(box, point_boxes, n_blocks + block // _BLOCK) <= reach * reach
+        if not is_near or _squared_gap(box, point_boxes, block) > reach * reach:
             continue
         start, stop = block * _BLOCK, (block + 1) * _BLOCK
-        stop = start if _squared_gap(box, point_boxes, block) > reach * reach else stop
         for m in range(start, stop if stop < len(points) else len(points)):
             squared = np.float32(0)
             for d in range(points.shape[1]):
@@ -124,11 +123,10 @@ def gather(box: np.ndarray, reach: float, points: np.ndarray, point_boxes: np.nd
                 squared += gap * gap
             found[count] = m
             count += 1 if squared <= reach * reach else 0
-        block += 1
     return count
 
 
-@kernel
+@inner_kernel
 def _squared_gap(box: np.ndarray, others: np.ndarray, other: int) -> float:
     squared = 0.0
     for d in range(box.shape[1]):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.jit import kernel
+from det.core.jit import inner_kernel, kernel
 from det.core.simd import LANES, load, splat, total
 
 N_SEARCH_FEATURES = 16
@@ -65,6 +65,7 @@ class PoseScore:
         """
         poses, scores = np.ascontiguousarray(np.dstack([linear, offset])), np.empty(len(linear))
         points, lookup = np.ascontiguousarray(self.source[:n_patches].T, np.float32), self.lookup
+        moves = np.ascontiguousarray([np.eye(*poses.shape[1:]), *moves])  # the first scores the pose as it is
         grid = lookup.patch, lookup.shape, lookup.low, lookup.step
         scratch = (
             np.empty(points.shape[1], np.float32),
@@ -105,24 +106,21 @@ def _climb(
     trial: np.ndarray,
     last_hit: np.ndarray,
 ) -> None:
-    n_dims, stamp = len(points), 0
+    n_dims = len(points)
     for k in range(len(poses)):
-        pose = poses[k]
-        _look_up(pose, points, shape, low, step, along, cell)
-        scores[k], stamp = _score(cell, patch, source, target, has_features, last_hit, stamp), stamp + 1
         for move in range(len(moves)):
-            scale = _move(pose, moves[move], trial)
-            if 1 / scale_range <= scale <= scale_range:
+            scale = _move(poses[k], moves[move], trial)
+            if move == 0 or 1 / scale_range <= scale <= scale_range:
                 _look_up(trial, points, shape, low, step, along, cell)
-                score, stamp = _score(cell, patch, source, target, has_features, last_hit, stamp), stamp + 1
-                if score > scores[k]:
+                score = _score(cell, patch, source, target, has_features, last_hit, k * len(moves) + move)
+                if move == 0 or score > scores[k]:
                     scores[k] = score
                     for d in range(n_dims):
                         for e in range(n_dims + 1):
-                            pose[d, e] = trial[d, e]
+                            poses[k, d, e] = trial[d, e]
 
 
-@kernel
+@inner_kernel
 def _move(pose: np.ndarray, move: np.ndarray, out: np.ndarray) -> float:
     """Write the moved pose, and return its scale."""
     n_dims, squared = len(pose), 0.0
@@ -138,7 +136,7 @@ def _move(pose: np.ndarray, move: np.ndarray, out: np.ndarray) -> float:
     return scale
 
 
-@kernel
+@inner_kernel
 def _look_up(
     pose: np.ndarray,
     points: np.ndarray,
@@ -165,7 +163,7 @@ def _look_up(
             cell[i] = cell[i] * size + np.int32(along[i]) if inside else -1
 
 
-@kernel
+@inner_kernel
 def _score(
     cell: np.ndarray,
     patch: np.ndarray,
