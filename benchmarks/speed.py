@@ -200,7 +200,8 @@ def storage(args: argparse.Namespace) -> None:
 
 def first(_: argparse.Namespace) -> None:
     def seconds(statement: str, setup: str = "pass", **environment: str) -> float:
-        script = f"import timeit; print(timeit.timeit({statement!r}, {setup!r}, number=1))"
+        """Of processor time, which a busy machine disturbs less."""
+        script = f"import time, timeit; print(timeit.timeit({statement!r}, {setup!r}, time.process_time, 1))"
         return float(subprocess.check_output([sys.executable, "-Wignore", "-c", script], env=os.environ | environment))
 
     imports = {
