@@ -177,16 +177,12 @@ def _align(folder: Path, storage: str = "in memory", *, and_more: bool = False) 
     return cost.seconds
 
 
-def _align_and_more(folder: Path) -> float:
-    return _align(folder, and_more=True)
-
-
 def counts(args: argparse.Namespace) -> None:
     with TemporaryDirectory() as name:
         folder = Path(name)
         size = in_new_process(_save_slices, folder, args.cells, 300, 100)
         print(f"{args.cells:,} cells a slice × 300 genes: {size:.0f} MB of counts", flush=True)
-        ours, theirs = in_new_process(_align_and_more, folder), in_new_process(_scanpy, folder)
+        ours, theirs = in_new_process(partial(_align, and_more=True), folder), in_new_process(_scanpy, folder)
         report("scanpy's preprocessing alone", theirs, f"{theirs.seconds / ours:.1f} × tl.align's time")
 
 

@@ -4,7 +4,7 @@ import argparse
 import logging
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import det
 
@@ -39,6 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
     from det._adata.stack import list_sections, natural_key
     from det._adata.stack_results import output_names
     from det._files import atomic_path
+    from det.pl._stack import stack_panels
 
     paths = list(map(str, files))
     natural = sorted(paths, key=natural_key)
@@ -59,11 +60,10 @@ def run(arguments: argparse.Namespace) -> None:
             **alignment_options(arguments),
         )
     written = [folder / name for name in output_names(list_sections(given, arguments.library_key), folder.absolute())]
-    figure = Figure(figsize=(12.5, 5), layout="constrained")  # not pyplot's, which may look for a display
-    axes = figure.add_subplot(1, 2, 1, projection="3d"), figure.add_subplot(1, 2, 2)
+    axes = stack_panels(Figure)  # not pyplot's, which may look for a display
     det.pl.stack(written, key=arguments.key_added, ax=axes)
     with atomic_path(folder / "stack.png") as draft:
-        figure.savefig(draft, dpi=150, bbox_inches="tight")
+        cast(Figure, axes[0].figure).savefig(draft, dpi=150, bbox_inches="tight")
 
 
 def _connect(address: str) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ._colors import INK, SAFE_COLORS, NumberScale, color_scale, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _ALARM = SAFE_COLORS[5]
 _MOST_TICKS = 25
@@ -67,7 +69,7 @@ def stack(
     """
     parts, record, n_cells = _read(adatas, library_key, key, color)
     scale, values = (None, []) if color is None else color_scale(parts, color, layer)
-    axes = _new_panels() if ax is None else make_panels(ax, 2, 3)
+    axes = stack_panels() if ax is None else make_panels(ax, 2, 3)
     if len(axes) == 2 or axes[0].name == "3d":
         _draw_sections(axes[0], parts, key, scale, values, size, n_cells)
     if len(axes) == 2 or axes[0].name != "3d":
@@ -92,10 +94,13 @@ def _read(adatas: Any, library_key: str | None, key: str, color: str | None) -> 
     return parts, record, n_cells
 
 
-def _new_panels() -> list[Axes]:
-    from matplotlib import pyplot
+def stack_panels(new_figure: Callable[..., Figure] | None = None) -> list[Axes]:
+    """The Axes of the sections and of the scores, on a new figure: by default one of pyplot's."""
+    if new_figure is None:
+        from matplotlib import pyplot
 
-    figure = pyplot.figure(figsize=(12.5, 5), layout="constrained")
+        new_figure = pyplot.figure
+    figure = new_figure(figsize=(12.5, 5), layout="constrained")
     return [figure.add_subplot(1, 2, 1, projection="3d"), figure.add_subplot(1, 2, 2)]
 
 

@@ -58,10 +58,8 @@ class Basis:
     @classmethod
     def of(cls, points: np.ndarray, support: np.ndarray, width: float) -> "Basis":
         """Functions that span the prior at `points`, with their trend taken over `support`."""
-        coherence, linear = (
-            gaussian_coherence(points, width, _MOST_COEFFICIENTS // points.shape[1], 1e-3),
-            _with_ones(support),
-        )
+        coherence = gaussian_coherence(points, width, _MOST_COEFFICIENTS // points.shape[1], 1e-3)
+        linear = _with_ones(support)
         moments = _whitened(coherence, linear.T @ gaussian_kernel(support, coherence.centres, width))
         trend = np.linalg.pinv(linear.T @ linear, rcond=1e-12, hermitian=True) @ moments
         return cls(coherence, np.eye(trend.shape[1]) - np.linalg.pinv(trend, rcond=1e-6) @ trend, trend)
