@@ -29,16 +29,26 @@ def overlap(aligned: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.nda
     -------
     The overlap of the source's points and that of the target's, as float32.
     """
-    slices = [np.asarray(points, dtype=np.float64) for points in (aligned, target)]
+    on_source, on_target = _overlaps(aligned, target, 2)
+    return on_source, on_target
+
+
+def coverage(points: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+    """The `overlap` of `points` alone, for half the work."""
+    return _overlaps(points, tissue, 1)[0]
+
+
+def _overlaps(first: np.ndarray, second: np.ndarray, n_sides: int) -> list[np.ndarray]:
+    slices = [np.asarray(points, dtype=np.float64) for points in (first, second)]
     placed = [np.isfinite(points).all(1) for points in slices]
-    results = [np.zeros(len(points), np.float32) for points in slices]
+    results = [np.zeros(len(points), np.float32) for points in slices[:n_sides]]
     if all(rows.any() for rows in placed):
         tissues = parallel_map(
             _Tissue.of, [points if rows.all() else points[rows] for points, rows in zip(slices, placed, strict=True)]
         )
-        for result, rows, own, other in zip(results, placed, tissues, tissues[::-1], strict=True):
-            result[rows] = _cover(own, other)[own.site_of_point]
-    return results[0], results[1]
+        for side, result in enumerate(results):
+            result[placed[side]] = _cover(tissues[side], tissues[1 - side])[tissues[side].site_of_point]
+    return results
 
 
 @dataclass(frozen=True)

@@ -8,21 +8,19 @@ one is not safe after a fork, the other not from two threads.
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import closing, contextmanager
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
+from .team import Team, current_team
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-# The pool, the number of threads, and the process that owns them: a forked child inherits no threads.
-_team: ContextVar[tuple[ThreadPoolExecutor | None, int, int] | None] = ContextVar("team", default=None)
 
 
 def n_threads(n_jobs: int | None = None) -> int:
@@ -80,66 +78,50 @@ if hasattr(os, "register_at_fork"):
 @contextmanager
 def threads(n_jobs: int | None = None) -> Iterator[None]:
     """Let `parallel_map` use `n_jobs` threads inside this block. With `None`, an enclosing block's choice holds."""
-    team = _team.get()
-    if n_jobs is None and team is not None and team[2] == os.getpid():
+    if n_jobs is None and _own_team() is not None:
         yield
         return
-    count = n_threads(n_jobs)
-    pool = ThreadPoolExecutor(count - 1, "det", _work_alone) if count > 1 else None
-    token = _team.set((pool, count, os.getpid()))
+    team = Team(n_threads(n_jobs))
+    token = current_team.set(team)
     try:
-        with _one_blas_thread:
+        with _one_blas_thread, closing(team):
             yield
     finally:
-        _team.reset(token)
-        if pool is not None:
-            pool.shutdown(cancel_futures=True)
+        current_team.reset(token)
 
 
-def _work_alone() -> Any:
-    return _team.set((None, 1, os.getpid()))
+def _own_team() -> Team | None:
+    """That of the enclosing `threads` block. A forked child inherits no threads."""
+    team = current_team.get()
+    return team if team is not None and team.process == os.getpid() else None
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`function` of each item, in order. Keep each call under a second, so that Ctrl-C is felt."""
+    """`function` of each item, in order. For Ctrl-C to be felt, each call takes under a second or maps in its turn."""
     items = list(items)
-    with threads():
-        pool, count, _ = _team.get() or (None, 1, 0)
-        if pool is None or len(items) < 2:
-            return [function(item) for item in items]
-        results: list[Any] = [None] * len(items)
-        waiting = list(reversed(range(len(items))))
+    if (team := _own_team()) is None:
+        with threads():
+            return parallel_map(function, items)
+    if team.size == 1 or len(items) < 2:
+        return [function(item) for item in items]
+    return team.finish(team.post(function, items))
 
-        def work() -> None:
-            try:
-                while True:
-                    try:
-                        index = waiting.pop()
-                    except IndexError:
-                        return
-                    results[index] = function(items[index])
-            finally:
-                waiting.clear()  # after an error, the other threads stop at their next item
 
-        helpers = [pool.submit(work) for _ in range(min(count, len(items)) - 1)]
-        token = _work_alone()
-        try:
-            work()
-        finally:
-            _team.reset(token)
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-        return results
+def share_out(function: Callable[[np.ndarray], object], most: int) -> None:
+    """Call `function(counter)` on up to `most` threads, for a kernel that takes its items by `simd.claim`.
+
+    The threads then finish together, and need the GIL only once. No item's result may depend on who takes it.
+    """
+    team = _own_team()
+    parallel_map(function, [np.zeros(1, np.intp)] * min(n_threads() if team is None else team.size, most))
 
 
 def in_background(function: Callable[[], Result]) -> Callable[[], Result]:
     """Start `function` on a spare thread of the enclosing `threads` block. The returned call waits for its result."""
-    team = _team.get()
-    if team is None or team[0] is None or team[2] != os.getpid():
+    if (team := _own_team()) is None or team.size == 1:
         return function
-    future = team[0].submit(function)
-    return lambda: function() if future.cancel() else future.result()
+    job = team.post(lambda _: function(), [None])
+    return lambda: team.finish(job)[0]
 
 
 def pieces(length: int, count: int) -> list[tuple[int, int]]:

@@ -54,6 +54,13 @@ class Frame:
         """Normalise."""
         return (values - self.centre) / self.scale
 
+    def in_float32(self, values: np.ndarray) -> np.ndarray:
+        """Normalise a large table, with no copy of it in float64."""
+        out = np.empty(values.shape, np.float32)
+        for rows in chunks(len(values), 2048):
+            out[rows] = self(values[rows])
+        return out
+
 
 def feature_frames(source: np.ndarray, target: np.ndarray, normalization: str) -> tuple[Frame, Frame]:
     """The frames that normalise the source's and the target's features."""

@@ -11,7 +11,7 @@ from .freedom import Choice, Freedom, Model
 from .hierarchy import check_cost, run_levels
 from .landmarks import Landmarks
 from .level import Level
-from .overlap import overlap
+from .overlap import coverage
 from .parallel import threads
 from .points import Frame, Points
 from .pose import describe
@@ -191,7 +191,7 @@ def _diagnostics(
     """What any kind of levels can report."""
     source, target = (points[draw(points, count, rng)] for points, count in ((aligned, 500), (target, 2000)))
     return describe(transform.matrix[:-1, :-1]) | {
-        "overlap": float(overlap(source, target)[0].mean()),
+        "overlap": float(coverage(source, target).mean()),
         "sigma": fits[-1].sigma * Frame.of(target).scale,
         "converged": fits[-1].converged,
         "sigma_history": {str(number): fit.sigma_history for number, fit in enumerate(fits)},

@@ -150,6 +150,17 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def claim(_: Any, counter: Any) -> Any:
+    """Add 1 to `counter[0]` and return what it was, so that no two threads get the same number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        return builder.atomic_rmw("add", data, context.get_constant(types.intp, 1), "monotonic")
+
+    return types.intp(counter), emit
+
+
+@intrinsic
 def exp2(_: Any, vector: Any) -> Any:
     """2 to the power of each lane, to 2e-7, for lanes between `LOWEST_EXPONENT` and 127."""
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .fields import Field, GaussianField, NodeField
+from .small_matrices import determinants
 
 _PROBES = 20_000  # points at which a field is searched for folds
 _ON_TISSUE = 1.5  # spacings from the nearest node
@@ -138,13 +139,6 @@ class _TissueInverse:
         gaps, known = np.full(len(points), np.inf), np.isfinite(points[:, 0])
         gaps[known] = self.field.tree.query(points[known])[0]
         return gaps
-
-
-def determinants(matrices: np.ndarray) -> np.ndarray:
-    """The determinant of each matrix; written out for 2 × 2, where LAPACK's overhead is thirty times the work."""
-    if matrices.shape[1] == 2:
-        return matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]
-    return np.linalg.det(matrices)
 
 
 def _solve(field: Field, goals: np.ndarray, starts: np.ndarray, orientation: int = 1) -> np.ndarray:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from .cell_votes import Values, average, match
 from .label_votes import vote
-from .overlap import overlap
+from .overlap import coverage
 from .pairing import Pairing, pair_up
 from .parallel import threads
 
@@ -84,7 +84,7 @@ class Transfer:
         placed = np.isfinite(self.giver).all(1)
         giving, covered = placed & known, self.receiver_overlap
         if not known[placed].all():  # a region that nobody labelled has nothing to say
-            covered = np.minimum(covered, overlap(self.giver[giving], self.receiver)[1])
+            covered = np.minimum(covered, coverage(self.receiver, self.giver[giving]))
         receiving = (covered >= self.min_overlap) & np.isfinite(self.receiver).all(1)
         inside = np.flatnonzero(covered[receiving] >= LEAST_OVERLAP)
         if not len(inside):

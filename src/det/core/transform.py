@@ -9,7 +9,8 @@ import numpy as np
 
 from .parallel import chunks, parallel_map
 from .pose import describe, fit_pose, homogeneous
-from .stage import Stage, determinants
+from .small_matrices import determinants
+from .stage import Stage
 from .transform_format import decode, encode
 from .warnings import warn
 

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from det.core.checks import check_choice
-from det.core.overlap import overlap
+from det.core.overlap import coverage
 from det.core.parallel import threads
 from det.core.transfer import Transfer
 from det.pp._aligned import aligned_features, aligned_tissues
@@ -57,5 +57,7 @@ def matches(
     with threads(n_jobs):
         points, features = aligned_tissues(slices, key), aligned_features(slices, key, use_rep)
         own, other = (0, 1) if normalize == "source" else (1, 0)
-        found = Transfer(points[other], points[own], features[other], features[own], overlap(*points)[own]).matches()
+        found = Transfer(
+            points[other], points[own], features[other], features[own], coverage(points[own], points[other])
+        ).matches()
     return sp.csr_matrix(found if normalize == "source" else found.T)

@@ -13,7 +13,7 @@ from det._adata.labels import Labels, as_table, check_table_key, read_measuremen
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det.core.checks import check_choice, check_number
 from det.core.memory import require_memory
-from det.core.overlap import overlap
+from det.core.overlap import coverage
 from det.core.parallel import threads
 from det.core.transfer import LEAST_OVERLAP, Transfer
 from det.core.warnings import warn
@@ -203,7 +203,7 @@ def _checked(adata_from: AnnData, adata_to: AnnData, copy: bool) -> dict[str, An
 def _prepare(slices: Mapping[str, AnnData], key: str, use_rep: Any) -> Transfer:
     giver, receiver = aligned_tissues(slices, key)
     features = aligned_features(slices, key, use_rep)
-    covered = overlap(giver, receiver)[1]
+    covered = coverage(receiver, giver)
     if covered.max() < LEAST_OVERLAP:
         warn(f"The slices do not overlap in obsm[{key!r}], so nothing is transferred. Run det.tl.align on these two.")
     return Transfer(giver, receiver, features[0], features[1], covered)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from det.core.parallel import parallel_map
+from det.core.parallel import chunks, parallel_map
 
 from .smoothing import PEAK
 from .tissue import Tissue
@@ -34,12 +34,19 @@ def _covariances(tissue: Tissue) -> tuple[np.ndarray, np.ndarray]:
     sums = tissue.smoother.sums(tissue.coordinates, 1.3 * tissue.resolution)
     shares, own = ((factor * tissue.weights).astype(np.float32) for factor in (1 / len(tissue), PEAK))
     mean = shares @ tissue.features
-    centred, per_neighbour = tissue.features - mean, shares / np.maximum(sums[0] - own, 0.1)
-    # The sums hold the site itself and the mean. Taking both out of the small product spares passes over the sites.
-    weighted = centred * per_neighbour[:, None]
-    shared = sums[1 + tissue.coordinates.shape[1] :] @ weighted - np.outer(mean, sums[0] @ weighted)
-    shared = (shared - _gram(centred, per_neighbour * own)).astype(np.float64)
-    return (shared + shared.T) / 2, _gram(centred, shares).astype(np.float64)
+    per_neighbour, around = shares / np.maximum(sums[0] - own, 0.1), sums[1 + tissue.coordinates.shape[1] :]
+
+    def part(rows: slice) -> np.ndarray:
+        centred = tissue.features[rows] - mean
+        # The sums hold the site itself and the mean. Taking both out of the small product spares passes over the sites.
+        weighted = centred * per_neighbour[rows, None]
+        shared = around[:, rows] @ weighted - np.outer(mean, sums[0, rows] @ weighted)
+        return np.array(
+            [shared - _gram(centred, (per_neighbour[rows] * own[rows])), _gram(centred, shares[rows])], float
+        )
+
+    shared, total = np.sum(parallel_map(part, chunks(len(tissue), 4096)), axis=0)
+    return (shared + shared.T) / 2, total
 
 
 def _gram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import eigh
 
 from det.core.jit import kernel
-from det.core.parallel import parallel_map, pieces
-from det.core.simd import LANES, aligned_empty, load, splat, splat_at, store
+from det.core.parallel import share_out
+from det.core.simd import LANES, aligned_empty, claim, load, splat, splat_at, store
 from det.core.tiles import in_fours
 
 from .planes import Planes
@@ -83,10 +83,10 @@ def forces(source: Planes, target: Planes, mass: np.ndarray, metric: Metric) -> 
     products = aligned_empty(size * size * source.table.shape[2]).reshape(size, size, -1)
     shared = source.table, target.table, metric.gain, metric.shift, metric.signal, in_fours(root.T), products
 
-    def multiply(piece: tuple[int, int]) -> None:
-        _products(*piece, *shared, aligned_empty(size * (2 * len(root) + 4) * LANES))
+    def multiply(counter: np.ndarray) -> None:
+        _products(counter, len(mass), *shared, aligned_empty(size * (2 * len(root) + 4) * LANES))
 
-    parallel_map(multiply, pieces(-(-len(mass) // LANES), 1 + min(len(mass) // 1000, 5)))
+    share_out(multiply, 1 + min(len(mass) // 1000, 5))
     products = products[..., : len(mass)]
     misfit = products[0, 0] * mass / (metric.reliability.sum() + 1e-12)
     terms = [mass * (_ROBUSTNESS + 1) / (_ROBUSTNESS + misfit) * products]
@@ -102,7 +102,7 @@ def forces(source: Planes, target: Planes, mass: np.ndarray, metric: Metric) -> 
 
 @kernel
 def _products(
-    first: int,
+    counter: np.ndarray,
     stop: int,
     source: np.ndarray,
     target: np.ndarray,
@@ -116,7 +116,10 @@ def _products(
     """The residual is the difference of the local means, less what comes from their sites lying in different places."""
     n_dims, (n_features, width), size, n_nodes = len(source) - 1, root.shape, len(out), source.shape[2]
     layer, whitened, zero = source.shape[1] * n_nodes, size * n_features * LANES, splat(0.0)
-    for node in range(first * LANES, stop * LANES, LANES):
+    for _ in range(0, stop, LANES):
+        node = claim(counter) * LANES
+        if node >= stop:
+            return
         for f in range(n_features):
             at, explained = (1 + n_dims + f) * n_nodes + node, zero
             for d in range(1, 1 + n_dims):

@@ -25,8 +25,8 @@ class Planes:
         """Fit around each node, from a smoother of 1, the coordinates and the features."""
         n_dims = nodes.shape[1]
 
-        def fit(first: int, stop: int, sums: np.ndarray) -> None:
-            _fit(first, stop, sums, float(bandwidth), aligned_empty(n_dims * n_dims * LANES))
+        def fit(tiles: np.ndarray, sums: np.ndarray) -> None:
+            _fit(tiles, sums, float(bandwidth), aligned_empty(n_dims * n_dims * LANES))
 
         return cls(smoother.moments(nodes, bandwidth, fit), smoother.n_columns - 1 - n_dims, len(nodes))
 
@@ -64,11 +64,12 @@ class Planes:
 
 
 @kernel
-def _fit(first: int, stop: int, sums: np.ndarray, bandwidth: float, system: np.ndarray) -> None:
+def _fit(tiles: np.ndarray, sums: np.ndarray, bandwidth: float, system: np.ndarray) -> None:
     """Turn a smoother's sums and moments of some tiles into the table of `Planes`, in place."""
     n_dims, width, n_nodes = len(sums) - 1, sums.shape[1], sums.shape[2]
     layer, features = width * n_nodes, (1 + n_dims) * n_nodes
-    for node in range(first * LANES, stop * LANES, LANES):
+    for k_tile in range(len(tiles)):
+        node = tiles[k_tile] * LANES
         per_site = splat(1.0) / maximum(load(sums, node), splat(1e-6))
         for at in range(node + n_nodes, layer, n_nodes):
             store(sums, at, load(sums, at) * per_site)

@@ -65,7 +65,7 @@ class PoseScore:
         """
         poses, scores = np.ascontiguousarray(np.dstack([linear, offset])), np.empty(len(linear))
         points, lookup = np.ascontiguousarray(self.source[:n_patches].T, np.float32), self.lookup
-        moves = np.ascontiguousarray([np.eye(*poses.shape[1:]), *moves])  # the first scores the pose as it is
+        moves = np.concatenate([np.eye(*poses.shape[1:])[None], moves])  # the first scores the pose as it is
         grid = lookup.patch, lookup.shape, lookup.low, lookup.step
         scratch = (
             np.empty(points.shape[1], np.float32),

@@ -6,7 +6,7 @@ import numpy as np
 
 from det.core.freedom import Freedom
 from det.core.parallel import parallel_map
-from det.core.stage import determinants
+from det.core.small_matrices import determinants
 
 from .pose_score import N_SEARCH_FEATURES, Lookup, PoseScore
 from .tissue import Tissue
@@ -141,24 +141,26 @@ class PoseSearch:
         self, linear: np.ndarray, offset: np.ndarray, scores: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The best poses, without those that are close to a better one."""
-        remaining = np.argsort(-scores, kind="stable")
-        kept: list[int] = []
-        while len(remaining) and len(kept) < _N_CLIMBED:
-            best, remaining = remaining[0], remaining[1:]
-            kept.append(best)
-            remaining = remaining[
-                pose_distance(linear[best], offset[best], linear[remaining], offset[remaining]) > DISTINCT
-            ]
+        order = np.argsort(-scores, kind="stable")
+        kept = order[distinct_poses(linear[order], offset[order], _N_CLIMBED)]
         return linear[kept], offset[kept], scores[kept]
 
 
-def pose_distance(linear: np.ndarray, offset: np.ndarray, others: np.ndarray, other_offsets: np.ndarray) -> np.ndarray:
-    """How far other poses put the smaller slice from where this one does, in that slice's radii."""
-    n_dims = len(offset)
-    scale = np.linalg.norm(linear) / np.sqrt(n_dims)
-    centre = -np.linalg.solve(linear, offset) * (scale > 1)  # of the smaller slice, in the source's frame
-    turned, moved = (others - linear) / scale, ((others - linear) @ centre + other_offsets - offset) / min(scale, 1)
-    return np.sqrt(((turned**2).sum((-2, -1)) + (moved**2).sum(-1)) / n_dims)
+def distinct_poses(linear: np.ndarray, offset: np.ndarray, most: int) -> list[int]:
+    """The places of the first `most` poses that put the smaller slice far from where the earlier of them do."""
+    n_poses, n_dims = offset.shape
+    scales = np.sqrt((linear**2).sum((1, 2)) / n_dims)
+    centres = np.ones((n_poses, n_dims + 1))  # of the smaller slice, in the source's frame
+    centres[:, :-1] = -np.einsum("pij,pi->pj", linear, offset) * ((scales > 1) / scales**2)[:, None]
+    # Times a difference of two poses, these give how it turns that slice and moves its centre, in its radii.
+    probes = np.dstack([np.eye(n_dims + 1, n_dims) / scales[:, None, None], centres / np.minimum(scales, 1)[:, None]])
+    poses, is_left, kept = np.dstack([linear, offset]), np.ones(n_poses, bool), []
+    for k in range(n_poses):
+        if is_left[k] and len(kept) < most:
+            kept.append(k)
+            gaps = ((poses - poses[k]).reshape(-1, n_dims + 1) @ probes[k]).reshape(n_poses, -1)
+            is_left &= np.vecdot(gaps, gaps) > n_dims * DISTINCT**2
+    return kept
 
 
 def _most_alike(own: np.ndarray, other: np.ndarray) -> np.ndarray:

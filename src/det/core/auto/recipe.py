@@ -17,7 +17,7 @@ from det.core.transform import Transform
 
 from . import verdict
 from .candidate import Candidate, follow
-from .pose_search import DISTINCT, Pose, PoseSearch, pose_distance
+from .pose_search import Pose, PoseSearch, distinct_poses
 from .slices import Slices
 
 N_STEPS = 4
@@ -105,12 +105,9 @@ def _poses(search: PoseSearch, landmarks: Landmarks | None, rng: np.random.Gener
             poses.append(Pose(linear, offset, search.score_of(linear, offset), mirrored, scaled))
         counts = [landmarks.fitting(pose.linear, pose.offset).sum() for pose in poses]
         poses = [pose for pose, count in zip(poses, counts, strict=True) if count == max(counts)]
-    distinct: list[Pose] = []
-    for pose in sorted(poses, key=lambda pose: _cost(pose) * abs(pose.score) - pose.score):
-        apart = (pose_distance(kept.linear, kept.offset, pose.linear, pose.offset) for kept in distinct)
-        if len(distinct) <= 3 * _CROWD and all(distance > DISTINCT for distance in apart):
-            distinct.append(pose)
-    return distinct
+    poses.sort(key=lambda pose: _cost(pose) * abs(pose.score) - pose.score)
+    linear, offset = np.array([pose.linear for pose in poses]), np.array([pose.offset for pose in poses])
+    return [poses[k] for k in distinct_poses(linear, offset, 1 + 3 * _CROWD)]
 
 
 def _worth_following(first: Pose, rivals: list[Pose]) -> list[Pose]:

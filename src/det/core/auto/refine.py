@@ -9,8 +9,8 @@ import numpy as np
 
 from det.core.landmarks import Landmarks
 from det.core.parallel import in_background
+from det.core.small_matrices import principal_axes
 from det.core.stage import Stage
-from det.core.voxels import group_sums
 
 from .pair import Pair
 from .patterns import Agreement, Metric, forces, shared_mass
@@ -64,6 +64,10 @@ def refine(pair: Pair, start: Move, *, batch_effect: bool, landmarks: Landmarks 
             places = move(nodes.points)
             if thorough and round_:
                 source = _planes(pair.source, move, nodes)
+            if thorough and finer:
+                # The source's planes depend only on the map's strain, which hardly changes in two more rounds.
+                # Started here, their Python runs beside this thread's kernel, and their kernel beside its Python.
+                upcoming = in_background(partial(prepare, finer, move))
             target = Planes.at(pair.target.smoother, places, bandwidth)
             mass = shared_mass(source, target)
             used = nodes.in_overlap(mass)
@@ -72,9 +76,6 @@ def refine(pair: Pair, start: Move, *, batch_effect: bool, landmarks: Landmarks 
             if thorough:
                 metric = Metric.of(source, target, mass, batch_effect=batch_effect)
             gradient, precision = nodes.by_patch(forces(source, target, mass, metric))
-            if thorough and finer:
-                # The source's planes depend only on the map's strain, which hardly changes in two more rounds.
-                upcoming = in_background(partial(prepare, finer, move))
             before = move(regression.points)
             if landmarks is not None:
                 pull, weight = _springs(landmarks.target - before[len(centres) :], noise)
@@ -129,19 +130,23 @@ class _Nodes:
         y, x = slice(1, 1 + n_dims), slice(1 + n_dims, None)
         gradients, precisions = np.zeros((self.n_patches, n_dims)), np.zeros((self.n_patches, n_dims, n_dims))
         for term in terms:
-            sums = group_sums(self.patch, term.reshape(-1, len(self.patch)).T, n_groups=self.n_patches)
-            sums = sums.reshape(-1, *term.shape[:2])
-            gradient, curvature = (sums[:, 0, y] + sums[:, 0, x]) / 2, (sums[:, y, x] + sums[:, x, y]) / 2
-            variance = (sums[:, y, y] + sums[:, x, x] + 2 * curvature) / 4
-            strengths, directions = np.linalg.eigh(curvature)
+            cross = term[y, x] + term[x, y]
+            parts = (term[:1, y] + term[:1, x]) / 2, cross / 2, (term[y, y] + term[x, x] + cross) / 4
+            gradient, curvature, variance = (self._sums(part) for part in parts)
+            strengths, directions = principal_axes(curvature)
             signal, total = strengths.sum(1), np.einsum("pii->p", variance) + 1e-12
             prior = 2 * np.median(total)  # a patch's own share is noisy, so it is drawn towards that of all
             share = (signal + prior * max(signal.sum(), 0) / total.sum()) / (total + prior)
             share = np.clip(share, 0, 1)[:, None, None]
             positive = (directions * np.maximum(strengths, 0)[:, None]) @ directions.swapaxes(1, 2)
-            gradients += share[:, 0] * gradient
+            gradients += (share * gradient)[:, 0]
             precisions += share * (0.7 * positive + 0.3 * share * variance)
         return _STRIDE * gradients / self.bandwidth, precisions / self.bandwidth**2
+
+    def _sums(self, matrices: np.ndarray) -> np.ndarray:
+        """Patches × rows × columns, from rows × columns × nodes."""
+        sums = [[np.bincount(self.patch, entry, self.n_patches) for entry in row] for row in matrices]
+        return np.array(sums).transpose(2, 0, 1)
 
 
 def _prepared(source: Tissue, patch_of_site: np.ndarray, bandwidth: float, move: Move) -> tuple[_Nodes, Planes]:

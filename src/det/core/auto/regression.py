@@ -1,6 +1,7 @@
 """The coherence prior's posterior from noisy displacements, with its stiffness and smoothness learnt from them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -8,7 +9,10 @@ from scipy.linalg import solve_triangular
 from det.core.coherence import GaussianCoherence, gaussian_coherence
 from det.core.fields import gaussian_kernel
 from det.core.parallel import parallel_map
+from det.core.small_matrices import principal_axes
 from det.core.stage import Stage
+
+from .ridge import Ridge
 
 # Lengths are in units of the smaller slice's pooled standard deviation.
 WIDTHS = 0.7 * np.sqrt(2) ** np.arange(-3, 4)
@@ -27,8 +31,9 @@ _CAUTION = 2.0
 class Observations:
     """A displacement at each point, known to a precision matrix that may be singular, up to one noise factor."""
 
-    roots: np.ndarray  # points × D × D: Q, with QᵀQ the precision
-    values: np.ndarray  # points × D: Q times the displacement
+    precisions: np.ndarray  # points × D × D
+    pulls: np.ndarray  # points × D: the precision times the displacement
+    misfit: float  # of the field that is zero
     count: int  # of the values that carry information
 
     @classmethod
@@ -36,12 +41,16 @@ class Observations:
         cls, displacement: np.ndarray, gradient: np.ndarray, precision: np.ndarray, used: np.ndarray
     ) -> "Observations":
         """One Newton step from `displacement`. Only the `used` points count towards the noise."""
-        strengths, directions = np.linalg.eigh(precision)
+        strengths, directions = principal_axes(precision)
         strengths = np.maximum(strengths, 1e-6 * strengths.mean() + 1e-12)
-        roots = (directions * np.sqrt(strengths)[:, None]).swapaxes(1, 2)
-        values = np.einsum("pij,pj->pi", roots, displacement)
-        values += np.einsum("pji,pj->pi", directions, gradient) / np.sqrt(strengths)
-        return cls(roots, values, int((strengths[used] > 1e-3 * np.median(strengths[used])).sum()))
+        along = strengths * np.einsum("pij,pi->pj", directions, displacement)
+        along += np.einsum("pij,pi->pj", directions, gradient)
+        return cls(
+            np.einsum("pik,pk,pjk->pij", directions, strengths, directions),
+            np.einsum("pij,pj->pi", directions, along),
+            float((along**2 / strengths).sum()),
+            int((strengths[used] > 1e-3 * np.median(strengths[used])).sum()),
+        )
 
 
 @dataclass(frozen=True)
@@ -94,8 +103,10 @@ class Posterior:
 
     def covariance(self, points: np.ndarray) -> np.ndarray:
         """Of each point's displacement: points × D × D."""
-        identity = np.broadcast_to(np.eye(points.shape[1]), (len(points), points.shape[1], points.shape[1]))
-        design = _design(identity, points, self.basis(points))
+        identity = np.eye(points.shape[1])
+        design = np.dstack([_pose_functions(points), np.kron(identity, self.basis(points)[:, None])]).reshape(
+            points.size, -1
+        )
         spread = solve_triangular(np.linalg.cholesky(self.system), design.T, lower=True).reshape(-1, *points.shape)
         # Away from the fitted points, the basis spans less and less of the prior.
         unspanned = (
@@ -124,47 +135,56 @@ class Regression:
         """The posterior at one width, with the stiffness and the noise that have the most evidence."""
         if choice not in self._bases:
             basis = Basis.of(self.points, self.support, WIDTHS[choice])
-            self._bases[choice] = basis, basis(self.points)
+            self._bases[choice] = basis, np.ascontiguousarray(basis(self.points).T)
         basis, functions = self._bases[choice]
-        design, values = _design(observations.roots, self.points, functions), observations.values.ravel()
-        n_dims, n_pose = self.points.shape[1], design.shape[1] - functions.shape[1] * self.points.shape[1]
-        system, projected = design.T @ design, design.T @ values
+        system, projected = _normal_equations(observations, self._of_pose, functions)
+        n_pose = self._of_pose.shape[2]
         system[range(n_pose), range(n_pose)] += 1 / np.r_[[_POSE_SPREAD] * (n_pose - 1), _SCALE_SPREAD] ** 2
 
-        # With the pose integrated out and the rest diagonalised, each stiffness costs a sum.
+        # The pose is integrated out, which leaves a ridge regression.
         coupling = system[:n_pose, n_pose:]
         eliminated = np.linalg.solve(system[:n_pose, :n_pose], np.column_stack([coupling, projected[:n_pose]]))
-        reduced = system[n_pose:, n_pose:] - coupling.T @ eliminated[:, :-1]
-        strengths, directions = np.linalg.eigh(reduced)
-        strengths, along = (
-            np.maximum(strengths, 0),
-            directions.T @ (projected[n_pose:] - coupling.T @ eliminated[:, -1]),
+        ridge = Ridge(
+            system[n_pose:, n_pose:] - coupling.T @ eliminated[:, :-1],
+            projected[n_pose:] - coupling.T @ eliminated[:, -1],
         )
-        unexplained = values @ values - projected[:n_pose] @ eliminated[:, -1]
-        ratios, count = _STIFFNESSES[:, None], max(observations.count - n_pose, 1)
-        noise = np.maximum((unexplained - (along**2 / (strengths + ratios)).sum(1)) / count, 1e-3)
-        evidence = -(count * np.log(noise) + np.log1p(strengths / ratios).sum(1)) / 2
+        explained, complexity = ridge.path(_STIFFNESSES)
+        unexplained = observations.misfit - projected[:n_pose] @ eliminated[:, -1] - explained
+        count = max(observations.count - n_pose, 1)
+        noise = np.maximum(unexplained / count, 1e-3)
+        evidence = -(count * np.log(noise) + complexity) / 2
         evidence -= (
             noise / _STIFFNESSES / _LARGEST_AMPLITUDE**2 / 2 + _NARROW_PENALTY * min(choice - USUAL_WIDTH, 0) ** 2
         )
         best = int(evidence.argmax())
 
         ratio = _CAUTION * _STIFFNESSES[best]
-        coefficients = directions @ (along / (strengths + ratio))
+        coefficients = ridge.solve(ratio)
         pose = eliminated[:, -1] - eliminated[:, :-1] @ coefficients
-        system[range(n_pose, len(system)), range(n_pose, len(system))] += _STIFFNESSES[best]
+        system.flat[n_pose * (len(system) + 1) :: len(system) + 1] += _STIFFNESSES[best]
         fit = float(evidence[best]), float(ratio / noise[best]), float(noise[best])
-        return Posterior(basis, choice, *fit, pose, coefficients.reshape(n_dims, -1), system)
+        return Posterior(basis, choice, *fit, pose, coefficients.reshape(self.points.shape[1], -1), system)
+
+    @cached_property
+    def _of_pose(self) -> np.ndarray:
+        return _pose_functions(self.points)
 
 
-def _design(roots: np.ndarray, points: np.ndarray, functions: np.ndarray) -> np.ndarray:
-    """How each observed value depends on the pose and on each axis's coefficients."""
-    of_pose, (n_points, n_dims), rank = roots @ _pose_functions(points), points.shape, functions.shape[1]
-    design = np.empty((n_points, n_dims, of_pose.shape[2] + n_dims * rank))
-    design[..., : of_pose.shape[2]] = of_pose
-    for axis, start in enumerate(range(of_pose.shape[2], design.shape[2], rank)):
-        np.multiply(roots[..., axis, None], functions[:, None], out=design[..., start : start + rank])
-    return design.reshape(points.size, -1)
+def _normal_equations(
+    observations: Observations, of_pose: np.ndarray, functions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the pose and then each axis's coefficients. `functions` is K × points."""
+    (_, n_dims, n_pose), rank = of_pose.shape, len(functions)
+    pulled = np.dstack([observations.precisions @ of_pose, observations.pulls])
+    both = np.empty((n_pose + n_dims * rank, n_pose + n_dims * rank + 1))
+    axes, shared = [slice(n_pose + d * rank, n_pose + (d + 1) * rank) for d in range(n_dims)], [*range(n_pose), -1]
+    both[:n_pose, shared] = of_pose.reshape(-1, n_pose).T @ pulled.reshape(-1, n_pose + 1)
+    for d, axis in enumerate(axes):
+        both[axis, shared] = functions @ pulled[:, d]
+        both[:n_pose, axis] = both[axis, :n_pose].T
+        for e, other in enumerate(axes[: d + 1]):
+            both[axis, other] = both[other, axis] = (functions * observations.precisions[:, d, e].copy()) @ functions.T
+    return both[:, :-1], both[:, -1]
 
 
 def _pose_functions(points: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ class Slices:
         # Features on quite different scales cannot be on one.
         comparable = not batch_effect or 1 / 3 < own_y.scale / own_x.scale < 3
         sides = (y, own_x if comparable else own_y), (x, own_x)
-        y, x = parallel_map(lambda side: side[0].with_features(side[1](side[0].features)), sides)
+        y, x = parallel_map(lambda side: side[0].with_features(side[1].in_float32(side[0].features)), sides)
         if all(
             (tissue.features[1] != tissue.features[0]).any() or np.ptp(tissue.features, axis=0).any()
             for tissue in (y, x)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from det.core.jit import kernel
-from det.core.parallel import parallel_map, pieces
-from det.core.simd import LANES, aligned_empty, exp2, load, maximum, splat, splat_at, store
+from det.core.parallel import share_out
+from det.core.simd import LANES, aligned_empty, claim, exp2, load, maximum, splat, splat_at, store
 from det.core.tiles import Tiles, gather, nested_boxes
 
-Finish = Callable[[int, int, np.ndarray], None]
+Finish = Callable[[np.ndarray, np.ndarray], None]
 
 REACH = 3.2  # in bandwidths. The Gaussian is lowered to end at 0 there, so that no sum depends on the tiling.
 PEAK = 1 - np.exp(-(REACH**2) / 2)
@@ -38,7 +38,7 @@ class Smoother:
     def moments(self, nodes: np.ndarray, bandwidth: float, finish: Finish) -> np.ndarray:
         """The sums, then Σ w·row·(point − node)/bandwidth along each axis, padded for kernels.
 
-        `finish(first, stop, out)` follows on each run of tiles, in the thread whose cache holds it.
+        `finish(tiles, out)` follows in each thread, on the tiles that its cache holds.
         """
         return self._layers(1 + nodes.shape[1], nodes, bandwidth, finish)
 
@@ -48,19 +48,19 @@ class Smoother:
         out = aligned_empty(count * width * (len(tiles.boxes) | 1) * LANES).reshape(count, width, -1)
         shared = tiles.coordinates, tiles.boxes, self.points, self.boxes, self.table, float(bandwidth)
 
-        def smooth(piece: tuple[int, int]) -> None:
+        def smooth(counter: np.ndarray) -> None:
             scratch = aligned_empty(2 * len(self.points) * LANES), np.empty(len(self.points) + 1, np.intp)
-            _smooth(*piece, *shared, *scratch, out)
-            finish(*piece, out)
+            done = np.empty(len(tiles.boxes), np.intp)
+            finish(done[: _smooth(counter, done, *shared, *scratch, out)], out)
 
-        parallel_map(smooth, pieces(len(tiles.boxes), 6))
+        share_out(smooth, min(len(tiles.boxes), 8))
         return out
 
 
 @kernel
 def _smooth(
-    first: int,
-    stop: int,
+    counter: np.ndarray,
+    done: np.ndarray,
     nodes: np.ndarray,
     node_boxes: np.ndarray,
     points: np.ndarray,
@@ -70,11 +70,15 @@ def _smooth(
     work: np.ndarray,
     found: np.ndarray,
     out: np.ndarray,
-) -> None:
+) -> int:
+    """Fill `out` for the tiles that this thread claims. List them in `done`, and return their number."""
     n_dims, (n_layers, width, n_nodes) = points.shape[1], out.shape
     zero, lowering, per_bandwidth = splat(0.0), splat(1 - PEAK), splat(1 / bandwidth)
     minus_sharpness = splat(-1.4426950408889634 / (2 * bandwidth * bandwidth))
-    for tile in range(first, stop):
+    for n_done in range(len(done)):
+        tile = done[n_done] = claim(counter)
+        if tile >= len(done):
+            return n_done
         x, count = tile * n_dims * LANES, gather(node_boxes[tile], REACH * bandwidth, points, point_boxes, found)
         for i in range(count):
             squared = zero
@@ -98,3 +102,4 @@ def _smooth(
                 store(out, at + n_nodes, s1)
                 store(out, at + 2 * n_nodes, s2)
                 store(out, at + 3 * n_nodes, s3)
+    return len(done)

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from det.core.stage import Stage, determinants
+from det.core.small_matrices import determinants
+from det.core.stage import Stage
 
 _LEAST_AREA = 0.2  # of what the linear part gives: far enough from 0 that no fold hides between the probes
 

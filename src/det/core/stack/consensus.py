@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from det.core.overlap import overlap
+from det.core.overlap import coverage
 from det.core.transfer import LEAST_OVERLAP
 
 _BANDWIDTH = 0.5  # of the distance to a cell's fourth neighbour: a spot's own ring of spots counts little
@@ -18,13 +18,13 @@ def template_points(slices: Sequence[np.ndarray], first: int) -> np.ndarray:
     points = slices[first]
     for k, own in enumerate(slices):
         if k != first:
-            points = np.vstack([points, own[overlap(own, points)[0] < LEAST_OVERLAP]])
+            points = np.vstack([points, own[coverage(own, points) < LEAST_OVERLAP]])
     return points
 
 
 def averaging_weights(template: np.ndarray, cells: np.ndarray) -> sp.csr_array:
     """Template points × cells. A row sums to 1 where the slice has tissue, and is empty elsewhere."""
-    covered = overlap(template, cells)[0] >= LEAST_OVERLAP
+    covered = coverage(template, cells) >= LEAST_OVERLAP
     tree = KDTree(cells)
     own, wanted = _spacing(tree), _spacing(KDTree(template))
     count = min(int(np.clip(_NEIGHBOURS[0] * (wanted / own) ** cells.shape[1], *_NEIGHBOURS)), len(cells))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from det.core.auto.verdict import LEAST_EVIDENCE
-from det.core.overlap import overlap
+from det.core.overlap import coverage
 from det.core.points import Points
 from det.core.register import register
 from det.core.transform import Transform
@@ -79,7 +79,7 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
         source.coordinates, target.coordinates, source.features, target.features, **options, progress=False, quiet=True
     )
     sites, has_landmarks = _even_sites(source.coordinates), options.get("landmarks") is not None
-    shared = overlap(fit.transform(sites), target.coordinates[:: 1 + len(target) // 20_000])[0] > 0.5
+    shared = coverage(fit.transform(sites), target.coordinates[:: 1 + len(target) // 20_000]) > 0.5
     scores = {name: float(fit.diagnostics.get(name, np.nan)) for name in SCORES}
     if shared.sum() >= _LEAST_MATCHES:
         sites = sites[shared]

@@ -17,7 +17,7 @@ from det._adata.stack import Section
 from det._adata.stack_inputs import Keys, Opened
 from det._adata.stack_results import REPORTS, in_steps
 from det._files import atomic_path, write_csv
-from det.core.overlap import overlap
+from det.core.overlap import coverage
 from det.core.parallel import threads
 from det.core.pose import describe
 from det.core.progress import progress_bar
@@ -150,7 +150,7 @@ class Output:
             scores = scores_of(opened, self.basis)
             features.append(None if scores is None else scores[np.maximum(opened.fitted.cumsum() - 1, 0)])
         source = giving.adata if giver.section.rows is None else giving.adata[giver.section.rows]
-        arrays = points[0], points[1], features[0], features[1], overlap(points[0], points[1])[1]
+        arrays = points[0], points[1], features[0], features[1], coverage(points[1], points[0])
         return label_columns(source, self.placed.params["label_key"], *arrays)
 
 
