@@ -12,6 +12,8 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 def kernel(function: Callable[..., Any], **more: Any) -> Callable[..., Any]:
     """Compile `function` at its first call. Pass it one set of types only: each new set compiles again."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+    # A call would reach one copy of a kernel just after compiling and another from the cache, which round differently.
+    options["forceinline"] = True
     try:
         return numba.njit(cache=True, **options, **more)(function)
     except RuntimeError:  # no folder is writable
