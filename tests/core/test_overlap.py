@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from det.core import overlap as module
-from det.core.overlap import overlap
+from det.core.overlap import coverage, overlap
 
 
 def cells(n, low=0.0, high=1.0, seed=0, n_dims=2):
@@ -76,3 +76,10 @@ def test_large_slices_are_pooled(monkeypatch):
 def test_two_samples_of_one_tissue_leave_no_cell_outside(n):
     for seed in range(5):
         assert min(values.min() for values in overlap(cells(n, seed=seed), cells(n, seed=seed + 10))) >= 0.5
+
+
+def test_coverage_is_one_side_of_the_overlap():
+    first, second = np.random.default_rng(0).random((2, 800, 2))
+    first += [0.5, 0]
+    np.testing.assert_array_equal(coverage(first, second), overlap(first, second)[0])
+    assert coverage(first, second).mean() == pytest.approx(0.55, abs=0.1)

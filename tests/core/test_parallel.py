@@ -3,6 +3,7 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import domains
 import numpy as np
@@ -11,7 +12,7 @@ from numba.core.dispatcher import Dispatcher
 from threadpoolctl import threadpool_info
 
 import det
-from det.core.parallel import in_background, n_threads, parallel_map, threads
+from det.core.parallel import in_background, n_threads, parallel_map, share_out, threads
 
 
 def blas_threads():
@@ -78,6 +79,18 @@ print(tiles.gather(box, 1.0, points, tiles.nested_boxes(points), found), type(ti
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["1", "NullCache"]
 
 
+@pytest.mark.slow
+def test_the_run_that_compiles_gives_the_same_bits_as_those_that_load(tmp_path):
+    script = """
+import det, stacks
+for section in det.tl.align_stack(stacks.small(3), copy=True, progress=False):
+    print(section.obsm["spatial_aligned"].tobytes().hex())
+"""
+    where = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "cwd": Path(domains.__file__).parent}
+    compiled, loaded = (subprocess.check_output([sys.executable, "-c", script], **where) for _ in range(2))
+    assert compiled == loaded
+
+
 def test_importing_det_loads_nothing_heavy():
     script = "import sys, det; print(*{'numba', 'scanpy', 'squidpy', 'matplotlib', 'dask'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
@@ -97,6 +110,61 @@ def test_background_work_runs_beside_the_caller():
     with threads(2):
         other = in_background(meeting.wait)
         assert {meeting.wait(), other()} == {0, 1}
+
+
+def test_a_thread_that_waits_helps_with_the_work_that_it_waits_for():
+    started, meeting = threading.Event(), threading.Barrier(2, timeout=30)
+
+    def nested():
+        started.set()
+        return parallel_map(lambda _: meeting.wait(), range(2))
+
+    with threads(2):
+        result = in_background(nested)
+        assert started.wait(30)
+        assert set(result()) == {0, 1}
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_nested_maps_keep_their_order_and_pass_on_their_errors(count):
+    def table(divisor):
+        return parallel_map(lambda row: parallel_map(lambda column: row * column / divisor, range(7)), range(9))
+
+    with threads(count):
+        assert parallel_map(table, [1, 2]) == [(np.outer(range(9), range(7)) / k).tolist() for k in (1, 2)]
+        with pytest.raises(ZeroDivisionError):
+            parallel_map(table, [1, 0, 2])
+        assert parallel_map(abs, [-1, -2]) == [1, 2]
+
+
+def test_ctrl_c_ends_the_nested_work_of_other_threads_and_leaves_no_thread():
+    before, started, done = set(threading.enumerate()), threading.Event(), []
+
+    def work(item):
+        started.set()
+        time.sleep(0.01)
+        done.append(item)
+
+    def interrupted():
+        with threads(2):
+            in_background(lambda: parallel_map(work, range(500)))
+            assert started.wait(30)
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert len(done) < 100
+    assert set(threading.enumerate()) <= before
+
+
+@pytest.mark.parametrize(("count", "most", "n_calls"), [(1, 8, 1), (3, 8, 3), (3, 2, 2)])
+def test_shared_out_calls_have_one_counter(count, most, n_calls):
+    counters = []
+    with threads(count):
+        share_out(counters.append, most)
+    assert len(counters) == n_calls
+    assert all(counter is counters[0] for counter in counters)
+    assert counters[0].tolist() == [0]
 
 
 def test_each_kernel_is_compiled_once_whatever_the_input():

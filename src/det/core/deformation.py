@@ -1,7 +1,7 @@
 """Step (b) of Algorithm 1: the posterior of the displacement field."""
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from .parallel import chunks, parallel_map
 
@@ -32,8 +32,9 @@ def fit_deformation(
     system, pull = _normal_equations(factor, residuals, precisions)
     # Once σ has collapsed, rounding in the product above can outweigh a small stiffness.
     system.flat[:: len(system) + 1] += max(stiffness, 1e-14 * system.trace())
-    root = cholesky(system, lower=True, check_finite=False)
-    coefficients = cho_solve((root, True), pull, check_finite=False)
+    root, coefficients, failed = lapack.dposv(system, pull, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The deformation's system is not positive definite. Raise the level's stiffness.")
     if not with_variance:
         return coefficients, np.zeros(len(factor))
     return coefficients, (solve_triangular(root, factor.T, lower=True, check_finite=False) ** 2).sum(0)

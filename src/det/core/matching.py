@@ -29,11 +29,7 @@ class Matches:
     scatter: float  # Σ p_mn |x_n − ŷ_m|²
     feature_scatter: np.ndarray  # Σ p_mn (f_x − f_y)(f_x − f_y)ᵀ, or its diagonal
     inlier: np.ndarray  # ν′: the probability that each target point has a match
-
-    @property
-    def n_matched(self) -> float:
-        """N̂."""
-        return float(self.mass.sum())
+    n_matched: float  # N̂
 
 
 class Matcher:
@@ -50,9 +46,7 @@ class Matcher:
         self.target, self.level, self.rng = target, level, rng
         self.source_features, self.target_features = source_features, target_features
         # As precise as the kernel's products, with which they are summed.
-        self.source_squares, self.target_squares = (
-            np.square(features, dtype=np.float32) for features in (source_features, target_features)
-        )
+        self.source_squares = np.square(source_features, dtype=np.float32)
         self.exponent = feature_exponent(level, target.shape[1], target_features.shape[1])
         rate = level.outlier_rate
         odds = np.log(rate / (1 - rate)) if rate else -np.inf
@@ -65,16 +59,11 @@ class Matcher:
         # With the squares expanded, a pair's log weight is a product of features plus a term of each side alone.
         if covariance.ndim == 2:
             precision = self.exponent * np.linalg.inv(covariance)
-            source_term, target_term = (
-                ((side @ precision) * side).sum(1) for side in (self.source_features, self.target_features)
-            )
+            source_term = ((self.source_features @ precision) * self.source_features).sum(1)
             log_determinant = np.linalg.slogdet(2 * np.pi * covariance)[1]
         else:
             precision = self.exponent / covariance
-            source_term, target_term = (
-                (squares @ precision.astype(np.float32)).astype(np.float64)
-                for squares in (self.source_squares, self.target_squares)
-            )
+            source_term = self.source_squares @ precision.astype(np.float32)
             log_determinant = np.log(2 * np.pi * covariance).sum()
         log_normaliser = (moved.shape[1] * np.log(2 * np.pi * sigma**2) + self.exponent * log_determinant) / 2
         log_outlier = self.log_outlier + log_normaliser
@@ -84,25 +73,25 @@ class Matcher:
             sides = (moved, self.source_features), (self.target, self.target_features)
             sums = nystrom_sums(*sides, log_prior, log_outlier, sigma, precision, self.level.matching_rank, self.rng)
         if sums is None:
-            sums = self._tiled_sums(moved, log_prior - source_term / 2, log_outlier + target_term / 2, sigma, precision)
-        mass, pull, scatter, inlier, cross = sums
+            sums = self._tiled_sums(moved, log_prior - source_term / 2, log_outlier, sigma, precision)
+        mass, pull, scatter, inlier, differences = sums
 
         if covariance.ndim == 2:
-            source, target = self.source_features, self.target_features
-            feature_scatter = (target.T * inlier) @ target + (source.T * mass) @ source - cross - cross.T
+            feature_scatter = (differences + differences.T) / 2 + (self.source_features.T * mass) @ self.source_features
         else:
-            feature_scatter = _weighted(inlier, self.target_squares) + _weighted(mass, self.source_squares) - 2 * cross
-        return Matches(mass, pull, scatter, feature_scatter, inlier)
+            feature_scatter = differences + _weighted(mass, self.source_squares)
+        return Matches(mass, pull, scatter, feature_scatter, inlier, float(mass.sum()))
 
     def _tiled_sums(
         self, moved: np.ndarray, log_prior: np.ndarray, log_outlier: np.ndarray, sigma: float, precision: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray, np.ndarray]:
-        """ν, the pull, the scatter, ν′ and F_x Pᵀ F_yᵀ (or its diagonal), from the kernel."""
+        """ν, the pull, the scatter, ν′ and Σ p f_x (f_x − 2 f_y)ᵀ (or its diagonal), from the kernel."""
         n_source, n_target, n_features = len(moved), len(self.target), len(precision)
         n_tiles, width, _ = self.target_lanes.shape
-        target_lanes, scales = self.target_lanes, np.zeros(width, np.float32)
+        mixed, scales, expected = self.target_lanes, np.zeros(width, np.float32), None
         if precision.ndim == 2:
-            target_lanes, scales[:] = in_lanes(in_fours(self.target_features @ precision)), _LOG2_E
+            mixed, scales[:] = in_lanes(in_fours(self.target_features @ precision)), _LOG2_E
+            expected = np.empty_like(mixed)
         else:
             scales[:n_features] = _LOG2_E * precision
         shift = log_prior.max()
@@ -110,22 +99,24 @@ class Matcher:
         outlier_lanes[:n_target] = _LOG2_E * (log_outlier - shift)
         source = np.ascontiguousarray(moved, np.float32)
         shared = (
-            *(self.tiles.coordinates, self.tiles.boxes, target_lanes, outlier_lanes),
+            *(self.tiles.coordinates, self.tiles.boxes, self.target_lanes, mixed, outlier_lanes),
             *(source, nested_boxes(source), self.source_rows, (_LOG2_E * (log_prior - shift)).astype(np.float32)),
             *(scales, float(_LOG2_E / (2 * sigma**2)), self._reach(moved, sigma)),
         )
-        inlier, expected = np.empty(n_tiles * LANES), aligned_empty(target_lanes.size).reshape(target_lanes.shape)
+        inlier = np.empty(n_tiles * LANES)
 
         def match(piece: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, float]:
             scratch = aligned_empty((n_source + width + 8) * LANES), np.empty(n_source + 4, np.intp)
-            sums, cross = np.zeros((moved.shape[1] + 1, n_source)), np.zeros(width)
-            return sums, cross, match_tiles(*piece, *shared, *scratch, sums, inlier, expected, cross)
+            means = aligned_empty(width * LANES).reshape(1, width, LANES) if expected is None else expected
+            sums, differences = np.zeros((moved.shape[1] + 1, n_source)), np.zeros(width)
+            return sums, differences, match_tiles(*piece, *shared, *scratch, sums, inlier, means, differences)
 
-        parts = parallel_map(match, pieces(n_tiles, int(np.clip(2 ** np.round(np.log2(n_tiles / 12)), 1, 64))))
-        sums, cross, scatter = (reduce(iadd, each) for each in zip(*parts, strict=True))
-        if precision.ndim == 2:
-            cross = (self.target_features.T * inlier[:n_target]) @ in_rows(expected, n_target)[:, :n_features]
-        return sums[-1], sums[:-1].T, scatter, inlier[:n_target], cross[:n_features]
+        parts = parallel_map(match, pieces(n_tiles, int(np.clip(2 ** np.round(np.log2(n_tiles / 16)), 1, 64))))
+        sums, differences, scatter = (reduce(iadd, each) for each in zip(*parts, strict=True))
+        if expected is not None:
+            own, means = self.target_features, in_rows(expected, n_target)[:, :n_features]
+            differences = (own.T * inlier[:n_target]) @ (own - 2 * means)
+        return sums[-1], sums[:-1].T, scatter, inlier[:n_target], differences[:n_features]
 
     def _reach(self, moved: np.ndarray, sigma: float) -> np.ndarray:
         """How far from each tile's box a source point can matter."""

@@ -19,6 +19,7 @@ def match_tiles(
     target: np.ndarray,
     target_boxes: np.ndarray,
     target_features: np.ndarray,
+    mixed_features: np.ndarray,
     log_outlier: np.ndarray,
     source: np.ndarray,
     source_boxes: np.ndarray,
@@ -32,27 +33,31 @@ def match_tiles(
     sums: np.ndarray,
     inlier: np.ndarray,
     expected: np.ndarray,
-    cross: np.ndarray,
+    differences: np.ndarray,
 ) -> float:
     """Reduce the columns of P that belong to tiles `first` to `stop`; return their Σ p |x − ŷ|².
 
-    The base-2 log weight of a pair is `log_prior[m] + Σ precision · f_y · f_x − sharpness · |x − ŷ|²`,
-    and competes with `log_outlier[n]`. Adds Σ p (x − ŷ) and ν to the columns of `sums`, and writes ν′ to `inlier`
-    and each target point's mean matched features to `expected`. Adds Σ p f_x f_y to `cross`.
+    The base-2 log weight of a pair is `log_prior[m] + Σ precision · mixed · (f_y − f_x / 2) − sharpness · |x − ŷ|²`,
+    and competes with `log_outlier[n]`. `mixed_features` are the target's, times any full precision matrix.
+    Adds Σ p (x − ŷ) and ν to the columns of `sums`, and Σ p f_x (f_x − 2 f_y) to `differences`. Writes ν′ to `inlier`,
+    and each target point's mean matched features to `expected`, unless that has room for one tile only.
     `work` and `found` are scratch space.
     """
     n_dims, n_features = source.shape[1], source_features.shape[1]
-    peaks, masses, shares = 0, LANES, 2 * LANES  # places in `work`
-    scaled = 3 * LANES
+    peaks, masses, shares, norms, scaled = 0, LANES, 2 * LANES, 3 * LANES, 4 * LANES  # places in `work`
     weights = scaled + n_features * LANES
     zero, minus_sharpness = splat(0.0), splat(-sharpness)
     scatter = 0.0
     for tile in range(first, stop):
         x, f_x, lane_0 = tile * n_dims * LANES, tile * n_features * LANES, tile * LANES
         count = gather(target_boxes[tile], reach[tile], source, source_boxes, found)
+        norm, means = zero, f_x if len(expected) > 1 else 0
         for k in range(n_features):
-            store(work, scaled + k * LANES, load(target_features, f_x + k * LANES) * splat_at(precision, k))
-            store(expected, f_x + k * LANES, zero)
+            column = load(mixed_features, f_x + k * LANES) * splat_at(precision, k)
+            norm = norm + column * load(target_features, f_x + k * LANES)
+            store(work, scaled + k * LANES, column)
+            store(expected, means + k * LANES, zero)
+        store(work, norms, norm)
 
         # Log weights, four source points at a time, so that each load of the target feeds four sums.
         for i in range(count, count + 3):
@@ -92,7 +97,7 @@ def match_tiles(
         # so lanes hold shares of the tile's largest, which is kept in float64.
         largest = 0.0
         for lane in range(LANES):
-            odds = math.exp(math.log(2.0) * (log_outlier[lane_0 + lane] - work[peaks + lane]))
+            odds = math.exp(math.log(2.0) * (log_outlier[lane_0 + lane] + work[norms + lane] / 2 - work[peaks + lane]))
             matched = work[masses + lane] / (work[masses + lane] + odds) if count else 0.0
             inlier[lane_0 + lane] = matched
             largest = matched if matched > largest else largest
@@ -123,7 +128,7 @@ def match_tiles(
 
         for run in range(0, kept, _RUN):
             for k in range(0, n_features, 4):
-                at = f_x + k * LANES
+                at = means + k * LANES
                 e0, e1 = load(expected, at), load(expected, at + LANES)
                 e2, e3 = load(expected, at + 2 * LANES), load(expected, at + 3 * LANES)
                 for i in range(run, run + _RUN if run + _RUN < kept else kept):
@@ -137,6 +142,6 @@ def match_tiles(
                 store(expected, at + 2 * LANES, e2)
                 store(expected, at + 3 * LANES, e3)
         for k in range(n_features):
-            own, matched_features = load(target_features, f_x + k * LANES), load(expected, f_x + k * LANES)
-            cross[k] += largest * total(load(work, shares) * own * matched_features)
+            own, mean = load(target_features, f_x + k * LANES), load(expected, means + k * LANES)
+            differences[k] += largest * total(load(work, shares) * own * (own - mean - mean))
     return scatter

@@ -21,7 +21,7 @@ def nystrom_sums(
     rank: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray, np.ndarray] | None:
-    """ν, Σ p (x − ŷ), Σ p |x − ŷ|², ν′ and F_x Pᵀ F_yᵀ (or its diagonal), through `rank` of the points.
+    """ν, Σ p (x − ŷ), Σ p |x − ŷ|², ν′ and Σ p f_x (f_x − 2 f_y)ᵀ (or its diagonal), through `rank` of the points.
 
     Returns `None` where the rank is too low for these weights: a sum is not positive, or fails a spot check.
     """
@@ -50,6 +50,5 @@ def nystrom_sums(
     scatter = inlier @ (points**2).sum(1) - 2 * np.vdot(moved, matched_points) + mass @ (moved**2).sum(1)
     if (mass <= 0).any() or scatter <= 0:
         return None
-    if precision.ndim == 2:
-        return mass, pull, float(scatter), inlier, matched_features.T @ source_features
-    return mass, pull, float(scatter), inlier, (matched_features * source_features).sum(0)
+    differences = (target_features.T * inlier) @ target_features - 2 * matched_features.T @ source_features
+    return mass, pull, float(scatter), inlier, differences if precision.ndim == 2 else differences.diagonal()

@@ -154,7 +154,8 @@ def distinct_poses(linear: np.ndarray, offset: np.ndarray, most: int) -> list[in
     centres[:, :-1] = -np.einsum("pij,pi->pj", linear, offset) * ((scales > 1) / scales**2)[:, None]
     # Times a difference of two poses, these give how it turns that slice and moves its centre, in its radii.
     probes = np.dstack([np.eye(n_dims + 1, n_dims) / scales[:, None, None], centres / np.minimum(scales, 1)[:, None]])
-    poses, is_left, kept = np.dstack([linear, offset]), np.ones(n_poses, bool), []
+    poses, is_left = np.dstack([linear, offset]), np.ones(n_poses, bool)
+    kept: list[int] = []
     for k in range(n_poses):
         if is_left[k] and len(kept) < most:
             kept.append(k)

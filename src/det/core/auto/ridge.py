@@ -14,7 +14,7 @@ class Ridge:
     pull: np.ndarray
 
     def solve(self, penalty: float) -> np.ndarray:
-        """c."""
+        """The coefficients c at one λ."""
         shifted = self.system + (penalty + self._rounding) * np.eye(len(self.pull))
         return lapack.dposv(shifted, self.pull)[1]
 
