@@ -1,11 +1,13 @@
-"""Time, time by stage, and peak memory of a call."""
+"""Time, time by stage, peak memory and stopping time of a call."""
 
+import os
+import signal
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from multiprocessing import get_context
 from pkgutil import resolve_name
@@ -58,6 +60,20 @@ def measured(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, Cost]:
 def median(costs: list[Cost]) -> Cost:
     """The run of the median time."""
     return sorted(costs, key=lambda cost: cost.seconds)[len(costs) // 2]
+
+
+def stopping_time(call: Callable[[], Any], seconds: float) -> float:
+    """The longest that a call of this length runs on after Ctrl-C, at five moments of it."""
+    delays = []
+    for share in (0.05, 0.2, 0.4, 0.6, 0.8):
+        timer = threading.Timer(share * seconds, os.kill, (os.getpid(), signal.SIGINT))
+        start = time.perf_counter()
+        with suppress(KeyboardInterrupt):
+            timer.start()
+            call()
+            timer.cancel()
+        delays.append(time.perf_counter() - start - timer.interval)
+    return max(delays)
 
 
 def in_new_process(function: Callable[..., Any], *args: Any) -> Any:

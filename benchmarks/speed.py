@@ -2,11 +2,13 @@
 
     python benchmarks/speed.py [PART ...] [--reference PATH]
 
-real      the halves of the Xenium section: the paper's levels and the default, on one thread and on all,
-          `tl.align` with its preprocessing, and with --reference the authors' program
+real      the halves of the Xenium section: the paper's levels, the default, `tl.align` with its preprocessing,
+          and with --reference the authors' program
+cores     `register` on all threads against one, beside work that is wholly parallel
 step      one dense matching step against the two float32 products of its size
 scale     `register` on generated slices of each size
-counts    `tl.align` from sparse counts against scanpy's preprocessing, and the tools that follow it
+counts    `tl.align` from sparse counts against scanpy's preprocessing, the tools that follow it,
+          and how soon each stops after Ctrl-C
 storage   `tl.align` on 20,000 genes: in memory, backed on disk, and as a Dask array
 first     importing det, and the first alignment with an empty cache
 """
@@ -24,12 +26,12 @@ from tempfile import TemporaryDirectory
 
 import anndata as ad
 import numpy as np
-from measure import Cost, in_new_process, measured, median
+from measure import Cost, in_new_process, measured, median, stopping_time
 from reference import run_reference
 
 import det
 from det.core.matching import Matcher
-from det.core.parallel import n_threads, threads
+from det.core.parallel import n_threads, parallel_map, threads
 
 LEVELS = ("merfish", "auto")
 
@@ -78,18 +80,38 @@ def real(args: argparse.Namespace) -> None:
             aligned, reference = run_reference(args.reference, *arrays)
             report("the authors' program", Cost(reference, 0, {}), error(aligned, truth), memory=False)
         for levels in LEVELS:
-            # One thread and all take turns, so that a busy machine slows both. Each turn has its own seed.
-            runs = [
-                [measured(partial(det.register, *arrays, levels=levels, rng=turn, n_jobs=count)) for count in (1, None)]
-                for turn in range(7)
-            ]
-            alone, cost = (median([cost for _, cost in side]) for side in zip(*runs, strict=True))
-            aligned = np.array([fit.aligned for _, (fit, _) in runs])
-            notes = [error(aligned, truth), f"{alone.seconds / cost.seconds:.2f} × one thread"]
+            runs = [measured(partial(det.register, *arrays, levels=levels, rng=turn)) for turn in range(7)]
+            cost, notes = median([cost for _, cost in runs]), [error(np.array([fit.aligned for fit, _ in runs]), truth)]
             notes += [f"{reference / cost.seconds:.1f} × the authors'"] if reference else []
             report(f"register, {levels}", cost, *notes, memory=False)
         cost = measured(partial(det.tl.align, *xenium_halves(seed), copy=True, progress=False), 3)[1]
         report("tl.align, from counts", cost, memory=False)
+
+
+def cores(_: argparse.Namespace) -> None:
+    warm_up()
+    matrix = np.ones((400, 400), np.float32)
+
+    def products(n_jobs: int | None) -> None:
+        with threads(n_jobs):
+            parallel_map(lambda _: [(matrix @ matrix).shape for _ in range(10)], range(12 * n_threads()))
+
+    def gain(call: Callable[..., object]) -> float:
+        alone, together = (timeit.timeit(partial(call, n_jobs=count), number=1) for count in (1, None))
+        return alone / together
+
+    print("The gain from all threads: the median of 21 turns, and its quartiles")
+    for n_cells in (None, 100_000, 1_000_000):
+        slices = xenium_halves(0) if n_cells is None else det.datasets.synthetic(n_cells, n_genes=60, n_counts=40)
+        register = partial(det.register, *arrays_of(*slices)[:4], progress=False)
+        # The calls take turns, so that a busy machine slows all of them. Each turn has its own seed.
+        turns = [
+            [*(gain(partial(register, levels=levels, rng=turn)) for levels in LEVELS), gain(products)]
+            for turn in range(21)
+        ]
+        quartiles = zip((*LEVELS, "bare products"), *np.percentile(turns, [25, 50, 75], axis=0), strict=True)
+        figures = (f"{name} {middle:.2f} ({low:.2f} to {high:.2f})" for name, low, middle, high in quartiles)
+        print(f"{slices[0].n_obs:>10,} cells:", ", ".join(figures), flush=True)
 
 
 def step(_: argparse.Namespace) -> None:
@@ -173,7 +195,11 @@ def _align(folder: Path, storage: str = "in memory", *, and_more: bool = False) 
         "pl.overlay, saved": lambda: np.ravel(det.pl.overlay(source, target))[0].figure.savefig(io.BytesIO()),
     }
     for name, tool in tools.items() if and_more else ():
-        report(name, measured(tool)[1])
+        own = measured(tool)[1]
+        report(name, own, f"stops within {stopping_time(tool, own.seconds):.2f} s")
+    if and_more:
+        again = partial(det.tl.align, source, target, progress=False)
+        print(f"tl.align stops within {stopping_time(again, cost.seconds):.2f} s", flush=True)
     return cost.seconds
 
 
@@ -214,7 +240,7 @@ def first(_: argparse.Namespace) -> None:
 
 
 PARTS: dict[str, Callable[[argparse.Namespace], None]] = {
-    part.__name__: part for part in (real, step, scale, counts, storage, first)
+    part.__name__: part for part in (real, cores, step, scale, counts, storage, first)
 }
 
 

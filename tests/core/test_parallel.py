@@ -137,6 +137,37 @@ def test_nested_maps_keep_their_order_and_pass_on_their_errors(count):
         assert parallel_map(abs, [-1, -2]) == [1, 2]
 
 
+def test_of_several_errors_the_first_items_is_raised():
+    failed = threading.Event()
+
+    def work(item):
+        if item == 0:
+            assert failed.wait(30)
+            time.sleep(0.05)
+        failed.set()
+        raise ValueError(item)
+
+    with threads(2), pytest.raises(ValueError, match="0"):
+        parallel_map(work, range(2))
+
+
+def test_work_that_can_wait_gives_way_between_its_items():
+    started, done, meeting = threading.Event(), [], threading.Barrier(2, timeout=30)
+
+    def work(item):
+        started.set()
+        time.sleep(0.005)
+        done.append(item)
+        return item
+
+    with threads(2):
+        result = in_background(lambda: parallel_map(work, range(200)), can_wait=True)
+        assert started.wait(30)
+        assert set(parallel_map(lambda _: meeting.wait(), range(2))) == {0, 1}
+        assert len(done) < 200
+        assert result() == list(range(200))
+
+
 def test_ctrl_c_ends_the_nested_work_of_other_threads_and_leaves_no_thread():
     before, started, done = set(threading.enumerate()), threading.Event(), []
 

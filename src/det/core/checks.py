@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .parallel import chunks
+
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     """Refuse a value that is not one of `choices`."""
@@ -58,7 +60,7 @@ def as_table(name: str, values: Any, *, keep_float32: bool = False) -> np.ndarra
     table = table[:, None] if table.ndim == 1 else table
     if table.ndim != 2:
         raise ValueError(f"{name} has shape {table.shape}. Pass a 2-D array with one row for each point.")
-    if table.size and not (np.isfinite(table.min()) and np.isfinite(table.max())):
+    if not all(np.isfinite(table[rows]).all() for rows in chunks(len(table), 8192)):
         rows = np.flatnonzero(~np.isfinite(table).all(1))
         raise ValueError(
             f"{name} has NaN or infinite values in {len(rows)} of {len(table)} rows (the first is row {rows[0]}). "

@@ -8,6 +8,15 @@ from .parallel import chunks, parallel_map
 _ROWS = 1280
 
 
+def _parts(factor: np.ndarray) -> list[slice]:
+    return chunks(len(factor), max(_ROWS, len(factor) // 16))
+
+
+def field_at(factor: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """v̂ = L c, stored by column."""
+    return np.hstack(parallel_map(lambda rows: coefficients.T @ factor[rows].T, _parts(factor))).T
+
+
 def _normal_equations(factor: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lᵀ W L and Lᵀ W r, for weights that are not negative, from one product."""
     rank, roots = factor.shape[1], np.sqrt(weights)
@@ -18,7 +27,7 @@ def _normal_equations(factor: np.ndarray, residuals: np.ndarray, weights: np.nda
         np.multiply(residuals[rows].T, roots[rows], out=scaled[rank:])
         return scaled @ scaled.T
 
-    both = sum(parallel_map(part, chunks(len(factor), max(_ROWS, len(factor) // 16))), start=np.zeros(1))
+    both = sum(parallel_map(part, _parts(factor)), start=np.zeros(1))
     return both[:rank, :rank], both[:rank, rank:]
 
 

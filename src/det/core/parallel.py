@@ -116,11 +116,15 @@ def share_out(function: Callable[[np.ndarray], object], most: int) -> None:
     parallel_map(function, [np.zeros(1, np.intp)] * min(n_threads() if team is None else team.size, most))
 
 
-def in_background(function: Callable[[], Result]) -> Callable[[], Result]:
-    """Start `function` on a spare thread of the enclosing `threads` block. The returned call waits for its result."""
+def in_background(function: Callable[[], Result], *, can_wait: bool = False) -> Callable[[], Result]:
+    """Start `function` on a spare thread of the enclosing `threads` block. The returned call waits for its result.
+
+    If it `can_wait`, that thread turns to the caller's later work between the items of its own maps. It must then
+    hold no lock during a map.
+    """
     if (team := _own_team()) is None or team.size == 1:
         return function
-    job = team.post(lambda _: function(), [None])
+    job = team.post(lambda _: function(), [None], can_wait=can_wait)
     return lambda: team.finish(job)[0]
 
 

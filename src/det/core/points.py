@@ -8,6 +8,8 @@ import numpy as np
 from .parallel import chunks, parallel_map
 from .stage import Stage
 
+_NUMBERS_AT_ONCE = 2**17  # few enough for the cache, and enough that threads do not queue for the GIL
+
 
 @dataclass(frozen=True)
 class Points:
@@ -37,7 +39,8 @@ class Frame:
     @classmethod
     def of(cls, *tables: np.ndarray) -> "Frame":
         """The mean and the pooled standard deviation of the tables' rows together, with no copy of a table."""
-        parts = [table[rows] for table in tables for rows in chunks(len(table), 8192)]
+        n_rows = 1 + _NUMBERS_AT_ONCE // max(tables[0].shape[1], 1)
+        parts = [table[rows] for table in tables for rows in chunks(len(table), n_rows)]
         origin = parts[0][0].astype(np.float64)  # sums about one of the rows keep their digits far from zero
 
         def moments(part: np.ndarray) -> tuple[np.ndarray, float]:

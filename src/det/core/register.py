@@ -12,7 +12,7 @@ from .hierarchy import check_cost, run_levels
 from .landmarks import Landmarks
 from .level import Level
 from .overlap import coverage
-from .parallel import threads
+from .parallel import in_background, parallel_map, threads
 from .points import Frame, Points
 from .pose import describe
 from .progress import progress_bar
@@ -100,7 +100,9 @@ def register(
     >>> round(fit.diagnostics["rotation"]), round(fit.diagnostics["scale"], 2)
     (-90, 0.33)
     """
-    y, x = _points("source", source, source_features), _points("target", target, target_features)
+    sides = ("source", source, source_features), ("target", target, target_features)
+    with threads(n_jobs):
+        y, x = parallel_map(lambda side: _points(*side), sides)
     _check_pair(y, x)
     options: dict[str, Any] = {"prealigned": prealigned, "feature_normalization": feature_normalization}
     freedom, hierarchy, pairs, generator = check_options(
@@ -114,8 +116,9 @@ def register(
             details: dict[str, Any] = {}
         else:
             transform, fits, details = run_auto(y, x, freedom, bar=bar, **options)
+        general = in_background(lambda: _diagnostics(transform, fits, y.coordinates, x.coordinates, generator))
         aligned = transform(y.coordinates)
-        diagnostics = _diagnostics(transform, fits, aligned, x.coordinates, generator) | details
+        diagnostics = general() | details
         bar.update()
         is_free = hierarchy and hierarchy[-1].linear != "rigid"
         if is_free and Frame.of(aligned).scale < 0.05 * Frame.of(x.coordinates).scale:
@@ -186,12 +189,12 @@ def _check_pair(source: Points, target: Points) -> None:
 
 
 def _diagnostics(
-    transform: Transform, fits: tuple[LevelFit, ...], aligned: np.ndarray, target: np.ndarray, rng: np.random.Generator
+    transform: Transform, fits: tuple[LevelFit, ...], source: np.ndarray, target: np.ndarray, rng: np.random.Generator
 ) -> dict[str, Any]:
     """What any kind of levels can report."""
-    source, target = (points[draw(points, count, rng)] for points, count in ((aligned, 500), (target, 2000)))
+    source, target = (points[draw(points, count, rng)] for points, count in ((source, 500), (target, 2000)))
     return describe(transform.matrix[:-1, :-1]) | {
-        "overlap": float(coverage(source, target).mean()),
+        "overlap": float(coverage(transform(source), target).mean()),
         "sigma": fits[-1].sigma * Frame.of(target).scale,
         "converged": fits[-1].converged,
         "sigma_history": {str(number): fit.sigma_history for number, fit in enumerate(fits)},

@@ -1,19 +1,22 @@
 """Algorithm 1 of the paper, on normalised points."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import digamma
 
 from .coherence import GaussianCoherence, gaussian_coherence
-from .deformation import fit_deformation
+from .deformation import field_at, fit_deformation
 from .geodesic import SurfaceCoherence, surface_coherence
 from .level import Level
 from .likelihood import initial_covariance, updated_covariance
 from .matching import Matcher, Matches
+from .parallel import in_background
 from .points import Points
-from .pose import fit_pose, scale_of
+from .pose import fit_pose
 from .result import LevelFit
 from .stage import Stage
 from .tiles import spatial_order
@@ -58,18 +61,15 @@ def solve(
     order = spatial_order(source.coordinates)
     # Coordinates are stored by column here: NumPy is slow along rows of two.
     source = Points(np.asfortranarray(source.coordinates[order]), source.features[order])
+    prior = in_background(partial(_coherence, source, level, rng, tissue))
     target = target[spatial_order(target.coordinates)]
-    coherence: SurfaceCoherence | GaussianCoherence | None = None
-    if level.nonrigid and level.geodesic_weight > 0:
-        coherence = surface_coherence(source.coordinates, source.features, level, rng, tissue)
-    elif level.nonrigid:
-        coherence = gaussian_coherence(source.coordinates, level.smoothness, level.rank)
     if level.feature_weight == 0:
         source, target = source.without_features(), target.without_features()
     match = Matcher(target.coordinates, source.features, target.features, level, rng)
+    state, coherence = _initial_state(source, target, level, sigma), prior()
 
     sigmas: list[float] = []
-    state, converged = _initial_state(source, target, level, sigma), False
+    converged = False
     while len(sigmas) < level.max_iter and not converged:
         before, moved = state, state.moved
         matches = _checked(match(moved, _log_prior(state, level), state.sigma, state.covariance))
@@ -87,6 +87,16 @@ def solve(
     variances = state.variances[np.argsort(order)] if level.posterior_variance else None
     fit = LevelFit(level, state.sigma, matches.n_matched, len(sigmas), converged, np.array(sigmas), variances)
     return Stage(state.linear, state.offset, field), fit
+
+
+def _coherence(
+    source: Points, level: Level, rng: np.random.Generator, tissue: Points | None
+) -> SurfaceCoherence | GaussianCoherence | None:
+    if not level.nonrigid:
+        return None
+    if level.geodesic_weight > 0:
+        return surface_coherence(source.coordinates, source.features, level, rng, tissue)
+    return gaussian_coherence(source.coordinates, level.smoothness, level.rank)
 
 
 def _initial_state(source: Points, target: Points, level: Level, sigma: float | None) -> _State:
@@ -107,7 +117,7 @@ def _initial_state(source: Points, target: Points, level: Level, sigma: float | 
 
 def _scale(state: _State, level: Level) -> float:
     """s, which stays 1 beside an affine matrix."""
-    return float(scale_of(state.linear)) if level.linear == "similarity" else 1.0
+    return math.hypot(*state.linear[0]) if level.linear == "similarity" else 1.0
 
 
 def _log_prior(state: _State, level: Level) -> np.ndarray:
@@ -127,12 +137,14 @@ def _checked(matches: Matches) -> Matches:
 def _update_deformation(
     state: _State, source: np.ndarray, factor: np.ndarray, matched: np.ndarray, matches: Matches, level: Level
 ) -> _State:
-    residuals = (np.linalg.pinv(state.linear) @ (matched - state.offset).T).T - source
-    precisions = matches.mass * (_scale(state, level) / state.sigma) ** 2
+    scale = _scale(state, level)
+    back = np.linalg.pinv(state.linear) if level.linear == "affine" else state.linear.T / scale / scale
+    residuals = (back @ (matched - state.offset).T).T - source
+    precisions = matches.mass * (scale / state.sigma) ** 2
     coefficients, variances = fit_deformation(
         factor, residuals, precisions, level.stiffness, with_variance=level.posterior_variance
     )
-    deformed = source + (coefficients.T @ factor.T).T
+    deformed = source + field_at(factor, coefficients)
     return replace(state, deformed=deformed, coefficients=coefficients, variances=variances)
 
 

@@ -19,10 +19,20 @@ class Job:
     function: Callable[[Any], Any]
     items: Sequence[Any]
     parents: tuple["Job", ...]
+    can_wait: bool
     results: dict[int, Any] = field(default_factory=dict)
-    error: BaseException | None = None
+    errors: dict[int, BaseException] = field(default_factory=dict)
     n_taken: int = 0
     n_running: int = 0
+
+    def lets_its_waiter_run(self, other: "Job") -> bool:
+        """Work on just any job could need a lock that the waiting thread holds, or keep it for long."""
+        if other is self or self in other.parents:
+            return True
+        if not self.can_wait or other.can_wait:
+            return False
+        starter = next((job.parents for job in self.parents if job.can_wait), self.parents)
+        return other.parents[: len(starter)] == starter
 
 
 current_team: ContextVar["Team | None"] = ContextVar("team", default=None)
@@ -39,9 +49,10 @@ class Team:
         self._helpers: list[threading.Thread] = []
         self._is_closed = False
 
-    def post(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Job:
-        """Offer at least one item to the helpers."""
-        job = Job(function, items, _enclosing_jobs.get())
+    def post(self, function: Callable[[Any], Any], items: Sequence[Any], *, can_wait: bool = False) -> Job:
+        """Offer at least one item to the helpers. If it `can_wait`, other work goes before it and its nested jobs."""
+        parents = _enclosing_jobs.get()
+        job = Job(function, items, parents, can_wait or any(parent.can_wait for parent in parents))
         with self._changed:
             if self._is_closed:
                 raise CancelledError
@@ -55,11 +66,10 @@ class Team:
 
     def finish(self, job: Job) -> list[Any]:
         """Work on a job until it is done. Returns its results in order, or raises its first error."""
-        # Work on any unrelated job could need a lock that this thread holds.
-        while self._run_one(lambda other: other is job or job in other.parents, lambda: self._is_over(job)):
+        while self._run_one(job.lets_its_waiter_run, lambda: self._is_over(job)):
             pass
         if len(job.results) < len(job.items):
-            raise job.error or CancelledError
+            raise job.errors[min(job.errors)] if job.errors else CancelledError
         return [job.results[index] for index in range(len(job.items))]
 
     def close(self) -> None:
@@ -82,10 +92,12 @@ class Team:
     def _run_one(self, suits: Callable[[Job], bool], is_over: Callable[[], bool]) -> bool:
         """Wait for an item of a job that `suits`, and run it. False once the wait `is_over`."""
         with self._changed:
-            while (job := next(filter(suits, self._open), None)) is None:
-                if is_over():
-                    return False
+            while not is_over():
+                if job := min(filter(suits, self._open), key=lambda job: job.can_wait, default=None):
+                    break
                 self._changed.wait()
+            else:
+                return False
             index, job.n_taken, job.n_running = job.n_taken, job.n_taken + 1, job.n_running + 1
             if job.n_taken == len(job.items):
                 self._open.remove(job)
@@ -93,14 +105,14 @@ class Team:
         try:
             job.results[index] = job.function(job.items[index])
         except BaseException as error:
-            job.error = job.error or error
+            job.errors[index] = error
             if not isinstance(error, Exception) and threading.current_thread() not in self._helpers:
                 raise  # Ctrl-C waits for nothing
         finally:
             _enclosing_jobs.reset(token)
             with self._changed:
                 job.n_running -= 1
-                if job.error is not None and job in self._open:
+                if job.errors and job in self._open:
                     self._open.remove(job)
                 if self._is_over(job):
                     self._changed.notify_all()

@@ -14,7 +14,7 @@ from .stage import Stage
 from .transform_format import decode, encode
 from .warnings import warn
 
-_CHUNK = 4096
+_CHUNK = 8192
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,9 +8,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from det.core.jit import inner_kernel, kernel
+from det.core.parallel import chunks, parallel_map
 from det.core.simd import LANES, load, splat, total
 
 N_SEARCH_FEATURES = 16
+_LOOK_UPS = 250_000  # in one piece of work: a millisecond or two
 _MOST_CELLS = 60_000  # of the look-up grid
 # A difference of the means counts a little against a pose: it may be a batch effect, or the wrong place.
 _GAP_WEIGHT = 0.15
@@ -67,13 +69,17 @@ class PoseScore:
         points, lookup = np.ascontiguousarray(self.source[:n_patches].T, np.float32), self.lookup
         moves = np.concatenate([np.eye(*poses.shape[1:])[None], moves])  # the first scores the pose as it is
         grid = lookup.patch, lookup.shape, lookup.low, lookup.step
-        scratch = (
-            np.empty(points.shape[1], np.float32),
-            np.empty(points.shape[1], np.int32),
-            np.empty(poses.shape[1:]),
-        )
-        last_hit, limit = np.full(len(self.target_features), -1, np.intp), float(scale_range or np.inf)
-        _climb(poses, scores, moves, limit, points, *self._vectors, *grid, *scratch, last_hit)
+        shared = moves, float(scale_range or np.inf), points, *self._vectors, *grid
+
+        def climb_some(rows: slice) -> None:
+            scratch = (
+                np.empty(points.shape[1], np.float32),
+                np.empty(points.shape[1], np.int32),
+                np.empty_like(poses[0]),
+            )
+            _climb(poses[rows], scores[rows], *shared, *scratch, np.full(len(self.target_features), -1, np.intp))
+
+        parallel_map(climb_some, chunks(len(poses), 1 + _LOOK_UPS // (len(moves) * points.shape[1])))
         return poses[:, :, :-1], poses[:, :, -1], scores
 
     @cached_property

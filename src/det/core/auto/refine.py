@@ -76,6 +76,8 @@ def refine(pair: Pair, start: Move, *, batch_effect: bool, landmarks: Landmarks 
             if thorough:
                 metric = Metric.of(source, target, mass, batch_effect=batch_effect)
             gradient, precision = nodes.by_patch(forces(source, target, mass, metric))
+            if not thorough and not finer:
+                agreement = in_background(partial(Agreement.of, source, target, mass))
             before = move(regression.points)
             if landmarks is not None:
                 pull, weight = _springs(landmarks.target - before[len(centres) :], noise)
@@ -88,9 +90,8 @@ def refine(pair: Pair, start: Move, *, batch_effect: bool, landmarks: Landmarks 
             step = np.sqrt(((stage(regression.points) - before)[used] ** 2).sum(1).mean()) / bandwidth
             if not thorough and step < _SETTLED:
                 break
-    agreement = Agreement.of(source, target, mass)
     smaller = min(len(near), len(pair.target.patches(side).centres))
-    return Refinement(stage, posterior, support, agreement, used.sum() / smaller, bool(step < 3 * _SETTLED))
+    return Refinement(stage, posterior, support, agreement(), used.sum() / smaller, bool(step < 3 * _SETTLED))
 
 
 def _bandwidths(pair: Pair) -> list[float]:

@@ -56,7 +56,7 @@ class Tissue:
         coordinates, features, weights = points.coordinates, points.features, np.ones(len(points))
         axes = _own_axes(coordinates, frame)
         if len(points) > _MOST_SITES:
-            along = coordinates @ (axes / frame.scale)
+            along = ((axes / frame.scale).T @ coordinates.T).T  # by column: NumPy is slow along rows of two
             along -= frame.centre @ axes / frame.scale
             groups = voxel_groups(along, side_for(along, 0.8 * _MOST_SITES))
             weights = np.bincount(groups).astype(np.float64)
@@ -135,8 +135,8 @@ def _own_axes(coordinates: np.ndarray, frame: Frame) -> np.ndarray:
     """Principal axes, each pointing towards the longer tail."""
     centred = frame(coordinates[:: 1 + len(coordinates) // 200_000])
     axes = np.linalg.eigh(centred.T @ centred)[1]
-    along = centred @ axes
-    return axes * np.where((along * along * along).sum(0) < 0, -1, 1)
+    along = axes.T @ centred.T
+    return axes * np.where((along * along * along).sum(1) < 0, -1, 1)
 
 
 def _resolution(coordinates: np.ndarray) -> float:
