@@ -16,6 +16,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import ExitStack, suppress
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -95,25 +96,28 @@ def put_back(sections: list[ad.AnnData]) -> list[float]:
         warnings.simplefilter("ignore", det.AlignmentWarning)
         det.tl.align_stack(sections, progress=False)
         stacks.chain(sections, progress=False)
-    joint, chained = stacks.errors(sections), stacks.errors(sections, "chained")
+    for section in sections:
+        section.obsm["centred"] = section.obsm["truth"] - section.obsm["truth"].mean(0)
+    joint, chained, centred = (stacks.errors(sections, key) for key in ("spatial_aligned", "chained", "centred"))
+    thirds = [part.mean() for part in np.array_split(joint, 3)]
     areas = [np.abs(stacks.area_changes(sections, key)).max() for key in ("spatial", "spatial_aligned", "chained")]
     n_doubtful = stacks.table(sections[0], "sections")["doubtful"].sum()
-    return [joint.mean(), joint.max(), chained.mean(), chained.max(), *areas, n_doubtful]
+    return [joint.mean(), *thirds, chained.mean(), centred.mean(), *areas, n_doubtful]
 
 
 def truths(arguments: argparse.Namespace) -> None:
     folder = Path(os.environ.get("DET_SHARED", ROOT.parent / "shared")) / "data" / "sections"
-    print("| stack | joint error: mean, worst | chained | area: input, joint, chained | sections in a warning |")
-    print("| --- " * 5 + "|")
+    print("| stack | joint | by thirds | chained | slant | area: input, joint, chained | sections in a warning |")
+    print("| --- " * 7 + "|")
     for path in [*(folder / "xenium_mouse_brain").glob("*.h5ad"), *(folder / f"{name}.h5ad" for name in VOLUMES)]:
-        whole, runs = ad.read_h5ad(path), []
-        for seed in range(arguments.seeds):
-            is_flat = whole.obsm["spatial"].shape[1] == 2
-            parts = stacks.deal(whole, N_PARTS) if is_flat else stacks.cut(whole, N_PARTS, axis=2)
-            runs.append(put_back(stacks.disturb(parts, rng=seed)))
-        *shares, n_doubtful = np.mean(runs, axis=0)
-        columns = " | ".join(", ".join(f"{each:.1%}" for each in part) for part in np.split(np.array(shares), [2, 4]))
-        print(f"| {path.parent.name}/{path.stem} | {columns} | {n_doubtful:.1f} |", flush=True)
+        whole = ad.read_h5ad(path)
+        cuts = {f"across {name}": partial(stacks.cut, axis=axis) for axis, name in enumerate("xyz")}
+        for how, divide in ({"dealt": stacks.deal} if whole.obsm["spatial"].shape[1] == 2 else cuts).items():
+            runs = [put_back(stacks.disturb(divide(whole, N_PARTS), rng=seed)) for seed in range(arguments.seeds)]
+            *shares, n_doubtful = np.mean(runs, axis=0)
+            parts = np.split(np.array(shares), [1, 4, 5, 6])
+            columns = " | ".join(", ".join(f"{100 * each:.1f}" for each in part) for part in parts)
+            print(f"| {path.parent.name}/{path.stem}, {how} | {columns} | {n_doubtful:.1f} |", flush=True)
 
 
 def main() -> None:

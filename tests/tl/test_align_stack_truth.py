@@ -30,7 +30,7 @@ def test_twelve_shares_of_one_section(shared, section):
 
 
 @pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
-@pytest.mark.parametrize("name", ["bdtnp_fly_3d/stage5", "stereoseq_fly_3d/E7-9h"])
+@pytest.mark.parametrize("name", ["bdtnp_fly_3d/stage5", "stereoseq_fly_3d/E7-9h", "stereoseq_fly_3d/E9-10h"])
 def test_a_volume_that_was_cut(name, section):
     # Where the outline really changes from one section to the next, no method can tell that a warp changed an area.
     sections = disturb(cut(section(name), 12, axis=2), keep_area=True)
@@ -39,6 +39,17 @@ def test_a_volume_that_was_cut(name, section):
     assert errors(sections).mean() < 0.75 * errors(sections, "chained").mean()
     # These sections are arcs and rings, whose convex hulls are mostly empty.
     assert max(abs(each.obs["spatial_aligned_area_ratio"].mean() - 1) for each in sections) < 0.05
+
+
+def test_the_small_ends_of_an_embryo_are_not_turned_over(section):
+    sections = disturb(cut(section("stereoseq_fly_3d/E9-10h"), 12, axis=1), rng=1)
+    with pytest.warns(det.AlignmentWarning):
+        det.tl.align_stack(sections)
+    assert not table(sections[0], "sections")["mirrored"].any()
+    assert errors(sections).max() < 0.3
+    nested = table(sections[0], "pairs").query("status == 'nested'")
+    assert len(nested)
+    assert table(sections[0], "sections").set_index("name").loc[nested["source"], "doubtful"].all()
 
 
 def test_sections_that_lie_face_down_are_turned_over():

@@ -22,7 +22,9 @@ from det.core.level import Level
 from det.core.parallel import threads
 from det.core.progress import progress_bar
 from det.core.register import check_options
-from det.core.stack.graph import LONGEST_BRIDGE, Edge
+from det.core.stack.continuity import SecondOpinion
+from det.core.stack.graph import LONGEST_BRIDGE
+from det.core.stack.pairs import Edge
 from det.core.stack.solve import solve_stack
 from det.core.warnings import warn
 
@@ -149,7 +151,7 @@ def align_stack(
     check_number("guide_weight", guide_weight, above=0, at_most=1)
     options: dict[str, Any] = {"model": model, "levels": levels, "scale": scale, "prealigned": prealigned}
     options |= {"mirror": "auto" if mirror is True else mirror, "feature_normalization": feature_normalization}
-    freedom, _, _, generator = check_options(5, 5, 2, **options, landmarks=None, rng=rng)
+    freedom, hierarchy, _, generator = check_options(5, 5, 2, **options, landmarks=None, rng=rng)
     options["rng"] = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**31))
     clicked = _landmarks(landmarks, sections)
     folder, cache = as_folder(out_dir, "out_dir"), as_folder(cache_dir, "cache_dir")
@@ -167,8 +169,11 @@ def align_stack(
         check_options(largest, second_largest, 2, **options, landmarks=None)  # the cost, now that it is known
         if cache is not None:
             cache.mkdir(parents=True, exist_ok=True)
-        fits = Pairs(sections, keys, found, options, clicked, guide_weight, cache, client, n_jobs, progress).run()
-        solution = solve_stack(found.outlines, fits, z, freedom, fixed)
+        pairs = Pairs(sections, keys, found, options, clicked, guide_weight, cache, client, n_jobs, progress)
+        fits = pairs.run()
+        is_searched = not hierarchy and not prealigned
+        second_opinion = SecondOpinion(found.outlines, pairs.read, freedom) if is_searched else None
+        solution = solve_stack(found.outlines, fits, z, freedom, fixed, second_opinion)
         doubts = find_doubts(names, solution)
         for doubt in doubts:
             warn(doubt)

@@ -10,7 +10,7 @@ from stacks import area_changes, disturb, errors
 
 from det.core.freedom import Freedom
 from det.core.parallel import threads
-from det.core.stack.graph import bridges, neighbours
+from det.core.stack.graph import bridges, neighbours, similarity
 from det.core.stack.pairs import Outline, PairFit
 from det.core.stack.solve import solve_stack
 
@@ -41,11 +41,11 @@ def wrong(fit, **scores):
     return replace(fit, matches=fit.matches[:, ::-1], scores=fit.scores | scores)
 
 
-def solve(sections, fits, model="nonrigid", scale="auto", reference=None):
+def solve(sections, fits, model="nonrigid", scale="auto", reference=None, opinion=None):
     outlines = [Outline.of(section.obsm["spatial"]) for section in sections]
     z = np.arange(len(sections), dtype=float)
     with threads():
-        solution = solve_stack(outlines, fits, z, Freedom(model, scale, "auto"), reference)
+        solution = solve_stack(outlines, fits, z, Freedom(model, scale, "auto"), reference, opinion)
     for section, transform in zip(sections, solution.transforms, strict=True):
         section.obsm["spatial_aligned"] = transform(section.obsm["spatial"])
     return solution
@@ -172,6 +172,24 @@ def test_a_lone_weak_pair_is_unconfirmed(evidence, unconfirmed):
         (5, 3): wrong(pair(sections, (5, 3)), evidence=1.0),
     }
     assert solve(sections, fits).agreement.unconfirmed == unconfirmed
+
+
+def test_a_second_opinion_is_asked_of_doubtful_joins_alone_and_leaves_the_doubt():
+    sections, asked = stack(6, warp=0), []
+    right = pairs(sections)
+    fits = right | {(5, 4): wrong(right[5, 4], evidence=3.0), (5, 3): wrong(right[5, 3], evidence=6.0)}
+
+    def opinion(edge, present, sure):
+        asked.append((edge, len(sure)))
+        np.testing.assert_allclose(present, similarity(fits[edge].sites, fits[edge].matches[0]), atol=1e-6)
+        return similarity(right[edge].sites, right[edge].matches[0])
+
+    solution = solve(sections, fits, opinion=opinion)
+    assert asked == [((5, 4), 4)]
+    assert errors(sections).max() < 1e-6
+    assert solution.agreement.unconfirmed == [(5, 4)]
+    assert (5, 3) not in solution.agreement.chosen
+    assert solution.residuals[5, 4] < 1e-6
 
 
 @pytest.mark.parametrize("lost", [[0], [3], [3, 4], [7]])

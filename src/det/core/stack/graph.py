@@ -1,6 +1,6 @@
 """Which pairs to believe: the poses that most of them agree on, around every cycle."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,11 +9,13 @@ from scipy.sparse.csgraph import connected_components
 
 from det.core.pose import fit_pose, homogeneous
 
-from .pairs import PairFit, radius_of
+from .pairs import Edge, PairFit, radius_of
 
-Edge = tuple[int, int]  # the places in the stack of the source and of the target, which is the earlier
+# From a pair, its present pose and the poses of the sure joins: a better pose, or None.
+Opinion = Callable[[Edge, np.ndarray, Mapping[Edge, np.ndarray]], np.ndarray | None]
 
 _REACH = 2  # neighbours and next neighbours
+NESTED = 2  # the rank of a pose that the pair's registration did not find
 LONGEST_BRIDGE = 6  # in sections
 _SAME_POSE = 0.4  # of the radius: warps stay well below it, and a wrong turn or mirroring is well above
 _DOUBTED = 0.5  # the share of its weight that a pair keeps if it has a close runner-up
@@ -58,7 +60,9 @@ class Agreement:
     poses
         A homogeneous similarity for each section, into one frame.
     chosen
-        For each pair that is used, which of its poses: 0 for the best, 1 for the runner-up.
+        For each pair that is used, which of its poses: 0 for the best, 1 for the runner-up, or `NESTED`.
+    nested
+        The poses that a second opinion put in the place of doubtful joins.
     guessed
         The pairs, no better than chance, by which parts that nothing else joins are placed.
     undecided
@@ -69,9 +73,14 @@ class Agreement:
 
     poses: np.ndarray
     chosen: dict[Edge, int] = field(default_factory=dict)
+    nested: dict[Edge, np.ndarray] = field(default_factory=dict)
     guessed: list[Edge] = field(default_factory=list)
     undecided: list[Edge] = field(default_factory=list)
     unconfirmed: list[Edge] = field(default_factory=list)
+
+    def matches(self, edge: Edge, fit: PairFit) -> np.ndarray:
+        """Where the pair's sites lie in its target: under its chosen pose, or else its best."""
+        return moved(self.nested[edge], fit.sites) if edge in self.nested else fit.matches[self.chosen.get(edge, 0)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +106,7 @@ class _Claim:
         return bool(np.linalg.det(matrix) * np.linalg.det(self.matrix) > 0 and distance < _SAME_POSE * radius_of(own))
 
 
-def agree(n_sections: int, fits: Mapping[Edge, PairFit]) -> Agreement:
+def agree(n_sections: int, fits: Mapping[Edge, PairFit], second_opinion: Opinion | None = None) -> Agreement:
     """Join the sections, the surest pairs first. All pairs between two parts vote on how those are joined."""
     claims = {
         edge: [_Claim(edge, rank, similarity(fit.sites, matches), fit) for rank, matches in enumerate(fit.matches)]
@@ -108,6 +117,7 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit]) -> Agreement:
     result, parts = Agreement(np.tile(np.eye(3), (n_sections, 1, 1))), np.arange(n_sections)
     edges = sorted(fits, key=lambda edge: (edge not in credible, -sureness[edge], edge))
     ends = np.array(edges)
+    sure: dict[Edge, np.ndarray] = {}
     for edge in edges:
         moving, staying = parts[list(edge)]
         if moving == staying:
@@ -119,13 +129,26 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit]) -> Agreement:
             (_joined(claim, voters, result.poses, is_moving) for claim in voters), key=lambda each: -_votes(each[1])
         )
         parts[is_moving] = staying
+        doubts = None
         if edge not in credible:
-            winners = [max(winners, key=lambda claim: claim.weight)]  # a single link cannot strain either part
-            result.guessed.append(winners[0].edge)
+            # A single link cannot strain either part.
+            winners, doubts = [max(winners, key=lambda claim: claim.weight)], result.guessed
         elif not _is_clear(winners, [votes for _, votes in others]):
-            result.undecided.append(winners[0].edge)
+            doubts = result.undecided
+        is_lone = len({claim.edge for claim in winners}) == 1 < len(crossing) and _votes(winners) < _STRONG
+        if doubts is None and not is_lone:
+            sure[winners[0].edge] = winners[0].matrix
+        elif second_opinion is not None:
+            closest = min((edges[k] for k in crossing), key=lambda other: other[0] - other[1])
+            present = np.linalg.solve(result.poses[closest[1]], result.poses[closest[0]])
+            if (pose := second_opinion(closest, present, sure)) is not None:
+                winners, result.nested[closest] = [_Claim(closest, NESTED, pose, fits[closest])], pose
+                result.poses = _joined(winners[0], [], result.poses, is_moving)[0]
+                doubts = result.unconfirmed if doubts is None else doubts
+        if doubts is not None:
+            doubts.append(winners[0].edge)
         result.chosen |= {claim.edge: claim.rank for claim in reversed(winners)}
-    result.unconfirmed = _unconfirmed(n_sections, claims, result)
+    result.unconfirmed += _unconfirmed(n_sections, claims, result)
     return result
 
 
@@ -173,7 +196,8 @@ def _votes(claims: list[_Claim]) -> float:
 def _unconfirmed(n_sections: int, claims: Mapping[Edge, list[_Claim]], agreement: Agreement) -> list[Edge]:
     trusted, found = [edge for edge in sorted(agreement.chosen) if edge not in agreement.guessed], []
     for edge in trusted:
-        if claims[edge][agreement.chosen[edge]].weight < _STRONG and edge not in agreement.undecided:
+        is_named = edge in agreement.undecided or edge in agreement.nested
+        if not is_named and claims[edge][agreement.chosen[edge]].weight < _STRONG:
             sides = components(n_sections, (other for other in trusted if other != edge))
             ends = {sides[k] for k in edge}
             if len(ends) == 2 and sum({sides[k] for k in other} == ends for other in claims) > 1:

@@ -13,6 +13,8 @@ from det.core.register import register
 from det.core.transform import Transform
 from det.core.voxels import group_sums, side_for, voxel_groups
 
+Edge = tuple[int, int]  # the places in the stack of the source and of the target, which is the earlier
+
 _N_SITES = 500
 _LEAST_MATCHES = 4
 _USUAL_EVIDENCE, _AMPLE_EVIDENCE = 10.0, 40.0

@@ -10,8 +10,8 @@ from det.core.pose import homogeneous, scale_of
 from det.core.stage import Stage
 from det.core.transform import Transform
 
-from .graph import Agreement, Edge, agree, components, moved, similarity
-from .pairs import Outline, PairFit
+from .graph import Agreement, Opinion, agree, components, moved, similarity
+from .pairs import Edge, Outline, PairFit
 from .poses import Link, joint_poses
 from .warps import joint_warps
 
@@ -44,14 +44,21 @@ class Solution:
 
 
 def solve_stack(
-    outlines: Sequence[Outline], fits: Mapping[Edge, PairFit], z: np.ndarray, freedom: Freedom, reference: int | None
+    outlines: Sequence[Outline],
+    fits: Mapping[Edge, PairFit],
+    z: np.ndarray,
+    freedom: Freedom,
+    reference: int | None,
+    second_opinion: Opinion | None = None,
 ) -> Solution:
     """Solve for all sections. A `reference` keeps its coordinates; else the first good section gives the frame."""
     n_sections, fits = len(outlines), dict(sorted(fits.items()))
-    agreement = agree(n_sections, fits)
+    agreement = agree(n_sections, fits, second_opinion)
     links = {
-        edge: Link(*edge, fits[edge].sites, fits[edge].matches[rank], fits[edge].weight / (edge[0] - edge[1]))
-        for edge, rank in sorted(agreement.chosen.items())
+        edge: Link(
+            *edge, fits[edge].sites, agreement.matches(edge, fits[edge]), fits[edge].weight / (edge[0] - edge[1])
+        )
+        for edge in sorted(agreement.chosen)
     }
     trusted = [edge for edge in links if edge not in agreement.guessed]
     parts = components(n_sections, trusted)
@@ -85,7 +92,7 @@ def solve_stack(
         poses = joint_poses(unwarped, np.tile(np.eye(3), (n_sections, 1, 1)), units, frame)
         transforms = [own.then(Transform.from_matrix(pose)) for own, pose in zip(transforms, poses, strict=True)]
     residuals = {
-        edge: _through(Link(*edge, fit.sites, fit.matches[agreement.chosen.get(edge, 0)], 1), transforms).misfit
+        edge: _through(Link(*edge, fit.sites, agreement.matches(edge, fit), 1), transforms).misfit
         for edge, fit in fits.items()
     }
     return Solution(transforms, frame, agreement, bridged, residuals)

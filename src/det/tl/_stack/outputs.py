@@ -21,8 +21,7 @@ from det.core.overlap import coverage
 from det.core.parallel import threads
 from det.core.pose import describe
 from det.core.progress import progress_bar
-from det.core.stack.graph import Edge
-from det.core.stack.pairs import PairFit
+from det.core.stack.pairs import Edge, PairFit
 from det.core.stack.solve import Solution
 from det.core.transform import Transform
 from det.pp._basis import Basis
@@ -39,7 +38,7 @@ def pairs_table(names: Sequence[str], fits: Mapping[Edge, PairFit], solution: So
     rows = []
     for edge, fit in fits.items():
         used = edge in chosen and edge not in guessed
-        status = ("used", "runner-up")[chosen[edge]] if used else "outvoted" if fit.credible else "chance"
+        status = ("used", "runner-up", "nested")[chosen[edge]] if used else "outvoted" if fit.credible else "chance"
         rows.append(
             {"source": names[edge[0]], "target": names[edge[1]], "step": edge[0] - edge[1], **fit.scores}
             | {"weight": fit.weight * used, "residual": solution.residuals[edge], "used": used, "status": status}

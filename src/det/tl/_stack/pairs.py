@@ -12,12 +12,13 @@ from uuid import uuid4
 from det._adata.stack import Section
 from det._adata.stack_inputs import Keys
 from det.core.parallel import chunks, n_threads, parallel_map
+from det.core.points import Points
 from det.core.progress import progress_bar
-from det.core.stack.graph import Edge, bridges, neighbours
-from det.core.stack.pairs import PairFit
+from det.core.stack.graph import bridges, neighbours
+from det.core.stack.pairs import Edge, PairFit
 
 from .cache import pair_key, read_pair, write_pair
-from .survey import Features, Survey, load_features, register_features
+from .survey import Features, Survey, as_points, load_features, register_features
 
 logger = logging.getLogger("det")
 
@@ -49,6 +50,10 @@ class Pairs:
             fits |= self._register(edges)
             edges = bridges(len(self.sections), fits)
         return dict(sorted(fits.items()))
+
+    def read(self, edge: Edge) -> tuple[Points, Points]:
+        """One pair's cells, in this process."""
+        return as_points(self._load(edge[0]), self._load(edge[1]), self.guide_weight)
 
     def _register(self, edges: list[Edge]) -> dict[Edge, PairFit]:
         fits = {}

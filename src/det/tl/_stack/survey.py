@@ -113,6 +113,12 @@ def register_features(
     source: Features, target: Features, guide_weight: float, options: dict[str, Any], n_jobs: int | None = None
 ) -> PairFit:
     """A task: register one pair."""
+    with threads(n_jobs):
+        return fit_pair(*as_points(source, target, guide_weight), **options)
+
+
+def as_points(source: Features, target: Features, guide_weight: float) -> tuple[Points, Points]:
+    """Two sections with the same features: their scores, their guide's shared classes, or both."""
     scores = guide = None
     if source.guide is not None and target.guide is not None:
         holders = {
@@ -125,6 +131,5 @@ def register_features(
             guide = [np.zeros((len(side.points), 1), np.float32) for side in (source, target)]
     if source.scores is not None and target.scores is not None and (guide is None or guide_weight < 1):
         scores = [source.scores, target.scores]
-    with threads(n_jobs):
-        features = with_guide(scores, guide, guide_weight)
-        return fit_pair(Points(source.points, features[0]), Points(target.points, features[1]), **options)
+    features = with_guide(scores, guide, guide_weight)
+    return Points(source.points, features[0]), Points(target.points, features[1])
