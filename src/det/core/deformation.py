@@ -8,13 +8,10 @@ from .parallel import chunks, parallel_map
 _ROWS = 1280
 
 
-def _parts(factor: np.ndarray) -> list[slice]:
-    return chunks(len(factor), max(_ROWS, len(factor) // 16))
-
-
 def field_at(factor: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """v̂ = L c, stored by column."""
-    return np.hstack(parallel_map(lambda rows: coefficients.T @ factor[rows].T, _parts(factor))).T
+    # One axis at a time: for a product of two matrices BLAS would first copy the factor.
+    return np.array([factor @ along for along in coefficients.T]).T
 
 
 def _normal_equations(factor: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +24,7 @@ def _normal_equations(factor: np.ndarray, residuals: np.ndarray, weights: np.nda
         np.multiply(residuals[rows].T, roots[rows], out=scaled[rank:])
         return scaled @ scaled.T
 
-    both = sum(parallel_map(part, _parts(factor)), start=np.zeros(1))
+    both = sum(parallel_map(part, chunks(len(factor), max(_ROWS, len(factor) // 16))), start=np.zeros(1))
     return both[:rank, :rank], both[:rank, rank:]
 
 

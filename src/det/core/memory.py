@@ -1,9 +1,12 @@
-"""Refuse at once what cannot fit in memory."""
+"""Refuse at once what cannot fit in memory, and keep freed memory at hand."""
 
 import math
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+
+import numpy as np
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -31,3 +34,13 @@ def require_memory(n_bytes: float, what: str, mend: str) -> None:
             f"{what} would need {n_bytes / 1e9:,.1f} GB of memory, and this process has {limit / 1e9:,.1f} GB in all. "
             f"{mend}"
         )
+
+
+@cache
+def reuse_freed_arrays() -> None:
+    """Spare the page faults of arrays that are freed and made again, for which threads must queue.
+
+    glibc hands freed memory back to the system, but for twice the largest block of under 32 MB that was ever freed.
+    This block is never touched, so it costs nothing with any other allocator.
+    """
+    np.empty(31 * 2**20, np.uint8)

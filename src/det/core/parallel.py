@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
+from .memory import reuse_freed_arrays
 from .team import Team, current_team
 
 Item = TypeVar("Item")
@@ -81,6 +82,7 @@ def threads(n_jobs: int | None = None) -> Iterator[None]:
     if n_jobs is None and _own_team() is not None:
         yield
         return
+    reuse_freed_arrays()
     team = Team(n_threads(n_jobs))
     token = current_team.set(team)
     try:

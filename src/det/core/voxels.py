@@ -8,13 +8,14 @@ from .parallel import chunks, parallel_map
 
 def voxel_keys(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
     """A number for each point's voxel, and the step in that number to the next voxel along each axis."""
-    columns = [np.floor(column / side).astype(np.int64) for column in points.T]
     keys, strides, stride = np.zeros(len(points), np.int64), [], 1
-    for column in columns:
-        column -= column.min() - 1  # an empty voxel on each side keeps neighbours from wrapping around
+    for column in points.T:
+        # An empty voxel on each side keeps neighbours from wrapping around.
+        first, last = np.floor(np.array([column.min(), column.max()]) / side).astype(np.int64) + [-1, 1]
         strides.append(np.int64(stride % 2**62))
-        keys += column * strides[-1]
-        stride *= int(column.max()) + 2
+        for rows in chunks(len(points), 2**15):  # which stay in the processor's cache
+            keys[rows] += (np.floor(column[rows] / side).astype(np.int64) - first) * strides[-1]
+        stride *= int(last - first) + 1
     return keys, np.array(strides)
 
 
@@ -50,7 +51,8 @@ def group_sums(
         entries = np.ones(count, table.dtype) if weights is None else weights[rows].astype(table.dtype)
         return sp.csc_array((entries, groups[rows], np.arange(count + 1)), shape=(n_groups, count)) @ table[rows]
 
-    total, parts = np.zeros((n_groups, table.shape[1])), chunks(len(table), 2**17)
+    # Each part makes a whole table of sums, so it must have many more rows than that.
+    total, parts = np.zeros((n_groups, table.shape[1])), chunks(len(table), max(2**17, 15 * n_groups))
     for batch in chunks(len(parts), 8):
         for sums in parallel_map(part, parts[batch]):
             total += sums
