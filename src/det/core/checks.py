@@ -60,7 +60,7 @@ def as_table(name: str, values: Any, *, keep_float32: bool = False) -> np.ndarra
     table = table[:, None] if table.ndim == 1 else table
     if table.ndim != 2:
         raise ValueError(f"{name} has shape {table.shape}. Pass a 2-D array with one row for each point.")
-    if not all(np.isfinite(table[rows]).all() for rows in chunks(len(table), 8192)):
+    if not all(np.isfinite(table[rows]).all() for rows in chunks(len(table), 1 + 2**19 // max(table.shape[1], 1))):
         rows = np.flatnonzero(~np.isfinite(table).all(1))
         raise ValueError(
             f"{name} has NaN or infinite values in {len(rows)} of {len(table)} rows (the first is row {rows[0]}). "

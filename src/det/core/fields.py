@@ -49,10 +49,11 @@ class GaussianField:
         return values.T, gradients.transpose(2, 0, 1)
 
     def _sum(self, points: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        origin, out = self.centres[0], np.zeros((columns.shape[1], len(points)))
-        scaled = [(np.ascontiguousarray(each.T) - origin[:, None]) / self.width for each in (points, self.centres)]
-        shared = *scaled, np.array(columns, order="C"), out
-        parallel_map(lambda rows: _add_bumps(rows.start, rows.stop, *shared, np.empty(_RUN)), chunks(len(points), 4096))
+        out = np.zeros((columns.shape[1], len(points)))
+        # All are writable and in C order, so that one compiled signature serves.
+        by_axis = np.require(points.T, np.float64, ["C", "W"]), np.array(self.centres.T, order="C")
+        shared = *by_axis, 1 / self.width, np.array(columns, order="C"), out
+        parallel_map(lambda rows: _add_bumps(rows.start, rows.stop, *shared, np.empty(_RUN)), chunks(len(points), 8192))
         return out.T
 
 
@@ -62,11 +63,12 @@ def _add_bumps(
     stop: int,
     points: np.ndarray,
     centres: np.ndarray,
+    scale: float,
     columns: np.ndarray,
     out: np.ndarray,
     bump: np.ndarray,
 ) -> None:
-    """Add Σ exp(−|point − centre|² / 2) · columns[centre] to `out`. The last axis runs over points, or centres."""
+    """Add Σ exp(−|scale (point − centre)|² / 2) · columns[centre] to `out`. Points and centres are columns."""
     for start in range(first, stop, _RUN):
         count = _RUN if start + _RUN < stop else stop - start
         for k in range(centres.shape[1]):
@@ -75,7 +77,8 @@ def _add_bumps(
             for d in range(len(points)):
                 along, centre = points[d, start:], centres[d, k]
                 for i in range(count):
-                    bump[i] += (along[i] - centre) * (along[i] - centre)
+                    gap = (along[i] - centre) * scale
+                    bump[i] += gap * gap
             for i in range(count):
                 # numba's own exp does not vectorise. This is a series for its 64th root, squared six times.
                 x, root = bump[i] * (-1 / 128), _SERIES[0]

@@ -23,11 +23,10 @@ class Stage:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Move finite points."""
-        points = np.array(points, order="F")  # NumPy is slow along rows of two
         if self.field is not None:
-            n_dims = self.field.centres.shape[1]
+            n_dims, points = self.field.centres.shape[1], np.array(points, order="F")  # NumPy is slow along rows of two
             points[:, :n_dims] += self.field(points[:, :n_dims])
-        return (self.linear @ points.T + self.offset[:, None]).T
+        return (self.linear @ np.transpose(points) + self.offset[:, None]).T
 
     def with_jacobian(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The moved points, and the derivative at each."""

@@ -235,11 +235,13 @@ class Transform:
 
         def apply(rows: slice) -> int:
             chunk = np.array(flat[rows], dtype=np.float64, order="C")
-            finite = slice(None) if np.isfinite(chunk).all() else np.isfinite(chunk).all(1)
-            result = function(chunk[finite])
-            flat_out[rows] = np.nan
-            flat_out[rows][finite] = result
-            return int(np.isnan(result).sum()) // int(np.prod(shape))
+            if np.isfinite(chunk).all():
+                result = flat_out[rows] = function(chunk)
+            else:
+                finite = np.isfinite(chunk).all(1)
+                flat_out[rows] = np.nan
+                result = flat_out[rows][finite] = function(chunk[finite])
+            return int(np.count_nonzero(np.isnan(result))) // int(np.prod(shape))
 
         return out, sum(parallel_map(apply, chunks(len(flat), _CHUNK)))
 
