@@ -1,5 +1,6 @@
 """Step (a) of Algorithm 1: the matching probabilities P, reduced to the sums that the other steps need."""
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 from operator import iadd
@@ -111,7 +112,7 @@ class Matcher:
             sums, differences = np.zeros((moved.shape[1] + 1, n_source)), np.zeros(width)
             return sums, differences, match_tiles(*piece, *shared, *scratch, sums, inlier, means, differences)
 
-        parts = parallel_map(match, pieces(n_tiles, int(np.clip(2 ** np.round(np.log2(n_tiles / 16)), 1, 64))))
+        parts = parallel_map(match, pieces(n_tiles, _n_pieces(n_tiles)))
         sums, differences, scatter = (reduce(iadd, each) for each in zip(*parts, strict=True))
         if expected is not None:
             own, means = self.target_features, in_rows(expected, n_target)[:, :n_features]
@@ -125,6 +126,12 @@ class Matcher:
         # With no outliers, a target point matches its nearest source points however far they are.
         nearest = np.maximum.reduceat(KDTree(moved).query(self.target)[0], np.arange(0, len(self.target), LANES))
         return np.hypot(1.001 * nearest, _REACH * sigma)
+
+
+def _n_pieces(n_tiles: int) -> int:
+    """Enough to share out, and no more: each has sums of its own, which one thread must fetch and add."""
+    wanted = min(n_tiles / 16, max(n_tiles / 32, 8), 64)
+    return 2 ** max(round(math.log2(wanted)), 0)
 
 
 def _weighted(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
