@@ -57,6 +57,11 @@ def homogeneous(linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
     return matrix
 
 
+def plane_rotation(angle: float) -> np.ndarray:
+    """The counter-clockwise turn by an angle in radians."""
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
 def reflection(n_dims: int) -> np.ndarray:
     """The mirror that negates the first coordinate."""
     return np.diag([-1.0] + [1.0] * (n_dims - 1))

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from det.core.parallel import chunks, parallel_map
+from det.core.pose import plane_rotation
 
 _LAYERS = ["core", "deep", "middle", "outer", "surface", "nucleus"]
 _CELL_TYPES = ["astrocyte", "endothelial", "ependymal", "granule", "interneuron", "microglia", "motor", "pyramidal"]
@@ -93,8 +94,7 @@ def synthetic(
     source = _slice("src", sizes[0], programs, n_genes, n_counts, source_rng)
     target = _slice("tgt", sizes[1], programs, n_genes, n_counts, target_rng)
 
-    angle = np.radians(rotation)
-    pose = scale * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    pose = scale * plane_rotation(np.radians(rotation))
     pose[:, 0] *= -1 if mirror else 1
     truth = source.obsm["spatial"]
     moved = _bent(truth, warp, warp_rng) @ pose.T + [0.9, -0.5]

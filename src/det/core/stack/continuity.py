@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from det.core.fields import gaussian_kernel
 from det.core.freedom import Freedom
 from det.core.points import Points
-from det.core.pose import homogeneous, reflection
+from det.core.pose import homogeneous, plane_rotation, reflection, scale_of
 from det.core.voxels import group_sums, side_for, voxel_groups
 
 from .graph import moved
@@ -103,10 +103,6 @@ class _Sketch:
         features = weights @ group_sums(groups, section.features) / (weights @ sizes)[:, None]
         return cls(KDTree(sites), features - features.mean(0), centre, radius)
 
-    def under(self, poses: np.ndarray) -> np.ndarray:
-        """Poses × sites × 2."""
-        return self.sites.data @ poses[:, :2, :2].mT + poses[:, None, :2, 2]
-
     def moments(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row of site numbers, the features' mean and total variance over all sites and those again."""
         counts = 1 + np.array([np.bincount(row, minlength=self.sites.n) for row in chosen])
@@ -125,10 +121,10 @@ class _Continuity:
 
     @classmethod
     def of(cls, source: _Sketch, target: _Sketch, poses: np.ndarray) -> "_Continuity":
-        scales = np.hypot(poses[:, 0, :1], poses[:, 0, 1:2])
+        scales = scale_of(poses[:, :2, :2])[:, None]
         radii = np.maximum(scales * source.radius, target.radius)
-        there, on_target = target.sites.query(source.under(poses))
-        back, on_source = source.sites.query(target.under(np.linalg.inv(poses)))
+        there, on_target = target.sites.query(moved(poses, source.sites.data))
+        back, on_source = source.sites.query(moved(np.linalg.inv(poses), target.sites.data))
         gaps = there / radii, back * scales / radii
 
         likeness = source.features @ target.features.T
@@ -160,5 +156,5 @@ def _nested_pose(source: _Sketch, target: _Sketch, *, mirrored: bool) -> np.ndar
 
 def _turn_and_shift(angle: float, shift: np.ndarray, section: _Sketch) -> np.ndarray:
     """About the section's centre, and in its radii."""
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    turn = plane_rotation(angle)
     return homogeneous(turn, section.centre - turn @ section.centre + section.radius * shift)

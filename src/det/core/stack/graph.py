@@ -159,8 +159,8 @@ def similarity(points: np.ndarray, matches: np.ndarray) -> np.ndarray:
 
 
 def moved(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Points under a homogeneous matrix."""
-    return points @ matrix[:-1, :-1].T + matrix[:-1, -1]
+    """Rows of points under a homogeneous matrix, or under each of a stack."""
+    return points @ matrix[..., :-1, :-1].mT + matrix[..., None, :-1, -1]
 
 
 def _sureness(claim: _Claim, credible: Mapping[Edge, list[_Claim]]) -> float:

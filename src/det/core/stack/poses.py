@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from det.core.pose import homogeneous
+from det.core.pose import homogeneous, plane_rotation
 
 from .graph import moved
 from .pairs import radius_of
@@ -69,7 +69,7 @@ def joint_poses(links: Sequence[Link], poses: np.ndarray, units: np.ndarray, fix
         step = np.zeros(len(pull))
         step[free] = spsolve(system + 1e-12 * sp.eye_array(len(free)), pull[free])
         for pose, (*shift, turn, growth) in zip(poses, step[columns], strict=True):
-            linear = np.exp(growth) * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+            linear = np.exp(growth) * plane_rotation(turn)
             pose[:] = homogeneous(linear, centre - linear @ centre + unit * np.array(shift)) @ pose
     return poses
 
