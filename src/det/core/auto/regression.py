@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from det.core.coherence import GaussianCoherence, gaussian_coherence
 from det.core.fields import gaussian_kernel
+from det.core.lapack import solve_lower
 from det.core.parallel import parallel_map
 from det.core.small_matrices import principal_axes
 from det.core.stage import Stage
@@ -107,7 +107,7 @@ class Posterior:
         design = np.dstack([_pose_functions(points), np.kron(identity, self.basis(points)[:, None])]).reshape(
             points.size, -1
         )
-        spread = solve_triangular(np.linalg.cholesky(self.system), design.T, lower=True).reshape(-1, *points.shape)
+        spread = solve_lower(np.linalg.cholesky(self.system), design.T).reshape(-1, *points.shape)
         # Away from the fitted points, the basis spans less and less of the prior.
         unspanned = (
             np.maximum(1 - (_factor_at(self.basis.coherence, points) ** 2).sum(1), 0) * _CAUTION / self.stiffness
@@ -200,7 +200,7 @@ def _factor_at(coherence: GaussianCoherence, points: np.ndarray) -> np.ndarray:
 
 
 def _whitened(coherence: GaussianCoherence, kernel: np.ndarray) -> np.ndarray:
-    return solve_triangular(coherence.factor[coherence.pivots], kernel.T, lower=True, check_finite=False).T
+    return solve_lower(coherence.factor[coherence.pivots], kernel.T).T
 
 
 def _with_ones(points: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from det.core.lapack import solve_positive, tridiagonal
+
 
 @dataclass(frozen=True)
 class Ridge:
@@ -15,8 +17,9 @@ class Ridge:
 
     def solve(self, penalty: float) -> np.ndarray:
         """The coefficients c at one λ."""
-        shifted = self.system + (penalty + self._rounding) * np.eye(len(self.pull))
-        return lapack.dposv(shifted, self.pull)[1]
+        shifted = self.system.copy()
+        shifted.flat[:: len(shifted) + 1] += penalty + self._rounding
+        return solve_positive(shifted.T, self.pull)
 
     def path(self, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each λ, the explained sum of squares bᵀc, and log det(1 + A/λ)."""
@@ -24,7 +27,7 @@ class Ridge:
         size = len(self.pull)
         bordered = np.zeros((size + 1, size + 1), order="F")
         bordered[:size, :size], bordered[:size, size] = self.system, self.pull
-        _, diagonal, beside, _, _ = lapack.dsytrd(bordered, lwork=32 * len(bordered), overwrite_a=True)
+        diagonal, beside = tridiagonal(bordered)
         diagonals = diagonal[:size] + (penalties[:, None] + self._rounding)
         # End to end and not coupled, the matrices of all penalties are factorised in one call.
         couplings = np.tile(np.append(beside[:-1], 0), len(penalties))[:-1]
