@@ -161,11 +161,35 @@ def test_work_that_can_wait_gives_way_between_its_items():
         return item
 
     with threads(2):
-        result = in_background(lambda: parallel_map(work, range(200)), can_wait=True)
+        result = in_background(lambda: parallel_map(work, range(200)), patience=1)
         assert started.wait(30)
         assert set(parallel_map(lambda _: meeting.wait(), range(2))) == {0, 1}
         assert len(done) < 200
         assert result() == list(range(200))
+
+
+def test_the_more_patient_work_gives_way_to_the_less():
+    started, done, finished = threading.Event(), [], threading.Event()
+
+    def work(item):
+        started.set()
+        time.sleep(0.005)
+        done.append(item)
+
+    with threads(2):
+        in_background(lambda: parallel_map(work, range(400)), patience=2)
+        assert started.wait(30)
+        in_background(finished.set, patience=1)
+        assert finished.wait(30)
+        assert len(done) < 400
+
+
+@pytest.mark.parametrize(("patience", "expected"), [(0, [100] * 2), (1, [13] * 8)])
+def test_patient_work_is_shared_out_in_short_calls_that_cover_all(patience, expected):
+    allowances = []
+    with threads(2):
+        in_background(lambda: share_out(lambda _, count: allowances.append(count), 100, 8), patience=patience)()
+    assert allowances == expected
 
 
 def test_ctrl_c_ends_the_nested_work_of_other_threads_and_leaves_no_thread():
@@ -192,7 +216,7 @@ def test_ctrl_c_ends_the_nested_work_of_other_threads_and_leaves_no_thread():
 def test_shared_out_calls_have_one_counter(count, most, n_calls):
     counters = []
     with threads(count):
-        share_out(counters.append, most)
+        share_out(lambda counter, _: counters.append(counter), 100, most)
     assert len(counters) == n_calls
     assert all(counter is counters[0] for counter in counters)
     assert counters[0].tolist() == [0]

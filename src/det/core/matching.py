@@ -19,6 +19,7 @@ from .tiles import Tiles, in_fours, in_lanes, in_rows, nested_boxes
 _LOG2_E = np.log2(np.e)
 _REACH = 5.0  # in σ: a pair further apart has under 4e-6 of the weight that it would have at no distance
 _NYSTROM_ABOVE = 0.35  # below this σ, P is too sparse for a low rank, and pruning is faster anyway
+_PRODUCTS_PER_START = 1.5e6  # of the kernel, in the time that it takes to start a piece of work and add its sums
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Matcher:
         odds = np.log(rate / (1 - rate)) if rate else -np.inf
         self.log_outlier = odds + log_outlier_density(target, target_features, level)
         self.tiles = Tiles.of(target)
+        self.extent = np.maximum(self.tiles.boxes[:, 1].max(0) - self.tiles.boxes[:, 0].min(0), 1e-9)
         self.source_rows, self.target_lanes = in_fours(source_features), in_lanes(in_fours(target_features))
 
     def __call__(self, moved: np.ndarray, log_prior: np.ndarray, sigma: float, covariance: np.ndarray) -> Matches:
@@ -112,7 +114,7 @@ class Matcher:
             sums, differences = np.zeros((moved.shape[1] + 1, n_source)), np.zeros(width)
             return sums, differences, match_tiles(*piece, *shared, *scratch, sums, inlier, means, differences)
 
-        parts = parallel_map(match, pieces(n_tiles, _n_pieces(n_tiles)))
+        parts = parallel_map(match, pieces(n_tiles, self._n_pieces(n_source, sigma)))
         sums, differences, scatter = (reduce(iadd, each) for each in zip(*parts, strict=True))
         if expected is not None:
             own, means = self.target_features, in_rows(expected, n_target)[:, :n_features]
@@ -127,11 +129,12 @@ class Matcher:
         nearest = np.maximum.reduceat(KDTree(moved).query(self.target)[0], np.arange(0, len(self.target), LANES))
         return np.hypot(1.001 * nearest, _REACH * sigma)
 
-
-def _n_pieces(n_tiles: int) -> int:
-    """Enough to share out, and no more: each has sums of its own, which one thread must fetch and add."""
-    wanted = min(n_tiles / 16, max(n_tiles / 32, 8), 64)
-    return 2 ** max(round(math.log2(wanted)), 0)
+    def _n_pieces(self, n_source: int, sigma: float) -> int:
+        """Enough to end together, and no more: each has sums of its own, which one thread must fetch and add."""
+        n_tiles, width, _ = self.target_lanes.shape
+        within_reach = np.minimum(2 * _REACH * sigma / self.extent + n_tiles ** (-1 / len(self.extent)), 1).prod()
+        work = within_reach * n_source * len(self.target) * (width + 30) / _PRODUCTS_PER_START
+        return 2 ** min(round(math.log2(work) / 2), 6) if work > 6 else 1
 
 
 def _weighted(weights: np.ndarray, table: np.ndarray) -> np.ndarray:

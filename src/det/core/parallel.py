@@ -18,7 +18,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the libraries are 
 from threadpoolctl import ThreadpoolController
 
 from .memory import reuse_freed_arrays
-from .team import Team, current_team
+from .team import Team, current_patience, current_team
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -109,24 +109,27 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     return team.finish(team.post(function, items))
 
 
-def share_out(function: Callable[[np.ndarray], object], most: int) -> None:
-    """Call `function(counter)` on up to `most` threads, for a kernel that takes its items by `simd.claim`.
+def share_out(function: Callable[[np.ndarray, int], object], count: int, most: int) -> None:
+    """Call `function(counter, allowance)` up to `most` times, for a kernel that takes `count` items by `simd.claim`.
 
     The threads then finish together, and need the GIL only once. No item's result may depend on who takes it.
+    Patient work must give way now and then, so there each call is allowed only a share of the items.
     """
-    team = _own_team()
-    parallel_map(function, [np.zeros(1, np.intp)] * min(n_threads() if team is None else team.size, most))
+    team, counter = _own_team(), np.zeros(1, np.intp)
+    n_calls = most if current_patience() else min(n_threads() if team is None else team.size, most)
+    allowance = -(-count // n_calls) if current_patience() else count
+    parallel_map(lambda _: function(counter, allowance), range(n_calls))
 
 
-def in_background(function: Callable[[], Result], *, can_wait: bool = False) -> Callable[[], Result]:
+def in_background(function: Callable[[], Result], *, patience: int = 0) -> Callable[[], Result]:
     """Start `function` on a spare thread of the enclosing `threads` block. The returned call waits for its result.
 
-    If it `can_wait`, that thread turns to the caller's later work between the items of its own maps. It must then
-    hold no lock during a map.
+    Between the items of its own maps, that thread turns to the caller's work that has less `patience`.
+    Work that has any must hold no lock during a map.
     """
     if (team := _own_team()) is None or team.size == 1:
         return function
-    job = team.post(lambda _: function(), [None], can_wait=can_wait)
+    job = team.post(lambda _: function(), [None], patience=patience)
     return lambda: team.finish(job)[0]
 
 

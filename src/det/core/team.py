@@ -19,7 +19,7 @@ class Job:
     function: Callable[[Any], Any]
     items: Sequence[Any]
     parents: tuple["Job", ...]
-    can_wait: bool
+    patience: int  # work with less goes first
     results: dict[int, Any] = field(default_factory=dict)
     errors: dict[int, BaseException] = field(default_factory=dict)
     n_taken: int = 0
@@ -29,14 +29,20 @@ class Job:
         """Work on just any job could need a lock that the waiting thread holds, or keep it for long."""
         if other is self or self in other.parents:
             return True
-        if not self.can_wait or other.can_wait:
+        if other.patience >= self.patience:
             return False
-        starter = next((job.parents for job in self.parents if job.can_wait), self.parents)
+        starter = next((job.parents for job in self.parents if job.patience), self.parents)
         return other.parents[: len(starter)] == starter
 
 
 current_team: ContextVar["Team | None"] = ContextVar("team", default=None)
 _enclosing_jobs: ContextVar[tuple[Job, ...]] = ContextVar("jobs", default=())
+
+
+def current_patience() -> int:
+    """That of the job which this thread is working on."""
+    parents = _enclosing_jobs.get()
+    return parents[-1].patience if parents else 0
 
 
 class Team:
@@ -49,10 +55,9 @@ class Team:
         self._helpers: list[threading.Thread] = []
         self._is_closed = False
 
-    def post(self, function: Callable[[Any], Any], items: Sequence[Any], *, can_wait: bool = False) -> Job:
-        """Offer at least one item to the helpers. If it `can_wait`, other work goes before it and its nested jobs."""
-        parents = _enclosing_jobs.get()
-        job = Job(function, items, parents, can_wait or any(parent.can_wait for parent in parents))
+    def post(self, function: Callable[[Any], Any], items: Sequence[Any], *, patience: int = 0) -> Job:
+        """Offer at least one item to the helpers. Its nested jobs have at least its `patience`."""
+        job = Job(function, items, _enclosing_jobs.get(), max(patience, current_patience()))
         with self._changed:
             if self._is_closed:
                 raise CancelledError
@@ -93,7 +98,7 @@ class Team:
         """Wait for an item of a job that `suits`, and run it. False once the wait `is_over`."""
         with self._changed:
             while not is_over():
-                if job := min(filter(suits, self._open), key=lambda job: job.can_wait, default=None):
+                if job := min(filter(suits, self._open), key=lambda job: job.patience, default=None):
                     break
                 self._changed.wait()
             else:

@@ -83,10 +83,10 @@ def forces(source: Planes, target: Planes, mass: np.ndarray, metric: Metric) -> 
     products = aligned_empty(size * size * source.table.shape[2]).reshape(size, size, -1)
     shared = source.table, target.table, metric.gain, metric.shift, metric.signal, in_fours(root.T), products
 
-    def multiply(counter: np.ndarray) -> None:
-        _products(counter, len(mass), *shared, aligned_empty(size * (2 * len(root) + 4) * LANES))
+    def multiply(counter: np.ndarray, allowance: int) -> None:
+        _products(counter, allowance, len(mass), *shared, aligned_empty(size * (2 * len(root) + 4) * LANES))
 
-    share_out(multiply, 1 + min(len(mass) // 1000, 5))
+    share_out(multiply, -(-len(mass) // LANES), 1 + min(len(mass) // 1000, 5))
     products = products[..., : len(mass)]
     misfit = products[0, 0] * mass / (metric.reliability.sum() + 1e-12)
     terms = [mass * (_ROBUSTNESS + 1) / (_ROBUSTNESS + misfit) * products]
@@ -103,6 +103,7 @@ def forces(source: Planes, target: Planes, mass: np.ndarray, metric: Metric) -> 
 @kernel
 def _products(
     counter: np.ndarray,
+    allowance: int,
     stop: int,
     source: np.ndarray,
     target: np.ndarray,
@@ -116,7 +117,7 @@ def _products(
     """The residual is the difference of the local means, less what comes from their sites lying in different places."""
     n_dims, (n_features, width), size, n_nodes = len(source) - 1, root.shape, len(out), source.shape[2]
     layer, whitened, zero = source.shape[1] * n_nodes, size * n_features * LANES, splat(0.0)
-    for _ in range(0, stop, LANES):
+    for _ in range(allowance):
         node = claim(counter) * LANES
         if node >= stop:
             return

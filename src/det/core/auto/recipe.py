@@ -55,7 +55,7 @@ def run_auto(
     # The null is nearly all compiled code, so it fills the time that other threads would idle through.
     is_searched = slices.has_features and landmarks is None and not prealigned
     null = partial(verdict.search_evidence, search, poses[0].score, rng.spawn(1)[0])
-    evidence = in_background(null, can_wait=True) if is_searched else None
+    evidence = in_background(null, patience=2) if is_searched else None
     bar.update()
 
     followed = [follow(slices, pose, freedom, landmarks, rng) for pose in _worth_following(poses[0], rivals)]

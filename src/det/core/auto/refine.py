@@ -67,7 +67,7 @@ def refine(pair: Pair, start: Move, *, batch_effect: bool, landmarks: Landmarks 
             if thorough and finer:
                 # The source's planes depend only on the map's strain, which hardly changes in two more rounds.
                 # Started here, their Python runs beside this thread's kernel, and their kernel beside its Python.
-                upcoming = in_background(partial(prepare, finer, move))
+                upcoming = in_background(partial(prepare, finer, move), patience=1)
             target = Planes.at(pair.target.smoother, places, bandwidth)
             mass = shared_mass(source, target)
             used = nodes.in_overlap(mass)

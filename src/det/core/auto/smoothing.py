@@ -48,12 +48,12 @@ class Smoother:
         out = aligned_empty(count * width * (len(tiles.boxes) | 1) * LANES).reshape(count, width, -1)
         shared = tiles.coordinates, tiles.boxes, self.points, self.boxes, self.table, float(bandwidth)
 
-        def smooth(counter: np.ndarray) -> None:
+        def smooth(counter: np.ndarray, allowance: int) -> None:
             scratch = aligned_empty(2 * len(self.points) * LANES), np.empty(len(self.points) + 1, np.intp)
-            done = np.empty(len(tiles.boxes), np.intp)
+            done = np.empty(allowance, np.intp)
             finish(done[: _smooth(counter, done, *shared, *scratch, out)], out)
 
-        share_out(smooth, min(len(tiles.boxes), 8))
+        share_out(smooth, len(tiles.boxes), min(len(tiles.boxes), 8))
         return out
 
 
@@ -71,13 +71,13 @@ def _smooth(
     found: np.ndarray,
     out: np.ndarray,
 ) -> int:
-    """Fill `out` for the tiles that this thread claims. List them in `done`, and return their number."""
+    """Fill `out` for the tiles that this thread claims while `done` has room to list them. Return their number."""
     n_dims, (n_layers, width, n_nodes) = points.shape[1], out.shape
     zero, lowering, per_bandwidth = splat(0.0), splat(1 - PEAK), splat(1 / bandwidth)
     minus_sharpness = splat(-1.4426950408889634 / (2 * bandwidth * bandwidth))
     for n_done in range(len(done)):
         tile = done[n_done] = claim(counter)
-        if tile >= len(done):
+        if tile >= len(node_boxes):
             return n_done
         x, count = tile * n_dims * LANES, gather(node_boxes[tile], REACH * bandwidth, points, point_boxes, found)
         for i in range(count):
