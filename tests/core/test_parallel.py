@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -9,9 +10,11 @@ import domains
 import numpy as np
 import pytest
 from numba.core.dispatcher import Dispatcher
+from numba.core.errors import TypingError
 from threadpoolctl import threadpool_info
 
 import det
+from det.core import jit
 from det.core.parallel import in_background, n_threads, parallel_map, share_out, threads
 
 
@@ -89,6 +92,18 @@ for section in det.tl.align_stack(stacks.small(3), copy=True, progress=False):
     where = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "cwd": Path(domains.__file__).parent}
     compiled, loaded = (subprocess.check_output([sys.executable, "-c", script], **where) for _ in range(2))
     assert compiled == loaded
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_a_kernel_that_fails_to_compile_leaves_the_garbage_collector_as_it_was(enabled):
+    broken = jit.kernel(lambda number: number.missing)
+    gc.enable() if enabled else gc.disable()
+    try:
+        with pytest.raises(TypingError):
+            broken(1)
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
 
 
 def test_importing_det_loads_nothing_heavy():

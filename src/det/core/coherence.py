@@ -36,7 +36,7 @@ def gaussian_coherence(
     rank = min(rank or len(points), len(points))
     scaled = np.ascontiguousarray((points - points.mean(0)).T / width)
     remoteness = (scaled**2).sum(0) / 2
-    rows, pivots = np.empty((rank, len(points))), np.empty(rank + 1, np.intp)
+    rows, pivots = np.empty((rank, len(points))), np.zeros(rank + 1, np.intp)
     pivots[0] = remoteness.argmin()
     # Far from every pivot the variances tie at 1: distance from the centre breaks the tie, whatever the row order.
     shared = scaled, 1 + 1e-9 * remoteness, float(tolerance), np.ones(len(points)), rows, pivots

@@ -1,6 +1,8 @@
 """One way to compile kernels: serial, without the GIL, cached on disk where that is possible."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
@@ -15,9 +17,11 @@ def kernel(function: Callable[..., Any], **more: Any) -> Callable[..., Any]:
     # A call would reach one copy of a kernel just after compiling and another from the cache, which round differently.
     options["forceinline"] = True
     try:
-        return numba.njit(cache=True, **options, **more)(function)
+        compiled = numba.njit(cache=True, **options, **more)(function)
     except RuntimeError:  # no folder is writable
-        return numba.njit(**options, **more)(function)
+        compiled = numba.njit(**options, **more)(function)
+    vars(compiled)["compile"] = _without_collection()(compiled.compile)
+    return compiled
 
 
 def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,3 +30,15 @@ def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     To numba, a variable that starts as a constant is of another type, so pass it none.
     """
     return kernel(function, no_cpython_wrapper=True)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Compiling makes so many objects that the search for garbage would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

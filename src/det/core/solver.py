@@ -65,8 +65,9 @@ def solve(
     target = target[spatial_order(target.coordinates)]
     if level.feature_weight == 0:
         source, target = source.without_features(), target.without_features()
+    start = in_background(partial(_initial_state, source, target, level, sigma))
     match = Matcher(target.coordinates, source.features, target.features, level, rng)
-    state, coherence = _initial_state(source, target, level, sigma), prior()
+    state, coherence = start(), prior()
 
     sigmas: list[float] = []
     converged = False
