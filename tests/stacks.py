@@ -1,6 +1,7 @@
 """Stacks whose truth is known, and how far an alignment is from it."""
 
 from functools import cache
+from types import SimpleNamespace
 
 import anndata as ad
 import numpy as np
@@ -126,6 +127,14 @@ def errors(sections, key="spatial_aligned"):
         (each.obsm[key] - aligned.mean(0)) @ left @ right + truth.mean(0) - each.obsm["truth"] for each in sections
     ]
     return np.array([np.sqrt((miss**2).sum(1).mean()) for miss in misses]) / radius(truth)
+
+
+def errors_of_shape(sections, key="spatial_aligned"):
+    """The errors once each section is shifted to its true centre, which sections alone cannot tell."""
+    centred = [{name: each.obsm[name] - each.obsm[name].mean(0) for name in (key, "truth")} for each in sections]
+    unit = radius(np.vstack([each["truth"] for each in centred]))
+    whole = radius(np.vstack([each.obsm["truth"] for each in sections]))
+    return errors([SimpleNamespace(obsm=each) for each in centred], key) * unit / whole
 
 
 def area_changes(sections, key="spatial_aligned"):

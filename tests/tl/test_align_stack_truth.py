@@ -39,6 +39,10 @@ def test_a_volume_that_was_cut(name, section):
     assert errors(sections).mean() < 0.75 * errors(sections, "chained").mean()
     # These sections are arcs and rings, whose convex hulls are mostly empty.
     assert max(abs(each.obs["spatial_aligned_area_ratio"].mean() - 1) for each in sections) < 0.05
+    # Errors are largest where the anatomy is slanted. They must not pile up towards the sections that come last.
+    det.tl.align_stack(sections[::-1], key_added="reversed")
+    both_ways = errors(sections) + errors(sections, "reversed")[::-1]
+    assert both_ways[-4:].mean() < 1.25 * both_ways[:4].mean()
 
 
 def test_the_small_ends_of_an_embryo_are_not_turned_over(section):
