@@ -100,14 +100,14 @@ def cores(_: argparse.Namespace) -> None:
         alone, together = (timeit.timeit(partial(call, n_jobs=count), number=1) for count in (1, None))
         return alone / together
 
-    print("The gain from all threads: the median of 21 turns, and its quartiles")
+    print("The gain from all threads: the median of 41 turns, and its quartiles")
     for n_cells in (None, 100_000, 1_000_000):
         slices = xenium_halves(0) if n_cells is None else det.datasets.synthetic(n_cells, n_genes=60, n_counts=40)
         register = partial(det.register, *arrays_of(*slices)[:4], progress=False)
         # The calls take turns, so that a busy machine slows all of them. Each turn has its own seed.
         turns = [
             [*(gain(partial(register, levels=levels, rng=turn)) for levels in LEVELS), gain(products)]
-            for turn in range(21)
+            for turn in range(41)
         ]
         quartiles = zip((*LEVELS, "bare products"), *np.percentile(turns, [25, 50, 75], axis=0), strict=True)
         figures = (f"{name} {middle:.2f} ({low:.2f} to {high:.2f})" for name, low, middle, high in quartiles)

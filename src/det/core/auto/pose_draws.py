@@ -44,7 +44,7 @@ class Draws:
         own, other = (_frames(p[:, 1:n_dims] - p[:, :1], rng) for p in (y, x))
         return cls(scales * own, other, y.mean(1), x.mean(1))
 
-    def poses(self, reflected: bool) -> tuple[np.ndarray, np.ndarray]:
+    def poses(self, *, reflected: bool) -> tuple[np.ndarray, np.ndarray]:
         """The matrices and the offsets, with the draws along the first axis."""
         signs = np.ones(len(self.source_frames))
         signs[-1] = -1 if reflected else 1

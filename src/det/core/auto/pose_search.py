@@ -77,33 +77,26 @@ class PoseSearch:
 
     def run(self, rng: np.random.Generator) -> list[Pose]:
         """The distinct local best poses of each allowed case, best first."""
-        flipped = np.linalg.det(self.source_axes @ self.target_axes) < 0
-        matches, mirrorings, scalings = (
-            look_alikes(self.score.source_features, self.score.target_features),
-            self.freedom.mirrorings,
-            self.freedom.scalings,
-        )
+        matches, scalings = look_alikes(self.score.source_features, self.score.target_features), self.freedom.scalings
 
         def search(scaled: bool, rng: np.random.Generator) -> list[list[Pose]]:
             # One draw serves either handedness, since a mirror changes no distance.
-            draws, moves = (
-                Draws.of(self.score.source, self.target, matches, None if scaled else self.unit_ratio, rng),
-                _moves(self.target.shape[1], scaled, rng),
-            )
-            return parallel_map(
-                lambda mirrored: climb(draws.poses(mirrored != flipped), moves, mirrored, scaled), mirrorings
-            )
-
-        def climb(drawn: tuple[np.ndarray, np.ndarray], moves: np.ndarray, mirrored: bool, scaled: bool) -> list[Pose]:
-            best = np.argsort(-self.score(*drawn, _N_SCREENING))[: 20 * _N_CLIMBED]
-            linear, offset = drawn[0][best], drawn[1][best]
-            linear, offset, _ = self._distinct(linear, offset, self.score(linear, offset))
-            linear, offset, scores = self._distinct(*self.score.climb(linear, offset, moves, SCALE_RANGE * scaled))
-            found = self.target_axes @ linear @ self.source_axes.T, offset @ self.target_axes.T, scores.tolist()
-            return [Pose(a, t, score, mirrored, scaled) for a, t, score in zip(*found, strict=True)]
+            draws = Draws.of(self.score.source, self.target, matches, None if scaled else self.unit_ratio, rng)
+            moves = _moves(self.target.shape[1], scaled, rng)
+            return parallel_map(partial(self._climbed, draws, moves, scaled), self.freedom.mirrorings)
 
         found = parallel_map(lambda job: search(*job), zip(scalings, rng.spawn(len(scalings)), strict=True))
         return sorted((pose for cases in found for poses in cases for pose in poses), key=lambda pose: -pose.score)
+
+    def _climbed(self, draws: Draws, moves: np.ndarray, scaled: bool, mirrored: bool) -> list[Pose]:
+        """The distinct poses that the best of the draws lead to."""
+        flipped = bool(np.linalg.det(self.source_axes @ self.target_axes) < 0)
+        linear, offset = draws.poses(reflected=mirrored != flipped)
+        best = np.argsort(-self.score(linear, offset, _N_SCREENING))[: 20 * _N_CLIMBED]
+        linear, offset, _ = self._distinct(linear[best], offset[best], self.score(linear[best], offset[best]))
+        linear, offset, scores = self._distinct(*self.score.climb(linear, offset, moves, SCALE_RANGE * scaled))
+        found = self.target_axes @ linear @ self.source_axes.T, offset @ self.target_axes.T, scores.tolist()
+        return [Pose(a, t, score, mirrored, scaled) for a, t, score in zip(*found, strict=True)]
 
     def _distinct(
         self, linear: np.ndarray, offset: np.ndarray, scores: np.ndarray
