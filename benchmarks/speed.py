@@ -125,7 +125,7 @@ def step(_: argparse.Namespace) -> None:
         lambda: np.matmul(np.matmul(left, right.T, out=weights), right, out=sums),
     )
     with threads(1):
-        ours, bare = (min(timeit.repeat(call, number=1, repeat=40)) for call in calls)
+        ours, bare = np.min([[timeit.timeit(call, number=1) for call in calls] for _ in range(100)], axis=0)
     print(f"2,000 × 2,000 × 50 on one thread: {1e3 * ours:.1f} ms, {ours / bare:.2f} × the {1e3 * bare:.1f} ms of BLAS")
 
 
@@ -226,17 +226,18 @@ def first(_: argparse.Namespace) -> None:
         script = f"import time, timeit; print(timeit.timeit({statement!r}, {setup!r}, time.process_time, 1))"
         return float(subprocess.check_output([sys.executable, "-Wignore", "-c", script], env=os.environ | environment))
 
-    imports = {
-        names: min(seconds(f"import {names}") for _ in range(3)) for names in ("anndata", "det", "scanpy, squidpy")
-    }
-    for names, time in imports.items():
-        print(f"import {names:29} {time:7.2f} s")
-    with TemporaryDirectory() as cache:
+    def turn() -> list[float]:
+        imports = [seconds(f"import {names}") for names in ("anndata", "det", "scanpy, squidpy")]
         setup = "import det; slices = det.datasets.synthetic(2000); det.tl.align"
-        empty, filled = (seconds("det.tl.align(*slices, progress=False)", setup, NUMBA_CACHE_DIR=cache) for _ in "12")
-    ratio = (empty - filled) / imports["scanpy, squidpy"]
+        with TemporaryDirectory() as cache:
+            calls = [seconds("det.tl.align(*slices, progress=False)", setup, NUMBA_CACHE_DIR=cache) for _ in "12"]
+        return [*imports, *calls, (calls[0] - calls[1]) / imports[-1]]
+
+    # Taken in turns, the imports and the compiling meet the same load on the machine.
+    anndata, own, others, empty, filled, ratio = np.median([turn() for _ in range(5)], axis=0)
+    print(f"import anndata {anndata:.2f} s, det {own:.2f} s, scanpy and squidpy {others:.2f} s")
     print(f"first alignment: {empty:.1f} s with an empty cache, then {filled:.1f} s")
-    print(f"compiling takes {ratio:.2f} × the import of scanpy and squidpy")
+    print(f"compiling takes {ratio:.2f} × the import of scanpy and squidpy, as the median of 5 turns")
 
 
 PARTS: dict[str, Callable[[argparse.Namespace], None]] = {
