@@ -13,6 +13,8 @@ from det.core.register import register
 from det.core.transform import Transform
 from det.core.voxels import group_sums, side_for, voxel_groups
 
+from .leftovers import LEAST_LEFT_OVER, Leftovers
+
 Edge = tuple[int, int]  # the places in the stack of the source and of the target, which is the earlier
 
 _N_SITES = 500
@@ -81,15 +83,19 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
         source.coordinates, target.coordinates, source.features, target.features, **options, progress=False, quiet=True
     )
     sites, has_landmarks = _even_sites(source.coordinates), options.get("landmarks") is not None
-    shared = coverage(fit.transform(sites), target.coordinates[:: 1 + len(target) // 20_000]) > 0.5
+    best = fit.transform(sites)
+    shared = coverage(best, target.coordinates[:: 1 + len(target) // 20_000]) > 0.5
     scores = {name: float(fit.diagnostics.get(name, np.nan)) for name in SCORES}
-    if shared.sum() >= _LEAST_MATCHES:
-        sites = sites[shared]
-    else:
-        scores["overlap"] = 0.0
     if not all(np.ptp(side.features[:: 1 + len(side) // 20_000], axis=0).any() for side in (source, target)):
         scores["evidence"] = np.nan if has_landmarks else 0.0  # a blank section has only a shape
-    matches = [fit.transform(sites)]
+    if shared.sum() < _LEAST_MATCHES:
+        shared[:], scores["overlap"] = True, 0.0
+    is_partial = scores["evidence"] >= LEAST_EVIDENCE and shared.mean() <= 1 - LEAST_LEFT_OVER
+    if is_partial and (leftovers := Leftovers.of(source, target, fit.transform)):
+        rest = np.flatnonzero(~shared)
+        best[rest], shared[rest] = leftovers.match(best[rest], options)
+        scores["overlap"] = min(scores["overlap"] + float(shared[rest].sum()) / len(sites), 1.0)
+    sites, matches = sites[shared], [best[shared]]
     if "runner_up" in fit.diagnostics and fit.diagnostics["warnings"]:
         matches.append(Transform.from_dict(fit.diagnostics["runner_up"])(sites))
     return PairFit(sites, np.array(matches), scores, fit.diagnostics["warnings"], has_landmarks)

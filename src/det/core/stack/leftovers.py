@@ -1,0 +1,60 @@
+"""Match the tissue that a pair's registration left over on both sections.
+
+Where a hollow organ narrows, or two lobes part, a registration can settle for one side and leave out the other.
+A stack of such pairs would follow that side, and drift further with every section.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from det.core.auto.verdict import LEAST_EVIDENCE
+from det.core.overlap import coverage, overlap
+from det.core.points import Points
+from det.core.register import register
+from det.core.transform import Transform
+
+LEAST_LEFT_OVER = 0.15  # of each section
+_LEAST_CELLS, _MOST_CELLS = 30, 20_000
+# In radii of the target. Cut pieces leave tissue over too, but on opposite sides, about a radius apart or more.
+_MOST_GAP, _MOST_MOVE = 0.6, 0.7
+_MOST_TURN = 20.0  # degrees
+
+
+@dataclass(frozen=True, eq=False)
+class Leftovers:
+    """The cells of two registered sections that the other does not cover, in the target's frame."""
+
+    source: Points
+    target: Points
+    radius: float
+
+    @classmethod
+    def of(cls, source: Points, target: Points, transform: Transform) -> "Leftovers | None":
+        """`None` unless both sections have many such cells, near to each other's."""
+        source, target = (side[:: 1 + len(side) // _MOST_CELLS] for side in (source, target))
+        sides = Points(transform(source.coordinates), source.features), target
+        left = [share < 0.5 for share in overlap(sides[0].coordinates, target.coordinates)]
+        if any(rows.sum() < max(LEAST_LEFT_OVER * len(rows), _LEAST_CELLS) for rows in left):
+            return None
+        found = cls(sides[0][left[0]], target[left[1]], float(np.sqrt(target.coordinates.var(0).sum())))
+        ends = found.source.coordinates, found.target.coordinates
+        gap = max(np.median(KDTree(a).query(b[:: 1 + len(b) // 500])[0]) for a, b in (ends, ends[::-1]))
+        has_extent = all(np.ptp(points, axis=0).any() for points in ends)
+        return found if has_extent and gap < _MOST_GAP * found.radius else None
+
+    def match(self, places: np.ndarray, options: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Where these `places` of the source's leftovers lie on the target's, and which of them do.
+
+        None does unless a search of all poses, with the pair's `options`, finds a credible one close by.
+        """
+        source, target = self.source, self.target
+        options = options | {"mirror": False, "scale": False, "prealigned": False, "progress": False, "quiet": True}
+        fit = register(source.coordinates, target.coordinates, source.features, target.features, **options)
+        matches = fit.transform(places)
+        found = coverage(matches, target.coordinates) > 0.5
+        is_close = found.any() and ((matches - places)[found] ** 2).sum(1).mean() < (_MOST_MOVE * self.radius) ** 2
+        is_upright = abs(fit.diagnostics["rotation"]) < _MOST_TURN
+        return matches, found & (is_close and is_upright and fit.diagnostics.get("evidence", 0) >= LEAST_EVIDENCE)
