@@ -91,11 +91,13 @@ def scale(arguments: argparse.Namespace) -> None:
             print(f"| {count} | {count * arguments.cells:,} | {figures} |", flush=True)
 
 
-def put_back(sections: list[ad.AnnData]) -> list[float]:
+def put_back(parts: list[ad.AnnData], seed: int) -> list[float]:
+    sections, unwarped = (stacks.disturb([part.copy() for part in parts], warp=warp, rng=seed) for warp in (0.05, 0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", det.AlignmentWarning)
         det.tl.align_stack(sections, progress=False)
         det.tl.align_stack(sections[::-1], key_added="reversed", progress=False)
+        det.tl.align_stack(unwarped, progress=False)
         stacks.chain(sections, progress=False)
     for section in sections:
         section.obsm["centred"] = section.obsm["truth"] - section.obsm["truth"].mean(0)
@@ -105,21 +107,21 @@ def put_back(sections: list[ad.AnnData]) -> list[float]:
     others = chained.mean(), centred.mean(), stacks.errors_of_shape(sections).mean()
     areas = [np.abs(stacks.area_changes(sections, key)).max() for key in ("spatial", "spatial_aligned", "chained")]
     n_doubtful = stacks.table(sections[0], "sections")["doubtful"].sum()
-    return [joint.mean(), *thirds, *others, *areas, n_doubtful]
+    return [joint.mean(), *thirds, *others, *areas, np.abs(stacks.area_changes(unwarped)).max(), n_doubtful]
 
 
 def truths(arguments: argparse.Namespace) -> None:
     folder = Path(os.environ.get("DET_SHARED", ROOT.parent / "shared")) / "data" / "sections"
     errors = "joint | by thirds | in reverse | chained | slant | without shifts"
-    print(f"| stack | {errors} | area: input, joint, chained | sections in a warning |")
-    print("| --- " * 9 + "|")
+    print(f"| stack | {errors} | area: input, joint, chained | area with no warp | sections in a warning |")
+    print("| --- " * 10 + "|")
     for path in [*(folder / "xenium_mouse_brain").glob("*.h5ad"), *(folder / f"{name}.h5ad" for name in VOLUMES)]:
         whole = ad.read_h5ad(path)
         cuts = {f"across {name}": partial(stacks.cut, axis=axis) for axis, name in enumerate("xyz")}
         for how, divide in ({"dealt": stacks.deal} if whole.obsm["spatial"].shape[1] == 2 else cuts).items():
-            runs = [put_back(stacks.disturb(divide(whole, N_PARTS), rng=seed)) for seed in range(arguments.seeds)]
+            runs = [put_back(divide(whole, N_PARTS), seed) for seed in range(arguments.seeds)]
             *shares, n_doubtful = np.mean(runs, axis=0)
-            parts = np.split(np.array(shares), [1, 4, 7, 8, 9, 10])
+            parts = np.split(np.array(shares), [1, 4, 7, 8, 9, 10, 13])
             columns = " | ".join(", ".join(f"{100 * each:.1f}" for each in part) for part in parts)
             print(f"| {path.parent.name}/{path.stem}, {how} | {columns} | {n_doubtful:.1f} |", flush=True)
 

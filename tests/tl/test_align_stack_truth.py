@@ -45,6 +45,21 @@ def test_a_volume_that_was_cut(name, section):
     assert both_ways[-4:].mean() < 1.25 * both_ways[:4].mean()
 
 
+@pytest.mark.filterwarnings("ignore:The pose is un")
+@pytest.mark.parametrize("warp", [0, 0.05])
+def test_a_hollow_organ_that_narrows_does_not_drift_to_one_side(warp, section):
+    sections = disturb(cut(section("bdtnp_fly_3d/stage5"), 12, axis=1), warp=warp)
+    det.tl.align_stack(sections)
+    assert errors(sections).max() < 0.06
+
+
+@pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
+def test_undistorted_sections_keep_their_area_where_anatomy_changes_fast(section):
+    sections = disturb(cut(section("stereoseq_fly_3d/E7-9h"), 12, axis=0), warp=0)
+    det.tl.align_stack(sections)
+    assert np.abs(area_changes(sections)).max() < 0.02
+
+
 def test_the_small_ends_of_an_embryo_are_not_turned_over(section):
     sections = disturb(cut(section("stereoseq_fly_3d/E9-10h"), 12, axis=1), rng=1)
     with pytest.warns(det.AlignmentWarning):
@@ -85,6 +100,16 @@ def test_a_torn_section_spoils_no_other():
     points[points[:, 0] > np.quantile(points[:, 0], 0.6)] += np.array([0.3, 0.15]) * radius(points)
     det.tl.align_stack(sections)
     assert errors(sections[:2] + sections[3:]).max() < 0.06
+
+
+def test_a_wide_tear_is_named_and_shifts_no_other_section(section):
+    sections = disturb(deal(section("xenium_mouse_brain/ctx_hp"), 6))
+    points = sections[2].obsm["spatial"]
+    points[points[:, 0] > np.quantile(points[:, 0], 0.6)] += np.array([0.6, 0.3]) * radius(points)
+    with pytest.warns(det.AlignmentWarning, match="a tear or a fold in '2':"):
+        det.tl.align_stack(sections)
+    assert table(sections[0], "sections")["doubtful"].tolist() == [k == 2 for k in range(6)]
+    assert errors(sections[:2] + sections[3:]).max() < 0.05
 
 
 def test_landmarks_place_a_section_without_expression():

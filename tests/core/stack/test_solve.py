@@ -97,6 +97,56 @@ def test_one_bent_section_is_straightened_and_bends_no_other():
     assert np.delete(errors(sections), 4).max() < 0.05 * posed
 
 
+def test_weak_pairs_that_no_triangle_checks_bend_no_section():
+    sections = stack(7, warp=0)
+    fits = {edge: pair(sections, edge, evidence=5.0 if edge[0] - edge[1] == 1 else 1.0) for edge in neighbours(7)}
+    for edge, growth in {(2, 1): 1.1, (3, 2): 0.9}.items():
+        centre = fits[edge].matches.mean(1)
+        fits[edge] = replace(fits[edge], matches=centre + growth * (fits[edge].matches - centre))
+    solve(sections, fits)
+    assert np.abs(area_changes(sections)).max() < 0.02
+
+
+def test_strong_pairs_undo_distortion_even_without_triangles():
+    sections = stack(9)
+    fits = {edge: pair(sections, edge, evidence=30.0 if edge[0] - edge[1] == 1 else 1.0) for edge in neighbours(9)}
+    solve(sections, fits, "rigid")
+    posed = errors(sections).mean()
+    solve(sections, fits)
+    assert errors(sections).mean() < 0.6 * posed
+
+
+def following_two_pieces(sections, torn, **scores):
+    """Tear a section in half. The pairs before it follow one half, and those after it the other."""
+    is_loose = PLACES[:, 0] > 0
+    sections[torn].obsm["spatial"][is_loose] += 60
+    fits = pairs(sections)
+    for edge, fit in fits.items():
+        if torn in edge:
+            rows = is_loose if edge[1] == torn else ~is_loose
+            fits[edge] = replace(fit, sites=fit.sites[rows], matches=fit.matches[:, rows], scores=fit.scores | scores)
+    return fits
+
+
+def test_the_stack_is_joined_across_a_section_whose_pairs_follow_different_pieces():
+    sections = stack(7, warp=0)
+    solution = solve(sections, following_two_pieces(sections, 3, agreement=0.7, overlap=0.8))
+    assert solution.torn == [3]
+    assert errors(sections[:3] + sections[4:]).max() < 0.01
+
+
+@pytest.mark.parametrize("scores", [{"agreement": 0.9}, {"agreement": 0.7, "evidence": 40.0}])
+def test_a_section_is_not_torn_if_the_pair_across_it_is_the_worse(scores):
+    sections = stack(7, warp=0)
+    assert not solve(sections, following_two_pieces(sections, 3, **scores)).torn
+
+
+def test_a_noisy_section_is_not_torn_if_its_pairs_agree_on_its_place():
+    sections = stack(7)
+    fits = {edge: pair(sections, edge, agreement=0.5 if 3 in edge else 0.8) for edge in neighbours(7)}
+    assert not solve(sections, fits).torn
+
+
 def test_the_noise_of_pairs_is_not_taken_for_distortion():
     sections, rng = stack(12, warp=0), np.random.default_rng(0)
     fits = {}

@@ -1,6 +1,6 @@
 """Which pairs to believe: the poses that most of them agree on, around every cycle."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,6 +21,7 @@ _SAME_POSE = 0.4  # of the radius: warps stay well below it, and a wrong turn or
 _DOUBTED = 0.5  # the share of its weight that a pair keeps if it has a close runner-up
 _RUNNER_UP = 0.7  # of the best pose's weight, even at an equal score: the pair had its reasons, such as no mirroring
 _FURTHER = 0.6  # anatomy changes along z, so it takes both pairs of next neighbours to outvote one of neighbours
+_TORN = 0.1  # so that all the pairs of a torn section cannot outvote the one across it
 _DECISIVE = 100.0  # the weight of a pair with landmarks, which no others outvote
 _STRONG = 0.5  # a pair with this weight needs no second one to confirm it
 _CLEAR_MARGIN = 0.2  # summed over the undecided pairs that join two parts of the stack
@@ -49,6 +50,17 @@ def components(n_sections: int, edges: Iterable[Edge]) -> np.ndarray:
     ends = np.array(list(edges), dtype=int).reshape(-1, 2).T
     graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(n_sections, n_sections))
     return connected_components(graph, directed=False)[1]
+
+
+def in_a_cycle(n_sections: int, edges: Collection[Edge]) -> np.ndarray:
+    """For each of these pairs, whether the others also join its sections, and so can check it."""
+    without = ((edge, components(n_sections, (other for other in edges if other != edge))) for edge in edges)
+    return np.array([parts[edge[0]] == parts[edge[1]] for edge, parts in without], dtype=bool)
+
+
+def say_of(edge: Edge, torn: Collection[int]) -> float:
+    """The share of its weight that a pair keeps, given the torn sections."""
+    return _TORN if any(k in torn for k in edge) else 1.0
 
 
 @dataclass
@@ -91,6 +103,7 @@ class _Claim:
     rank: int
     matrix: np.ndarray
     fit: PairFit
+    say: float = 1.0
 
     @property
     def weight(self) -> float:
@@ -98,7 +111,7 @@ class _Claim:
             return _DECISIVE * (self.rank == 0)
         lead = np.clip(np.nan_to_num(self.fit.scores["margin"]), 0.02, 1)
         trust = (_DOUBTED if self.fit.doubts else 1) * _FURTHER ** min(self.edge[0] - self.edge[1] - 1, 2)
-        return self.fit.weight * trust * (_RUNNER_UP * (1 - lead)) ** self.rank
+        return self.say * self.fit.weight * trust * (_RUNNER_UP * (1 - lead)) ** self.rank
 
     def agrees(self, matrix: np.ndarray) -> bool:
         own, other = moved(self.matrix, self.fit.sites), moved(matrix, self.fit.sites)
@@ -106,10 +119,15 @@ class _Claim:
         return bool(np.linalg.det(matrix) * np.linalg.det(self.matrix) > 0 and distance < _SAME_POSE * radius_of(own))
 
 
-def agree(n_sections: int, fits: Mapping[Edge, PairFit], second_opinion: Opinion | None = None) -> Agreement:
+def agree(
+    n_sections: int, fits: Mapping[Edge, PairFit], second_opinion: Opinion | None = None, torn: Collection[int] = ()
+) -> Agreement:
     """Join the sections, the surest pairs first. All pairs between two parts vote on how those are joined."""
     claims = {
-        edge: [_Claim(edge, rank, similarity(fit.sites, matches), fit) for rank, matches in enumerate(fit.matches)]
+        edge: [
+            _Claim(edge, rank, similarity(fit.sites, matches), fit, say_of(edge, torn))
+            for rank, matches in enumerate(fit.matches)
+        ]
         for edge, fit in fits.items()
     }
     credible = {edge: own for edge, own in claims.items() if fits[edge].credible}

@@ -10,9 +10,10 @@ from det.core.pose import homogeneous, scale_of
 from det.core.stage import Stage
 from det.core.transform import Transform
 
-from .graph import Agreement, Opinion, agree, components, moved, similarity
+from .graph import Agreement, Opinion, agree, components, moved, say_of, similarity
 from .pairs import Edge, Outline, PairFit
 from .poses import Link, joint_poses
+from .torn import torn_sections
 from .warps import joint_warps
 
 # Sections may really be this much larger than their neighbours; and if the cells' spacing says so, even more.
@@ -34,6 +35,8 @@ class Solution:
         For each section, whether it matches no other.
     residuals
         For each pair, how far apart the solution leaves its best matches, as a share of their radius.
+    torn
+        The sections across which the stack is joined, since their pairs follow different pieces of them.
     """
 
     transforms: list[Transform]
@@ -41,6 +44,7 @@ class Solution:
     agreement: Agreement
     bridged: np.ndarray
     residuals: dict[Edge, float]
+    torn: Sequence[int] = ()
 
 
 def solve_stack(
@@ -53,12 +57,14 @@ def solve_stack(
 ) -> Solution:
     """Solve for all sections. A `reference` keeps its coordinates; else the first good section gives the frame."""
     n_sections, fits = len(outlines), dict(sorted(fits.items()))
-    agreement = agree(n_sections, fits, second_opinion)
+    torn = torn_sections(n_sections, fits)
+    agreement = agree(n_sections, fits, second_opinion, torn)
     links = {
         edge: Link(
-            *edge, fits[edge].sites, agreement.matches(edge, fits[edge]), fits[edge].weight / (edge[0] - edge[1])
+            *edge, fit.sites, agreement.matches(edge, fit), say_of(edge, torn) * fit.weight / (edge[0] - edge[1])
         )
-        for edge in sorted(agreement.chosen)
+        for edge, fit in fits.items()
+        if edge in agreement.chosen
     }
     trusted = [edge for edge in links if edge not in agreement.guessed]
     parts = components(n_sections, trusted)
@@ -95,7 +101,7 @@ def solve_stack(
         edge: _through(Link(*edge, fit.sites, agreement.matches(edge, fit), 1), transforms).misfit
         for edge, fit in fits.items()
     }
-    return Solution(transforms, frame, agreement, bridged, residuals)
+    return Solution(transforms, frame, agreement, bridged, residuals, torn)
 
 
 def _units(

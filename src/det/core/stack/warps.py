@@ -7,6 +7,7 @@ explains all its pairs, and `along_z` keeps of it what is not smooth along the s
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -19,6 +20,7 @@ from det.core.pose import fit_pose
 from det.core.stage import Stage
 
 from .along_z import SeriesModel
+from .graph import in_a_cycle
 from .pairs import radius_of
 from .poses import Link, robust_weights
 
@@ -29,6 +31,7 @@ _N_BROAD = 12  # the modes after those in which a change of outline mostly lies
 _RIDGE, _LINEAR_RIDGE = 1e-4, 1e-4
 _N_ROUNDS = 3
 _TORN = 2.0  # times the usual distortion: beyond it, a section has less say in its neighbours' shape
+_SURE = 0.5  # the weight from which a pair is believed although no triangle checks it
 _UNUSUAL = 3.0  # a distortion above the usual must stand this many times clearer of the noise
 
 
@@ -150,12 +153,18 @@ def _believed(sizes: np.ndarray, links: Sequence[Link], misfits: Sequence[float]
     noise = np.zeros(len(sizes))
     for link, misfit in zip(links, misfits, strict=True):
         np.maximum.at(noise, [link.source, link.target], misfit * radius_of(link.matches))
-    noise = np.maximum(noise, np.median(noise))  # a section in no triangle is not therefore exact
+    # A pair in no triangle fits exactly, however wrong it is, so only its evidence can speak for it.
+    edges = [(link.source, link.target) for link in links]
+    is_checked, trust = in_a_cycle(len(sizes), edges), np.ones(len(sizes))
+    for link in compress(links, ~is_checked & (len(sizes) > 2)):
+        np.minimum.at(trust, [link.source, link.target], (link.weight / _SURE) ** 2)
+    if is_checked.any():
+        noise = np.maximum(noise, np.median(noise[np.unique(np.array(edges)[is_checked])]))
     # The fields were fitted to these very pairs, so the misfits show only a part of their noise.
     noise *= np.sqrt(min(len(links) / max(len(links) - len(sizes) + 1, 1), 2))
     noise[[0, -1]] *= np.sqrt(2)  # an end has half as many neighbours to vouch for it
     signal = np.maximum(sizes / _UNUSUAL, np.median(sizes))
-    return signal**2 / (signal**2 + noise**2 + 1e-18)
+    return trust * signal**2 / (signal**2 + noise**2 + 1e-18)
 
 
 def _undoing(modes: _Modes, distortion: np.ndarray, sites: np.ndarray, bending: bool) -> Stage:

@@ -69,6 +69,12 @@ def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]
             "is bridged: it has no say in the others, and is placed by a guess, without a warp. Do not trust its "
             f"coordinates. Check its quality and its place in the order; or {_MEND}."
         ] = set(bridged)
+    if solution.torn:
+        doubts[
+            f"There may be a tear or a fold in {', '.join(repr(names[k]) for k in solution.torn)}: the neighbours "
+            "match each other better, and disagree on where such a section lies. The stack is joined across it, and "
+            "parts of it may be misplaced. Look at it, and drop the cells of any loose piece."
+        ] = set(solution.torn)
     if breaks := [edge for edge in solution.agreement.guessed if not solution.bridged[list(edge)].any()]:
         doubts[
             f"The stack breaks between {between(breaks)}: no pair across is better than chance, so the parts are "
