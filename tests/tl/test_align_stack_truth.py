@@ -51,6 +51,8 @@ def test_a_hollow_organ_that_narrows_does_not_drift_to_one_side(warp, section):
     sections = disturb(cut(section("bdtnp_fly_3d/stage5"), 12, axis=1), warp=warp)
     det.tl.align_stack(sections)
     assert errors(sections).max() < 0.06
+    det.tl.align_stack(sections[::-1], key_added="reversed")
+    assert errors(sections, "reversed").max() < 0.08
 
 
 @pytest.mark.filterwarnings("ignore::det.AlignmentWarning")

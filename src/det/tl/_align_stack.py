@@ -126,7 +126,7 @@ def align_stack(
     Warns
     -----
     det.AlignmentWarning
-        If a section matches no neighbour, the stack breaks, or a pose is undecided or unconfirmed.
+        If a section matches no neighbour or seems torn, the stack breaks, or a pose is undecided or unconfirmed.
 
     Examples
     --------

@@ -35,6 +35,14 @@ def test_a_lobe_that_has_moved_is_matched_if_its_pattern_says_so(alike):
         assert not found.any()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"model": "affine"}, {"model": "similarity"}, {"scale": True, "prealigned": True}])
+def test_a_lobe_is_matched_whatever_the_pair_was_free_to_do(options):
+    (source, is_upper), (target, _) = lobes(1, 1.0), lobes(2, 2.2)
+    _, found = Leftovers.of(source, target, IN_PLACE).match(source.coordinates[is_upper], options)
+    assert found.mean() > 0.9
+
+
 def test_the_opposite_ends_of_cut_pieces_are_not_tried():
     source, target = lobes(1, 0)[0], lobes(2, 0)[0]
     assert Leftovers.of(source[source.coordinates[:, 0] < 7], target[target.coordinates[:, 0] > 3], IN_PLACE) is None

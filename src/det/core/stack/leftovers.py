@@ -18,7 +18,7 @@ from det.core.transform import Transform
 
 LEAST_LEFT_OVER = 0.15  # of each section
 _LEAST_CELLS, _MOST_CELLS = 30, 20_000
-# In radii of the target. Cut pieces leave tissue over too, but on opposite sides, about a radius apart or more.
+# In radii of the larger section. Cut pieces leave tissue over too, but on opposite sides, about a radius apart or more.
 _MOST_GAP, _MOST_MOVE = 0.6, 0.7
 _MOST_TURN = 20.0  # degrees
 
@@ -39,19 +39,22 @@ class Leftovers:
         left = [share < 0.5 for share in overlap(sides[0].coordinates, target.coordinates)]
         if any(rows.sum() < max(LEAST_LEFT_OVER * len(rows), _LEAST_CELLS) for rows in left):
             return None
-        found = cls(sides[0][left[0]], target[left[1]], float(np.sqrt(target.coordinates.var(0).sum())))
+        radius = max(float(np.sqrt(side.coordinates.var(0).sum())) for side in sides)
+        found = cls(sides[0][left[0]], target[left[1]], radius)
         ends = found.source.coordinates, found.target.coordinates
         gap = max(np.median(KDTree(a).query(b[:: 1 + len(b) // 500])[0]) for a, b in (ends, ends[::-1]))
         has_extent = all(np.ptp(points, axis=0).any() for points in ends)
-        return found if has_extent and gap < _MOST_GAP * found.radius else None
+        return found if has_extent and gap < _MOST_GAP * radius else None
 
     def match(self, places: np.ndarray, options: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """Where these `places` of the source's leftovers lie on the target's, and which of them do.
 
-        None does unless a search of all poses, with the pair's `options`, finds a credible one close by.
+        None does unless a search of all poses finds a credible one close by. `options` are the pair's.
         """
         source, target = self.source, self.target
-        options = options | {"mirror": False, "scale": False, "prealigned": False, "progress": False, "quiet": True}
+        # The pair has settled the size and the handedness, so its options for the pose do not apply.
+        options = {name: options[name] for name in ("feature_normalization", "rng") if name in options}
+        options |= {"mirror": False, "scale": False, "progress": False, "quiet": True}
         fit = register(source.coordinates, target.coordinates, source.features, target.features, **options)
         matches = fit.transform(places)
         found = coverage(matches, target.coordinates) > 0.5
