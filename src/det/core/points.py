@@ -80,3 +80,13 @@ def in_user_units(stage: Stage, source: Frame, target: Frame) -> Stage:
         centres = field.centres * source.scale + source.centre
         field = replace(field, centres=centres, weights=field.weights * source.scale, width=field.width * source.scale)
     return Stage(linear, target.centre + target.scale * stage.offset - linear @ source.centre, field)
+
+
+def radius_of(points: np.ndarray) -> float:
+    """The root mean square distance from the centre."""
+    return float(np.sqrt(points.var(0).sum()))
+
+
+def rms_distance(points: np.ndarray, others: np.ndarray) -> float:
+    """The root mean square distance between two placements of the same points."""
+    return float(np.sqrt(((points - others) ** 2).sum(1).mean()))

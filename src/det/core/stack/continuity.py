@@ -13,12 +13,12 @@ from scipy.spatial import KDTree
 
 from det.core.fields import gaussian_kernel
 from det.core.freedom import Freedom
-from det.core.points import Points
+from det.core.points import Points, radius_of
 from det.core.pose import homogeneous, plane_rotation, reflection, scale_of
 from det.core.voxels import group_sums, side_for, voxel_groups
 
 from .graph import moved
-from .pairs import Edge, Outline, radius_of
+from .pairs import Edge, Outline
 
 _N_SITES = 250
 _ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)

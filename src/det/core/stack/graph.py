@@ -7,9 +7,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from det.core.points import radius_of, rms_distance
 from det.core.pose import fit_pose, homogeneous
 
-from .pairs import Edge, PairFit, radius_of
+from .pairs import Edge, PairFit
 
 # From a pair, its present pose and the poses of the sure joins: a better pose, or None.
 Opinion = Callable[[Edge, np.ndarray, Mapping[Edge, np.ndarray]], np.ndarray | None]
@@ -23,7 +24,7 @@ _RUNNER_UP = 0.7  # of the best pose's weight, even at an equal score: the pair 
 _FURTHER = 0.6  # anatomy changes along z, so it takes both pairs of next neighbours to outvote one of neighbours
 _TORN = 0.1  # so that all the pairs of a torn section cannot outvote the one across it
 _DECISIVE = 100.0  # the weight of a pair with landmarks, which no others outvote
-_STRONG = 0.5  # a pair with this weight needs no second one to confirm it
+STRONG = 0.5  # a pair with this weight needs no second one to confirm it
 _CLEAR_MARGIN = 0.2  # summed over the undecided pairs that join two parts of the stack
 
 
@@ -54,8 +55,13 @@ def components(n_sections: int, edges: Iterable[Edge]) -> np.ndarray:
 
 def in_a_cycle(n_sections: int, edges: Collection[Edge]) -> np.ndarray:
     """For each of these pairs, whether the others also join its sections, and so can check it."""
-    without = ((edge, components(n_sections, (other for other in edges if other != edge))) for edge in edges)
-    return np.array([parts[edge[0]] == parts[edge[1]] for edge, parts in without], dtype=bool)
+    return np.array([_sides_of(edge, n_sections, edges) is None for edge in edges], dtype=bool)
+
+
+def _sides_of(edge: Edge, n_sections: int, edges: Iterable[Edge]) -> np.ndarray | None:
+    """The `components` without this pair, or `None` if the others also join its sections."""
+    sides = components(n_sections, (other for other in edges if other != edge))
+    return None if sides[edge[0]] == sides[edge[1]] else sides
 
 
 def say_of(edge: Edge, torn: Collection[int]) -> float:
@@ -115,7 +121,7 @@ class _Claim:
 
     def agrees(self, matrix: np.ndarray) -> bool:
         own, other = moved(self.matrix, self.fit.sites), moved(matrix, self.fit.sites)
-        distance = np.sqrt(((own - other) ** 2).sum(1).mean())
+        distance = rms_distance(own, other)
         return bool(np.linalg.det(matrix) * np.linalg.det(self.matrix) > 0 and distance < _SAME_POSE * radius_of(own))
 
 
@@ -153,7 +159,7 @@ def agree(
             winners, doubts = [max(winners, key=lambda claim: claim.weight)], result.guessed
         elif not _is_clear(winners, [votes for _, votes in others]):
             doubts = result.undecided
-        is_lone = len({claim.edge for claim in winners}) == 1 < len(crossing) and _votes(winners) < _STRONG
+        is_lone = len({claim.edge for claim in winners}) == 1 < len(crossing) and _votes(winners) < STRONG
         if doubts is None and not is_lone:
             sure[winners[0].edge] = winners[0].matrix
         elif second_opinion is not None:
@@ -215,10 +221,10 @@ def _unconfirmed(n_sections: int, claims: Mapping[Edge, list[_Claim]], agreement
     trusted, found = [edge for edge in sorted(agreement.chosen) if edge not in agreement.guessed], []
     for edge in trusted:
         is_named = edge in agreement.undecided or edge in agreement.nested
-        if not is_named and claims[edge][agreement.chosen[edge]].weight < _STRONG:
-            sides = components(n_sections, (other for other in trusted if other != edge))
+        is_suspect = not is_named and claims[edge][agreement.chosen[edge]].weight < STRONG
+        if is_suspect and (sides := _sides_of(edge, n_sections, trusted)) is not None:
             ends = {sides[k] for k in edge}
-            if len(ends) == 2 and sum({sides[k] for k in other} == ends for other in claims) > 1:
+            if sum({sides[k] for k in other} == ends for other in claims) > 1:
                 found.append(edge)
     return found
 

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from det.core.auto.verdict import LEAST_EVIDENCE
 from det.core.overlap import coverage, overlap
-from det.core.points import Points
+from det.core.points import Points, radius_of, rms_distance
 from det.core.register import register
 from det.core.transform import Transform
 
@@ -39,7 +39,7 @@ class Leftovers:
         left = [share < 0.5 for share in overlap(sides[0].coordinates, target.coordinates)]
         if any(rows.sum() < max(LEAST_LEFT_OVER * len(rows), _LEAST_CELLS) for rows in left):
             return None
-        radius = max(float(np.sqrt(side.coordinates.var(0).sum())) for side in sides)
+        radius = max(radius_of(side.coordinates) for side in sides)
         found = cls(sides[0][left[0]], target[left[1]], radius)
         ends = found.source.coordinates, found.target.coordinates
         gap = max(np.median(KDTree(a).query(b[:: 1 + len(b) // 500])[0]) for a, b in (ends, ends[::-1]))
@@ -58,6 +58,6 @@ class Leftovers:
         fit = register(source.coordinates, target.coordinates, source.features, target.features, **options)
         matches = fit.transform(places)
         found = coverage(matches, target.coordinates) > 0.5
-        is_close = found.any() and ((matches - places)[found] ** 2).sum(1).mean() < (_MOST_MOVE * self.radius) ** 2
+        is_close = found.any() and rms_distance(matches[found], places[found]) < _MOST_MOVE * self.radius
         is_upright = abs(fit.diagnostics["rotation"]) < _MOST_TURN
         return matches, found & (is_close and is_upright and fit.diagnostics.get("evidence", 0) >= LEAST_EVIDENCE)

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from det.core.auto.verdict import LEAST_EVIDENCE
 from det.core.overlap import coverage
-from det.core.points import Points
+from det.core.points import Points, radius_of
 from det.core.register import register
 from det.core.transform import Transform
 from det.core.voxels import group_sums, side_for, voxel_groups
@@ -99,11 +99,6 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
     if "runner_up" in fit.diagnostics and fit.diagnostics["warnings"]:
         matches.append(Transform.from_dict(fit.diagnostics["runner_up"])(sites))
     return PairFit(sites, np.array(matches), scores, fit.diagnostics["warnings"], has_landmarks)
-
-
-def radius_of(points: np.ndarray) -> float:
-    """The root mean square distance from the centre."""
-    return float(np.sqrt(points.var(0).sum()))
 
 
 def _even_sites(points: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+from det.core.points import radius_of, rms_distance
 from det.core.pose import homogeneous, plane_rotation
 
 from .graph import moved
-from .pairs import radius_of
 
 _N_ROUNDS = 6
 _LEAST_MISFIT = 0.005  # of the radius: pairs that fit this well are not told apart
@@ -35,7 +35,7 @@ class Link:
     @property
     def misfit(self) -> float:
         """The root mean square distance between the sides, as a share of their radius."""
-        return float(np.sqrt(((self.sites - self.matches) ** 2).sum(1).mean())) / radius_of(self.matches)
+        return rms_distance(self.sites, self.matches) / radius_of(self.matches)
 
 
 def robust_weights(links: Sequence[Link], misfits: Sequence[float]) -> np.ndarray:

@@ -8,8 +8,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from det.core.points import radius_of, rms_distance
+
 from .graph import moved, similarity
-from .pairs import Edge, PairFit, radius_of
+from .pairs import Edge, PairFit
 
 _TEAR = 0.1  # of the radius: more than warps alone leave open in a triangle of pairs
 _AS_GOOD = 0.95  # the share of another pair's score that counts as equal to it
@@ -52,4 +54,4 @@ def _is_open(middle: int, fits: Mapping[Edge, PairFit]) -> bool:
         return False
     first, second, across = (similarity(fits[edge].sites, fits[edge].matches[0]) for edge in edges)
     direct, detour = (moved(pose, fits[edges[2]].sites) for pose in (across, second @ first))
-    return bool(np.sqrt(((direct - detour) ** 2).sum(1).mean()) > _TEAR * radius_of(direct))
+    return rms_distance(direct, detour) > _TEAR * radius_of(direct)

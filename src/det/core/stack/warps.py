@@ -15,13 +15,12 @@ from scipy.linalg import solveh_banded
 from det.core.auto.unfold import unfolded
 from det.core.coherence import gaussian_coherence
 from det.core.fields import GaussianField, gaussian_kernel
-from det.core.points import Frame, in_user_units
+from det.core.points import Frame, in_user_units, radius_of
 from det.core.pose import fit_pose
 from det.core.stage import Stage
 
 from .along_z import SeriesModel
-from .graph import in_a_cycle
-from .pairs import radius_of
+from .graph import STRONG, in_a_cycle
 from .poses import Link, robust_weights
 
 # Lengths are in units of the stack's pooled standard deviation.
@@ -31,7 +30,6 @@ _N_BROAD = 12  # the modes after those in which a change of outline mostly lies
 _RIDGE, _LINEAR_RIDGE = 1e-4, 1e-4
 _N_ROUNDS = 3
 _TORN = 2.0  # times the usual distortion: beyond it, a section has less say in its neighbours' shape
-_SURE = 0.5  # the weight from which a pair is believed although no triangle checks it
 _UNUSUAL = 3.0  # a distortion above the usual must stand this many times clearer of the noise
 
 
@@ -157,7 +155,7 @@ def _believed(sizes: np.ndarray, links: Sequence[Link], misfits: Sequence[float]
     edges = [(link.source, link.target) for link in links]
     is_checked, trust = in_a_cycle(len(sizes), edges), np.ones(len(sizes))
     for link in compress(links, ~is_checked & (len(sizes) > 2)):
-        np.minimum.at(trust, [link.source, link.target], (link.weight / _SURE) ** 2)
+        np.minimum.at(trust, [link.source, link.target], (link.weight / STRONG) ** 2)
     if is_checked.any():
         noise = np.maximum(noise, np.median(noise[np.unique(np.array(edges)[is_checked])]))
     # The fields were fitted to these very pairs, so the misfits show only a part of their noise.
