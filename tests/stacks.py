@@ -36,6 +36,14 @@ def disturb(sections, *, warp=0.05, mirrored=(), turn=np.pi, keep_area=False, rn
     return sections
 
 
+def tear(section, width, *, share=0.35, heading=0.0):
+    """Move a `share` of the section away from the rest, by `width` radii. Returns which cells moved."""
+    points, away = section.obsm["spatial"], np.array([np.cos(heading), np.sin(heading)])
+    is_loose = points @ away > np.quantile(points @ away, 1 - share)
+    points[is_loose] += width * radius(points) * away
+    return is_loose
+
+
 def deal(adata, count):
     """Random shares of one section's cells."""
     hands = np.random.default_rng(0).permutation(adata.n_obs) % count

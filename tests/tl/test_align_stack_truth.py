@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from stacks import area_changes, chain, cut, deal, disturb, errors, generated, radius, scrambled, table
+from stacks import area_changes, chain, cut, deal, disturb, errors, generated, radius, scrambled, table, tear
 
 import det
 
@@ -100,7 +100,8 @@ def test_a_torn_section_spoils_no_other():
     sections = generated(5)
     points = disturb(sections)[2].obsm["spatial"]
     points[points[:, 0] > np.quantile(points[:, 0], 0.6)] += np.array([0.3, 0.15]) * radius(points)
-    det.tl.align_stack(sections)
+    with pytest.warns(det.AlignmentWarning, match="a tear or a fold in '2':"):
+        det.tl.align_stack(sections)
     assert errors(sections[:2] + sections[3:]).max() < 0.06
 
 
@@ -112,6 +113,21 @@ def test_a_wide_tear_is_named_and_shifts_no_other_section(section):
         det.tl.align_stack(sections)
     assert table(sections[0], "sections")["doubtful"].tolist() == [k == 2 for k in range(6)]
     assert errors(sections[:2] + sections[3:]).max() < 0.05
+
+
+@pytest.mark.parametrize("k", [0, 2])
+def test_a_piece_that_no_pair_follows_is_named_and_can_be_put_back(k, section):
+    sections = disturb(deal(section("xenium_mouse_brain/ctx_hp")[::3], 4))
+    is_loose = tear(sections[k], 0.6, share=0.25)
+    with pytest.warns(det.AlignmentWarning, match=f"a tear or a fold in '{k}':"):
+        det.tl.align_stack(sections)
+    assert table(sections[0], "sections")["doubtful"].tolist() == [other == k for other in range(4)]
+    assert errors(sections)[k] > 0.1
+    for rows in (is_loose, ~is_loose):
+        piece = sections[k][rows].copy()
+        det.tl.align(piece, sections[1], spatial_key=("spatial", "spatial_aligned"), key_added="mended")
+        sections[k].obsm["spatial_aligned"][rows] = piece.obsm["mended"]
+    assert errors(sections).max() < 0.05
 
 
 def test_landmarks_place_a_section_without_expression():

@@ -10,6 +10,7 @@ from det.core.pose import homogeneous, scale_of
 from det.core.stage import Stage
 from det.core.transform import Transform
 
+from .gaps import split_sections
 from .graph import Agreement, Opinion, agree, components, moved, say_of, similarity
 from .pairs import Edge, Outline, PairFit
 from .poses import Link, joint_poses
@@ -36,7 +37,7 @@ class Solution:
     residuals
         For each pair, how far apart the solution leaves its best matches, as a share of their radius.
     torn
-        The sections across which the stack is joined, since their pairs follow different pieces of them.
+        The sections whose pairs follow different pieces of them, or whose outline has come apart.
     """
 
     transforms: list[Transform]
@@ -73,6 +74,7 @@ def solve_stack(
 
     units = _units(links, outlines, freedom, agreement.guessed)
     poses = joint_poses([*links.values()], _in_shared_units(agreement.poses, units, outlines, frame), units, frame)
+    torn = sorted({*torn, *_split(outlines, poses, parts)})
     transforms = [
         Transform((Stage(pose[:2, :2].copy(), pose[:2, 2].copy()),), outline.sites.copy())
         for pose, outline in zip(poses, outlines, strict=True)
@@ -102,6 +104,16 @@ def solve_stack(
         for edge, fit in fits.items()
     }
     return Solution(transforms, frame, agreement, bridged, residuals, torn)
+
+
+def _split(outlines: Sequence[Outline], poses: np.ndarray, parts: np.ndarray) -> set[int]:
+    """The sections that have come apart. Each is held against its own part of the stack, whose poses are no guess."""
+    found = set()
+    for part in np.unique(parts):
+        members = np.flatnonzero(parts == part).tolist()
+        # Before any warp, which would squeeze a gap and still leave its banks misplaced.
+        found |= {members[k] for k in split_sections([moved(poses[k], outlines[k].sites) for k in members])}
+    return found
 
 
 def _units(
