@@ -1,12 +1,14 @@
-"""Measure stacks: their cost against their length, and their error against a truth.
+"""Measure stacks: their cost against their length, their error against a truth, and how often a tear is named.
 
     python benchmarks/stack.py scale [--sections 10 30 100] [--cells 100000] [--workers N] [--folder FOLDER]
     python benchmarks/stack.py truths [--seeds 3]
+    python benchmarks/stack.py tears [--seeds 3]
 
 scale    align generated sections from files to files, each length in a new process. Memory is the peak of the
          resident sizes of that process and all its children, summed. With --workers, on a local Dask cluster.
          Inputs and results each take about 45 MB for 100,000 cells, in a temporary folder within --folder.
 truths   cut real volumes and deal a real section, disturb each part, and put them back jointly and by chaining
+tears    tear one section of dealt and of real series, and count the stacks whose warning names it, or another
 """
 
 import argparse
@@ -17,6 +19,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from functools import partial
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -36,6 +39,15 @@ import stacks  # noqa: E402  (the truths are those of the tests)
 
 N_PARTS = 12
 VOLUMES = ("bdtnp_fly_3d/stage5", "stereoseq_fly_3d/E7-9h", "stereoseq_fly_3d/E9-10h")
+DEALT = (
+    "xenium_mouse_brain/ctx_hp",
+    "merfish_hypothalamus/animal1_bregma_-0.09",
+    "seqfish_embryo/embryo1_z2",
+    "mosta_midbrain/E16_E1S3",
+    "slideseq_ovary/1h",
+)
+SERIES = ("her2st_A", "her2st_H", "st_breast", "stereoseq_fly_sections")
+SECTIONS = Path(os.environ.get("DET_SHARED", ROOT.parent / "shared")) / "data" / "sections"
 
 
 def write_section(path: Path, n_cells: int, seed: int) -> None:
@@ -111,11 +123,10 @@ def put_back(parts: list[ad.AnnData], seed: int) -> list[float]:
 
 
 def truths(arguments: argparse.Namespace) -> None:
-    folder = Path(os.environ.get("DET_SHARED", ROOT.parent / "shared")) / "data" / "sections"
     errors = "joint | by thirds | in reverse | chained | slant | without shifts"
     print(f"| stack | {errors} | area: input, joint, chained | area with no warp | sections in a warning |")
     print("| --- " * 10 + "|")
-    for path in [*(folder / "xenium_mouse_brain").glob("*.h5ad"), *(folder / f"{name}.h5ad" for name in VOLUMES)]:
+    for path in [*(SECTIONS / "xenium_mouse_brain").glob("*.h5ad"), *(SECTIONS / f"{name}.h5ad" for name in VOLUMES)]:
         whole = ad.read_h5ad(path)
         cuts = {f"across {name}": partial(stacks.cut, axis=axis) for axis, name in enumerate("xyz")}
         for how, divide in ({"dealt": stacks.deal} if whole.obsm["spatial"].shape[1] == 2 else cuts).items():
@@ -126,16 +137,48 @@ def truths(arguments: argparse.Namespace) -> None:
             print(f"| {path.parent.name}/{path.stem}, {how} | {columns} | {n_doubtful:.1f} |", flush=True)
 
 
+def named_as_torn(sections: list[ad.AnnData]) -> set[int]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", det.AlignmentWarning)
+        det.tl.align_stack(sections, progress=False)
+    heads = [str(each.message).partition(":")[0] for each in caught if "a tear or a fold" in str(each.message)]
+    return {k for k in range(len(sections)) if any(f"'{k}'" in head for head in heads)}
+
+
+def tears(arguments: argparse.Namespace) -> None:
+    kinds = {
+        "dealt": [stacks.deal(ad.read_h5ad(SECTIONS / f"{name}.h5ad"), 5) for name in DEALT],
+        "real": [[ad.read_h5ad(path) for path in sorted((SECTIONS / name).glob("*.h5ad"))] for name in SERIES],
+    }
+    rng = np.random.default_rng(0)
+    print("| series | torn section | stacks | it is named | another is named |")
+    print("| --- " * 5 + "|")
+    for (kind, series), where in product(kinds.items(), ("none", "inner", "end")):
+        runs = []
+        for parts, seed in product(series, range(arguments.seeds)):
+            # Real series are distorted already.
+            sections = stacks.disturb([part.copy() for part in parts], warp=0.05 * (kind == "dealt"), rng=seed)
+            places = {"none": [], "inner": range(1, len(parts) - 1), "end": [0, len(parts) - 1]}[where]
+            torn = set(rng.permutation(places)[:1].tolist())
+            for k in torn:
+                width, share, heading = rng.uniform([0.2, 0.2, 0], [0.8, 0.5, 2 * np.pi])
+                stacks.tear(sections[k], width, share=share, heading=heading)
+            named = named_as_torn(sections)
+            runs.append((bool(named & torn), bool(named - torn)))
+        n_right, n_wrong = np.sum(runs, axis=0)
+        print(f"| {kind} | {where} | {len(runs)} | {n_right} | {n_wrong} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["scale", "truths"])
+    parser.add_argument("part", choices=["scale", "truths", "tears"])
     parser.add_argument("--sections", type=int, nargs="+", default=[10, 30, 100])
     parser.add_argument("--cells", type=int, default=100_000)
     parser.add_argument("--workers", type=int, default=0)
     parser.add_argument("--folder", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    {"scale": scale, "truths": truths}[arguments.part](arguments)
+    {"scale": scale, "truths": truths, "tears": tears}[arguments.part](arguments)
 
 
 if __name__ == "__main__":

@@ -127,6 +127,8 @@ def test_a_piece_that_no_pair_follows_is_named_and_can_be_put_back(k, section):
         piece = sections[k][rows].copy()
         det.tl.align(piece, sections[1], spatial_key=("spatial", "spatial_aligned"), key_added="mended")
         sections[k].obsm["spatial_aligned"][rows] = piece.obsm["mended"]
+        moved = det.get.transform(piece, key="mended")(piece.obsm["spatial"])
+        np.testing.assert_allclose(moved, piece.obsm["mended"], rtol=0, atol=1e-4 * radius(moved))
     assert errors(sections).max() < 0.05
 
 
