@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .parallel import chunks, parallel_map
 from .stage import Stage
@@ -85,6 +86,11 @@ def in_user_units(stage: Stage, source: Frame, target: Frame) -> Stage:
 def radius_of(points: np.ndarray) -> float:
     """The root mean square distance from the centre."""
     return float(np.sqrt(points.var(0).sum()))
+
+
+def spacing_of(tree: KDTree, n_around: int) -> float:
+    """The median distance that takes in `n_around` neighbours, over a sample of the points."""
+    return float(np.median(tree.query(tree.data[:: 1 + tree.n // 2000], [min(n_around + 1, tree.n)])[0]))
 
 
 def rms_distance(points: np.ndarray, others: np.ndarray) -> float:

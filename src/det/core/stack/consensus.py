@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from det.core.overlap import coverage
+from det.core.points import spacing_of
 from det.core.transfer import LEAST_OVERLAP
 
 _BANDWIDTH = 0.5  # of the distance to a cell's fourth neighbour: a spot's own ring of spots counts little
@@ -26,14 +27,10 @@ def averaging_weights(template: np.ndarray, cells: np.ndarray) -> sp.csr_array:
     """Template points × cells. A row sums to 1 where the slice has tissue, and is empty elsewhere."""
     covered = coverage(template, cells) >= LEAST_OVERLAP
     tree = KDTree(cells)
-    own, wanted = _spacing(tree), _spacing(KDTree(template))
+    own, wanted = (spacing_of(each, n_around=4) or 1.0 for each in (tree, KDTree(template)))
     count = min(int(np.clip(_NEIGHBOURS[0] * (wanted / own) ** cells.shape[1], *_NEIGHBOURS)), len(cells))
     distances, near = tree.query(template[covered], np.arange(count) + 1)
     weights = np.exp((distances[:, :1] ** 2 - distances**2) / (2 * (_BANDWIDTH * max(own, wanted)) ** 2))
     weights = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
     starts = np.r_[0, np.cumsum(covered) * count]
     return sp.csr_array((weights.ravel(), near.ravel(), starts), shape=(len(template), len(cells)))
-
-
-def _spacing(tree: KDTree) -> float:
-    return float(np.median(tree.query(tree.data[:: 1 + tree.n // 2000], [min(5, tree.n)])[0])) or 1.0

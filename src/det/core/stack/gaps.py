@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from det.core.points import radius_of
+from det.core.points import radius_of, spacing_of
 
 # Lengths are in radii.
 _LEAST_REACH = 0.08  # of a site: in thin tissue the sites are closer together than warps leave them
@@ -45,8 +45,7 @@ class _Tissue:
     @classmethod
     def of(cls, sites: np.ndarray) -> "_Tissue":
         tree = KDTree(sites)
-        spacing = float(np.median(tree.query(sites, [min(_N_AROUND + 1, len(sites))])[0]))
-        return cls(sites, tree, max(spacing, _LEAST_REACH * radius_of(sites)))
+        return cls(sites, tree, max(spacing_of(tree, _N_AROUND), _LEAST_REACH * radius_of(sites)))
 
     def covers(self, points: np.ndarray) -> np.ndarray:
         return self.tree.query(points)[0] < self.reach

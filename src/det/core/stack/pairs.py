@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from det.core.auto.verdict import LEAST_EVIDENCE
 from det.core.overlap import coverage
-from det.core.points import Points, radius_of
+from det.core.points import Points, radius_of, spacing_of
 from det.core.register import register
 from det.core.transform import Transform
 from det.core.voxels import group_sums, side_for, voxel_groups
@@ -34,9 +34,8 @@ class Outline:
     def of(cls, points: np.ndarray) -> "Outline":
         """From finite points in the plane."""
         tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-        distances = tree.query(points[:: 1 + len(points) // 2000], [min(9, len(points))])[0]
         sites = _even_sites(points)
-        return cls(sites, float(np.median(distances)) or radius_of(sites))
+        return cls(sites, spacing_of(tree, n_around=8) or radius_of(sites))
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,7 +74,7 @@ def solve_stack(
 
     units = _units(links, outlines, freedom, agreement.guessed)
     poses = joint_poses([*links.values()], _in_shared_units(agreement.poses, units, outlines, frame), units, frame)
-    torn = sorted({*torn, *_split(outlines, poses, parts)})
+    split = _split(outlines, poses, parts)
     transforms = [
         Transform((Stage(pose[:2, :2].copy(), pose[:2, 2].copy()),), outline.sites.copy())
         for pose, outline in zip(poses, outlines, strict=True)
@@ -103,7 +103,7 @@ def solve_stack(
         edge: _through(Link(*edge, fit.sites, agreement.matches(edge, fit), 1), transforms).misfit
         for edge, fit in fits.items()
     }
-    return Solution(transforms, frame, agreement, bridged, residuals, torn)
+    return Solution(transforms, frame, agreement, bridged, residuals, sorted({*torn, *split}))
 
 
 def _split(outlines: Sequence[Outline], poses: np.ndarray, parts: np.ndarray) -> set[int]:
