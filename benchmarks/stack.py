@@ -151,13 +151,15 @@ def tears(arguments: argparse.Namespace) -> None:
         "real": [[ad.read_h5ad(path) for path in sorted((SECTIONS / name).glob("*.h5ad"))] for name in SERIES],
     }
     rng = np.random.default_rng(0)
-    print("| series | torn section | stacks | it is named | another is named |")
-    print("| --- " * 5 + "|")
-    for (kind, series), where in product(kinds.items(), ("none", "inner", "end")):
+    print("| sections | series | torn section | stacks | it is named | another is named |")
+    print("| --- " * 6 + "|")
+    for extent, (kind, series), where in product(("whole", "cropped"), kinds.items(), ("none", "inner", "end")):
         runs = []
         for parts, seed in product(series, range(arguments.seeds)):
             # Real series are distorted already.
             sections = stacks.disturb([part.copy() for part in parts], warp=0.05 * (kind == "dealt"), rng=seed)
+            if extent == "cropped":
+                sections = [stacks.cropped(section, *rng.uniform([0.05, 0], [0.25, 2 * np.pi])) for section in sections]
             places = {"none": [], "inner": range(1, len(parts) - 1), "end": [0, len(parts) - 1]}[where]
             torn = set(rng.permutation(places)[:1].tolist())
             for k in torn:
@@ -166,7 +168,7 @@ def tears(arguments: argparse.Namespace) -> None:
             named = named_as_torn(sections)
             runs.append((bool(named & torn), bool(named - torn)))
         n_right, n_wrong = np.sum(runs, axis=0)
-        print(f"| {kind} | {where} | {len(runs)} | {n_right} | {n_wrong} |", flush=True)
+        print(f"| {extent} | {kind} | {where} | {len(runs)} | {n_right} | {n_wrong} |", flush=True)
 
 
 def main() -> None:

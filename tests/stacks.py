@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import anndata as ad
 import numpy as np
 from scipy.spatial import ConvexHull
+from splits import turned
 
 import det
 
@@ -36,12 +37,19 @@ def disturb(sections, *, warp=0.05, mirrored=(), turn=np.pi, keep_area=False, rn
     return sections
 
 
-def tear(section, width, *, share=0.35, heading=0.0):
-    """Move a `share` of the section away from the rest, by `width` radii. Returns which cells moved."""
+def tear(section, width, *, share=0.35, heading=0.0, degrees=0.0):
+    """Move a `share` of the section away from the rest, by `width` radii, and turn it. Returns which cells moved."""
     points, away = section.obsm["spatial"], np.array([np.cos(heading), np.sin(heading)])
     is_loose = points @ away > np.quantile(points @ away, 1 - share)
-    points[is_loose] += width * radius(points) * away
+    centre, shift = points[is_loose].mean(0), width * radius(points) * away
+    points[is_loose] = turned(points[is_loose] - centre, degrees) + centre + shift
     return is_loose
+
+
+def cropped(section, share, heading):
+    """A copy that lacks a `share` of its cells, on the side towards `heading`."""
+    along = section.obsm["spatial"] @ [np.cos(heading), np.sin(heading)]
+    return section[along <= np.quantile(along, 1 - share)].copy()
 
 
 def deal(adata, count):

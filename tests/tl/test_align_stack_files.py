@@ -1,6 +1,7 @@
 """Stacks in files, the cache of pairs, and a Dask cluster."""
 
 import gc
+import hashlib
 import json
 import os
 import threading
@@ -190,6 +191,17 @@ def test_a_damaged_entry_is_redone(tmp_path, registered, caplog):
     assert len(registered) == caplog.text.count("is damaged") == 4
     assert files(tmp_path) == before
     assert_clean(sections, atol=0)
+
+
+def test_entries_that_say_nothing_of_tears_are_read(tmp_path, registered):
+    quickly(small(), cache_dir=tmp_path)
+    for path in tmp_path.iterdir():
+        entry = json.loads(path.read_text())
+        del entry["fit"]["torn"]
+        path.write_text(json.dumps(entry | {"sha256": hashlib.sha256(json.dumps(entry["fit"]).encode()).hexdigest()}))
+    registered.clear()
+    assert_clean(quickly(small(), cache_dir=tmp_path, copy=True), atol=0)
+    assert not registered
 
 
 def test_two_calls_at_once_share_a_cache(tmp_path):

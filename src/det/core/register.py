@@ -89,7 +89,7 @@ def register(
     Warns
     -----
     det.AlignmentWarning
-        If no pose is better than chance, or two score alike.
+        If no pose is better than chance, two score alike, or a tear leaves a piece misplaced.
 
     Examples
     --------

@@ -11,13 +11,14 @@ from .auto.pair import Pair
 from .auto.refine import Move, Refinement, refine
 from .auto.slices import Slices
 from .parallel import chunks, parallel_map
-from .points import Points
+from .points import Points, spacing_of
 from .pose import fit_pose
 from .transform import Transform
 
 COVERAGE = 0.9
 _N_PLACES = 2500  # at which the radius is worked out; it is smooth, and interpolated to the cells
 _N_SPLITS = 2
+_PIECE_MARGIN = 3.0  # in patches: a loose piece goes on beyond those that clearly fit better elsewhere
 _UNFITTED_ERROR = 0.2  # the prior shrinks a displacement, so a large one is known only to this share of itself
 # The factor on the posterior's variance, and its powers of the two signs in `_inflation`. They were fitted by least
 # squares to the true errors of 84 splits of real and generated sections.
@@ -67,6 +68,14 @@ def uncertainty(
 def widened_by_doubt(radii: np.ndarray, points: np.ndarray, best: Transform, runner_up: Transform) -> np.ndarray:
     """Radii that also reach the other pose, when that is about as likely."""
     return radii + np.linalg.norm(runner_up(points) - best(points), axis=1)
+
+
+def widened_by_tear(radii: np.ndarray, points: np.ndarray, best: Transform, piece: Transform) -> np.ndarray:
+    """Radii that also reach a loose piece's better place, for the points in and near its support."""
+    patches, radii = KDTree(piece.support), radii.copy()
+    is_near = np.isfinite(patches.query(points, distance_upper_bound=_PIECE_MARGIN * spacing_of(patches, 2))[0])
+    radii[is_near] = widened_by_doubt(radii[is_near], points[is_near], best, piece)
+    return radii
 
 
 def _inflation(pair: Pair, whole: Refinement, start: Move, batch_effect: bool, rng: np.random.Generator) -> float:

@@ -120,7 +120,7 @@ def align(
     Warns
     -----
     det.AlignmentWarning
-        If the pose is doubtful, or cells are left out of the fit.
+        If the pose is doubtful, a tear leaves a piece misplaced, or cells are left out of the fit.
 
     Examples
     --------

@@ -13,11 +13,12 @@ from det._adata.params import stored_pair
 from det._adata.results import read_record
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det._adata.tissue import in_tissue, select_rows
+from det.core.auto.verdict import of_the_pose
 from det.core.parallel import threads
 from det.core.points import Points
 from det.core.transform import Transform
 from det.core.uncertainty import uncertainty as error_radius
-from det.core.uncertainty import widened_by_doubt
+from det.core.uncertainty import widened_by_doubt, widened_by_tear
 from det.pp._features import ROLES, shared_features, with_guide
 
 
@@ -34,7 +35,8 @@ def uncertainty(
 
     The radius is calibrated by registering disjoint halves of the cells. It is small at sharp borders between
     regions, larger in uniform tissue, and grows outside the overlap. If the alignment warned that
-    its pose is undecided, the radius also reaches to where the other pose puts the cell.
+    its pose is undecided, the radius also reaches to where the other pose puts the cell; and likewise
+    for the cells of a loose piece.
 
     Parameters
     ----------
@@ -89,8 +91,10 @@ def uncertainty(
         transform = transform.trimmed(target.shape[1])
         normalization = str(params.get("feature_normalization", "independent"))
         radii = error_radius(y, x, transform, normalization, np.random.default_rng(rng))
-        if diagnostics.get("warnings") and "runner_up" in diagnostics:
+        if of_the_pose(str(diagnostics.get("warnings", ""))) and "runner_up" in diagnostics:
             radii = widened_by_doubt(radii, y.coordinates, transform, Transform.from_dict(diagnostics["runner_up"]))
+        if "loose_piece" in diagnostics:
+            radii = widened_by_tear(radii, y.coordinates, transform, Transform.from_dict(diagnostics["loose_piece"]))
     column = np.full(adata_src.n_obs, np.nan)
     column[fitted[0]] = radii
     source = copy_of(adata_src) if copy else adata_src

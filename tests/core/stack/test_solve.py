@@ -147,6 +147,21 @@ def test_a_noisy_section_is_not_torn_if_its_pairs_agree_on_its_place():
     assert not solve(sections, fits).torn
 
 
+@pytest.mark.parametrize(
+    ("found", "doubts", "named"),
+    [
+        ({(2, 1): "source", (3, 2): "target"}, "", [2]),
+        ({(2, 1): "source", (3, 2): "target"}, "alike", []),
+        ({(2, 1): "source", (3, 2): "source"}, "", []),
+    ],
+)
+def test_a_section_is_torn_if_two_sure_pairs_find_a_loose_piece_in_it(found, doubts, named):
+    sections = stack(5)
+    fits = pairs(sections)
+    fits |= {edge: replace(fits[edge], torn=side, doubts=doubts) for edge, side in found.items()}
+    assert solve(sections, fits).torn == named
+
+
 def test_the_noise_of_pairs_is_not_taken_for_distortion():
     sections, rng = stack(12, warp=0), np.random.default_rng(0)
     fits = {}

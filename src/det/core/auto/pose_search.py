@@ -7,6 +7,7 @@ import numpy as np
 
 from det.core.freedom import Freedom
 from det.core.parallel import in_background, parallel_map
+from det.core.points import Points
 
 from .pose_draws import SCALE_RANGE, Draws, look_alikes
 from .pose_score import N_SEARCH_FEATURES, Lookup, PoseScore
@@ -17,6 +18,7 @@ _N_SCREENING = 128  # patches that give each drawn pose its first score
 _N_CLIMBED = 16
 _N_MOVES = 200
 DISTINCT = 0.3  # poses differ when they put the smaller slice's points this many of its radii apart
+OTHER_SIZE = 1.4  # sections of one tissue differ in size by less than this factor
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,12 @@ class PoseSearch:
         order = rng.permutation(len(y))
         score = PoseScore(y[order], f_y[order], f_x, lookup())
         return cls(score, x, source.axes, target.axes, unit_ratio, freedom)
+
+    @property
+    def patches(self) -> tuple[Points, Points]:
+        """The source's and the target's, each in its slice's normalised frame."""
+        source = Points(self.score.source @ self.source_axes.T, self.score.source_features)
+        return source, Points(self.target @ self.target_axes.T, self.score.target_features)
 
     def scrambled(self, rng: np.random.Generator) -> "PoseSearch":
         """The same search with no true pose: the source's patterns keep their shapes, but mean other features."""

@@ -17,12 +17,12 @@ from det.core.transform import Transform
 
 from . import verdict
 from .candidate import Candidate, follow
-from .pose_search import Pose, PoseSearch, distinct_poses
+from .pose_search import OTHER_SIZE, Pose, PoseSearch, distinct_poses
 from .slices import Slices
+from .tears import loose_piece
 
 N_STEPS = 4
 _MIRROR_COST, _SCALE_COST = 0.06, 0.12  # a freedom must win by this share of the score
-_OTHER_SIZE = 1.4  # sections of one tissue differ a little in size, so a smaller factor pays only a part
 _RIVAL = 0.7  # a pose with this share of the best one's score is followed too
 _MOST_FOLLOWED = 4
 _CROWD = 4  # this many rivals are a sign that there may be nothing to find
@@ -73,6 +73,10 @@ def run_auto(
         details["evidence"] = verdict.pose_evidence(search, *pose, rng) if evidence is None else evidence()
         if details["evidence"] < verdict.LEAST_EVIDENCE:
             details["warnings"] = verdict.no_better_than_chance(prealigned=prealigned)
+    is_credible = details.get("evidence", np.inf) >= verdict.LEAST_EVIDENCE
+    if slices.has_features and is_credible and (piece := loose_piece(slices, search, best.transform)):
+        details |= {"loose_piece": piece.transform.to_dict(), "torn": "source" if piece.is_source_torn else "target"}
+        details["warnings"] = f"{details.get('warnings', '')}\n{verdict.torn(piece, best.transform)}".lstrip()
     bar.update()
     return best.transform, (best.fit,), details
 
@@ -131,7 +135,8 @@ def _cost(pose: Pose) -> float:
 def _merit(candidate: Candidate) -> float:
     """Mostly the refined score. The rigid one has a say because a flexible fit flatters a wrong pose."""
     # The noisier the scores, the more a freedom must win by. A mirror must about outdo the noise.
+    # A small change of size pays only a part.
     pose, noise = candidate.pose, candidate.noise
-    resized = pose.scaled * min(abs(np.log(scale_of(candidate.transform.matrix[:-1, :-1]))) / np.log(_OTHER_SIZE), 1)
+    resized = pose.scaled * min(abs(np.log(scale_of(candidate.transform.matrix[:-1, :-1]))) / np.log(OTHER_SIZE), 1)
     cost = _MIRROR_COST * pose.mirrored * min(0.5 + 10 * noise, 5) + _SCALE_COST * resized * min(0.5 + 7 * noise, 3)
     return max(pose.score, 1e-3) ** 0.4 * candidate.score**0.6 * (1 - cost)

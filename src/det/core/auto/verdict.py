@@ -1,10 +1,12 @@
-"""Whether the pose is better than chance and than the next one, and what to say if it is not."""
+"""Whether the pose is better than chance and than the next one, and what to say if it is not, or a slice is torn."""
 
 import numpy as np
 
 from det.core.pose import describe
+from det.core.transform import Transform
 
 from .pose_search import PoseSearch
+from .tears import LoosePiece
 
 LEAST_EVIDENCE = 3.5
 _N_NULLS = 5
@@ -12,6 +14,7 @@ _OBVIOUS = 2.0  # times the first null: no more are needed
 _NULL_SPREAD = 0.1  # the least standard deviation of the null, as a share of its mean
 
 _ADVICE = "pass landmarks=(source_points, target_points), or guide_key= with an annotation that both slices have"
+_TORN = "Part of the tissue may be misplaced, as by a tear"
 
 
 def search_evidence(search: PoseSearch, score: float, rng: np.random.Generator) -> float:
@@ -61,3 +64,21 @@ def undecided(best: np.ndarray, runner_up: np.ndarray, centre: np.ndarray, *, cr
     return (
         f"{cause}: {freedom} is undecided. To decide, {mend}. The other pose is kept as 'runner_up' in the diagnostics."
     )
+
+
+def torn(piece: LoosePiece, transform: Transform) -> str:
+    """The warning for a piece that `transform` leaves misplaced."""
+    patches, side = piece.transform.support, "source" if piece.is_source_torn else "target"
+    distance = np.median(np.linalg.norm(piece.transform(patches) - transform(patches), axis=1))
+    return (
+        f"{_TORN} in the {side}: that slice has a gap, and {piece.share:.0%} or more of the source, around "
+        f"({', '.join(f'{each:g}' for each in patches.mean(0))}) in its own coordinates, fits better about "
+        f"{float(f'{distance:.2g}'):g} of the target's units from where it was put. A smooth map cannot follow a tear. "
+        "Look at the overlay; then drop the loose piece, or align each piece by itself. The better place is kept as "
+        "'loose_piece' in the diagnostics."
+    )
+
+
+def of_the_pose(warnings: str) -> str:
+    """Those of a registration's warnings that doubt its pose as a whole."""
+    return "\n".join(line for line in warnings.splitlines() if not line.startswith(_TORN))

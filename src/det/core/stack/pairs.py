@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.auto.verdict import LEAST_EVIDENCE
+from det.core.auto.verdict import LEAST_EVIDENCE, of_the_pose
 from det.core.overlap import coverage
 from det.core.points import Points, radius_of, spacing_of
 from det.core.register import register
@@ -51,9 +51,11 @@ class PairFit:
     scores
         The diagnostics named in `SCORES`; NaN for those that this kind of registration does not give.
     doubts
-        The warnings of the registration.
+        The registration's warnings about its pose.
     has_landmarks
         Whether the user's landmarks settled the pose.
+    torn
+        `"source"` or `"target"` if the registration found a loose piece in that section, else empty.
     """
 
     sites: np.ndarray
@@ -61,6 +63,7 @@ class PairFit:
     scores: dict[str, float]
     doubts: str
     has_landmarks: bool = False
+    torn: str = ""
 
     @property
     def credible(self) -> bool:
@@ -94,10 +97,10 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
         rest = np.flatnonzero(~shared)
         best[rest], shared[rest] = leftovers.match(best[rest], options)
         scores["overlap"] = min(scores["overlap"] + float(shared[rest].sum()) / len(sites), 1.0)
-    sites, matches = sites[shared], [best[shared]]
-    if "runner_up" in fit.diagnostics and fit.diagnostics["warnings"]:
+    sites, matches, doubts = sites[shared], [best[shared]], of_the_pose(fit.diagnostics["warnings"])
+    if "runner_up" in fit.diagnostics and doubts:
         matches.append(Transform.from_dict(fit.diagnostics["runner_up"])(sites))
-    return PairFit(sites, np.array(matches), scores, fit.diagnostics["warnings"], has_landmarks)
+    return PairFit(sites, np.array(matches), scores, doubts, has_landmarks, fit.diagnostics.get("torn", ""))
 
 
 def _even_sites(points: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from .gaps import split_sections
 from .graph import Agreement, Opinion, agree, components, moved, say_of, similarity
 from .pairs import Edge, Outline, PairFit
 from .poses import Link, joint_poses
-from .torn import torn_sections
+from .torn import torn_sections, with_loose_piece
 from .warps import joint_warps
 
 # Sections may really be this much larger than their neighbours; and if the cells' spacing says so, even more.
@@ -37,7 +37,7 @@ class Solution:
     residuals
         For each pair, how far apart the solution leaves its best matches, as a share of their radius.
     torn
-        The sections whose pairs follow different pieces of them, or whose outline has come apart.
+        The sections whose pairs follow different pieces of them or find a loose one, or whose outline has come apart.
     """
 
     transforms: list[Transform]
@@ -74,7 +74,7 @@ def solve_stack(
 
     units = _units(links, outlines, freedom, agreement.guessed)
     poses = joint_poses([*links.values()], _in_shared_units(agreement.poses, units, outlines, frame), units, frame)
-    split = _split(outlines, poses, parts)
+    split = _split(outlines, poses, parts).union(with_loose_piece(n_sections, fits))
     transforms = [
         Transform((Stage(pose[:2, :2].copy(), pose[:2, 2].copy()),), outline.sites.copy())
         for pose, outline in zip(poses, outlines, strict=True)

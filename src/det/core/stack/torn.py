@@ -4,6 +4,7 @@ The pairs on one side of a torn section can follow one piece of it, and those on
 outnumber the pair across it, and would shift all the sections beyond by the width of the tear.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
@@ -45,6 +46,16 @@ def torn_sections(n_sections: int, fits: Mapping[Edge, PairFit]) -> list[int]:
         return is_odd and is_bypassed and any(_is_open(middle, fits) for middle in (k - 1, k, k + 1))
 
     return [k for k in range(1, n_sections - 1) if is_torn(k)]
+
+
+def with_loose_piece(n_sections: int, fits: Mapping[Edge, PairFit]) -> list[int]:
+    """Those in which two pairs of sure pose found a loose piece, or the stack's only pair.
+
+    One pair alone also finds one where a hollow organ narrows.
+    """
+    sides = ("source", "target")
+    counts = Counter(edge[sides.index(fit.torn)] for edge, fit in fits.items() if fit.torn and not fit.doubts)
+    return sorted(k for k, count in counts.items() if count >= min(2, n_sections - 1))
 
 
 def _is_open(middle: int, fits: Mapping[Edge, PairFit]) -> bool:

@@ -72,7 +72,7 @@ def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]
     if solution.torn:
         doubts[
             f"There may be a tear or a fold in {', '.join(repr(names[k]) for k in solution.torn)}: such a section "
-            "fits its neighbours worse than they fit each other, and parts of it may be misplaced. Look at it. Drop "
+            "does not fit its neighbours in one piece, and parts of it may be misplaced. Look at it. Drop "
             "the cells of any loose piece, or align them to a neighbour on their own."
         ] = set(solution.torn)
     if breaks := [edge for edge in solution.agreement.guessed if not solution.bridged[list(edge)].any()]:
