@@ -8,7 +8,7 @@ scale    align generated sections from files to files, each length in a new proc
          resident sizes of that process and all its children, summed. With --workers, on a local Dask cluster.
          Inputs and results each take about 45 MB for 100,000 cells, in a temporary folder within --folder.
 truths   cut real volumes and deal a real section, disturb each part, and put them back jointly and by chaining
-tears    tear one section of dealt and of real series, and count the stacks whose warning names it, or another
+tears    tear one section of dealt and of real series, whole and cropped, and count the stacks that name it
 """
 
 import argparse
