@@ -106,8 +106,7 @@ def _extrapolation(whole: Refinement, places: np.ndarray) -> np.ndarray:
     jacobians, identity = whole.stage.with_jacobian(whole.support)[1], np.eye(places.shape[1])
     strain = ((jacobians - jacobians.mean(0)) ** 2).mean()
     tree = KDTree(whole.support)
-    spacing = np.median(tree.query(whole.support, [min(4, tree.n)])[0])
-    beyond = np.maximum(tree.query(places)[0] - spacing, 0)
+    beyond = np.maximum(tree.query(places)[0] - spacing_of(tree, 3), 0)
     return strain * beyond[:, None, None] ** 2 * identity
 
 

@@ -75,7 +75,7 @@ def run_auto(
             details["warnings"] = verdict.no_better_than_chance(prealigned=prealigned)
     is_credible = details.get("evidence", np.inf) >= verdict.LEAST_EVIDENCE
     if slices.has_features and is_credible and (piece := loose_piece(slices, search, best.transform)):
-        details |= {"loose_piece": piece.transform.to_dict(), "torn": "source" if piece.is_source_torn else "target"}
+        details |= {"loose_piece": piece.transform.to_dict(), "torn": piece.side}
         details["warnings"] = f"{details.get('warnings', '')}\n{verdict.torn(piece, best.transform)}".lstrip()
     bar.update()
     return best.transform, (best.fit,), details

@@ -9,6 +9,7 @@ import numpy as np
 
 from det.core.landmarks import Landmarks
 from det.core.parallel import in_background
+from det.core.points import rms_distance
 from det.core.small_matrices import principal_axes
 from det.core.stage import Stage
 
@@ -87,7 +88,7 @@ def refine(pair: Pair, start: Move, *, batch_effect: bool, landmarks: Landmarks 
             posterior = (regression.best if thorough else regression.fit)(observations, choice)
             move = stage = unfolded(posterior.stage)
             choice, noise = posterior.choice, posterior.noise
-            step = np.sqrt(((stage(regression.points) - before)[used] ** 2).sum(1).mean()) / bandwidth
+            step = rms_distance(stage(regression.points)[used], before[used]) / bandwidth
             if not thorough and step < _SETTLED:
                 break
     smaller = min(len(near), len(pair.target.patches(side).centres))

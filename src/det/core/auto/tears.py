@@ -7,14 +7,16 @@ alone is a pattern that repeats.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, maximum_filter
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from det.core.fields import gaussian_kernel
 from det.core.footprint import Footprint
-from det.core.points import Points, radius_of, spacing_of
+from det.core.points import Points, in_user_units, radius_of, spacing_of
 from det.core.pose import closest_rotation, fit_pose, plane_rotation, scale_of
 from det.core.stage import Stage
 from det.core.transform import Transform
@@ -44,13 +46,13 @@ class LoosePiece:
         Takes it there. Its support is the part's patches.
     share
         Of the source.
-    is_source_torn
-        Whether the gap is in the source, and not in the target.
+    side
+        The slice that has the gap: `"source"` or `"target"`.
     """
 
     transform: Transform
     share: float
-    is_source_torn: bool
+    side: str
 
 
 def loose_piece(slices: Slices, search: PoseSearch, transform: Transform) -> LoosePiece | None:
@@ -73,9 +75,10 @@ def loose_piece(slices: Slices, search: PoseSearch, transform: Transform) -> Loo
     gain, rows, places = max(found, key=lambda each: each[0], default=(0.0, slice(0), posed))
     if gain < _LEAST_SIGN or gain * gap < _LEAST_PRODUCT:
         return None
-    pose = slices.in_user_units(Stage(*fit_pose(source.coordinates, places, kind="affine")))
-    support = in_source[rows]
-    return LoosePiece(Transform(pose.stages, support), len(support) / len(source), in_source_gaps > in_target_gaps)
+    pose = Stage(*fit_pose(source.coordinates, places, kind="affine"))
+    better = Transform((in_user_units(pose, slices.source_frame, slices.target_frame),), in_source[rows])
+    side = "source" if in_source_gaps > in_target_gaps else "target"
+    return LoosePiece(better, len(better.support) / len(source), side)
 
 
 def _gaps(source: np.ndarray, target: np.ndarray) -> list[float]:
@@ -137,7 +140,7 @@ class _Matches:
         taken[columns] = likeness[rows, columns]
         return cls(source.coordinates, placed, tree, likeness - np.maximum(held[:, None], taken), held, spacings)
 
-    @property
+    @cached_property
     def radius(self) -> float:
         """Of the smaller slice."""
         return min(radius_of(self.source), radius_of(self.target.data))
@@ -149,9 +152,9 @@ class _Matches:
         if not len(rows):
             return
         weights, goals, spacing = self.gains[rows, columns], self.target.data[columns], max(self.spacings)
-        centre = self.placed[rows].mean(0)
+        centre, centred = self.placed[rows].mean(0), self.source - self.source[rows].mean(0)
         step = max(spacing / 2, self.radius / 50)  # thin tissue has small patches, and would make the grid huge
-        turned = np.array([(self.source - self.source[rows].mean(0)) @ plane_rotation(turn).T for turn in _TURNS])
+        turned = np.array([centred @ plane_rotation(turn).T for turn in _TURNS])
         half = int(2.5 * self.radius / step) + 2
         votes = np.zeros((len(turned), 2 * half, 2 * half))
         for tally, points in zip(votes, turned, strict=True):
@@ -173,7 +176,7 @@ class _Matches:
         gains, moves = -self.held, np.linalg.norm(places - self.placed, axis=1) / self.radius
         gains[rows] = self.gains[rows, columns]
         gains = np.where(moves > _LEAST_MOVE, gains, np.minimum(gains, 0))
-        around = np.exp(-cdist(self.source[rows], self.source, "sqeuclidean") / (2 * (1.5 * self.spacings[0]) ** 2))
+        around = gaussian_kernel(self.source[rows], self.source, 1.5 * self.spacings[0])
         rows = rows[around @ gains > 0.1 * around.sum(1)]
         if not len(rows) or np.median(moves[rows]) > _MOST_MOVE:
             return 0.0, rows

@@ -68,10 +68,10 @@ def undecided(best: np.ndarray, runner_up: np.ndarray, centre: np.ndarray, *, cr
 
 def torn(piece: LoosePiece, transform: Transform) -> str:
     """The warning for a piece that `transform` leaves misplaced."""
-    patches, side = piece.transform.support, "source" if piece.is_source_torn else "target"
+    patches = piece.transform.support
     distance = np.median(np.linalg.norm(piece.transform(patches) - transform(patches), axis=1))
     return (
-        f"{_TORN} in the {side}: that slice has a gap, and {piece.share:.0%} or more of the source, around "
+        f"{_TORN} in the {piece.side}: that slice has a gap, and {piece.share:.0%} or more of the source, around "
         f"({', '.join(f'{each:g}' for each in patches.mean(0))}) in its own coordinates, fits better about "
         f"{float(f'{distance:.2g}'):g} of the target's units from where it was put. A smooth map cannot follow a tear. "
         "Look at the overlay; then drop the loose piece, or align each piece by itself. The better place is kept as "
