@@ -1,5 +1,6 @@
 """What `register` promises for any levels: its options are obeyed, its results repeat, and bad input is named."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -57,12 +58,12 @@ def test_scale_false_keeps_the_size_of_a_bending_map_too(tissue):
     assert tissue.register(scale=False).diagnostics["scale"] == pytest.approx(1, abs=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
 @pytest.mark.parametrize("levels", ["auto", "merfish"])
 @pytest.mark.parametrize("truth", [False, True])
 def test_mirror_is_obeyed_even_against_the_data(levels, truth):
     case = generated(800, mirror=truth)
-    fit = det.register(*case.arrays, levels=levels, mirror=not truth)
+    with pytest.warns(det.AlignmentWarning, match=f"pass mirror={truth}") if levels == "auto" else nullcontext():
+        fit = det.register(*case.arrays, levels=levels, mirror=not truth)
     assert (np.linalg.det(fit.transform.matrix) < 0) == (not truth)
 
 
@@ -95,7 +96,6 @@ def test_one_bad_landmark_among_several_is_named_and_left_out():
         assert case.error(case.register(landmarks=(case.source[:5], clicked)).aligned) < 0.03
 
 
-@pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
 def test_landmarks_bend_the_field_where_the_features_say_nothing():
     case = patterned(lambda x, y: [np.sin(k * y + k) for k in range(2, 8)])
     case = replace(case, source=case.truth + np.column_stack([0.12 * np.sin(2 * case.truth[:, 0]), np.zeros(2000)]))

@@ -197,7 +197,7 @@ def test_entries_that_say_nothing_of_tears_are_read(tmp_path, registered):
     quickly(small(), cache_dir=tmp_path)
     for path in tmp_path.iterdir():
         entry = json.loads(path.read_text())
-        del entry["fit"]["torn"]
+        del entry["fit"]["torn"], entry["fit"]["ruled_out_by"]
         path.write_text(json.dumps(entry | {"sha256": hashlib.sha256(json.dumps(entry["fit"]).encode()).hexdigest()}))
     registered.clear()
     assert_clean(quickly(small(), cache_dir=tmp_path, copy=True), atol=0)

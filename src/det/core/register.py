@@ -89,7 +89,8 @@ def register(
     Warns
     -----
     det.AlignmentWarning
-        If no pose is better than chance, two score alike, or a tear leaves a piece misplaced.
+        If no pose is better than chance, two score alike, the options rule out a far better one, or a tear leaves
+        a piece misplaced.
 
     Examples
     --------

@@ -69,6 +69,8 @@ class Registration:
         - `evidence`: how far the pose scores above chance, in standard deviations of the null.
         - `margin`: by what share it outscores the best distinct pose, and `runner_up`, that
           pose as :meth:`det.Transform.to_dict` gives it (absent if there was none).
+        - After a warning that the options rule out a far better pose: `ruled_out`, that registration in the same
+          form, and `ruled_out_by`, which has the names of those options, with spaces between them.
         - After a warning of a tear: `torn`, which is `"source"` or `"target"`, and `loose_piece`, a transform in
           the same form. Its support is the part of the source that fits better elsewhere, and it takes that there.
     """

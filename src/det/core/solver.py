@@ -22,6 +22,11 @@ from .stage import Stage
 from .tiles import spatial_order
 
 _LEAST_MASS = 1e-20  # of ν_m, as a share of N̂ while that is below 1
+OUT_OF_REACH = "No target point is within reach of a source point"
+
+
+class OutOfReachError(ValueError):
+    """Nothing matches, so there is nothing to fit."""
 
 
 @dataclass(frozen=True)
@@ -128,8 +133,8 @@ def _log_prior(state: _State, level: Level) -> np.ndarray:
 
 def _checked(matches: Matches) -> Matches:
     if not matches.n_matched > 1e-280:
-        raise ValueError(
-            "No target point is within reach of a source point, in space and features together. Raise the level's "
+        raise OutOfReachError(
+            f"{OUT_OF_REACH}, in space and features together. Raise the level's "
             "spread, lower its feature_weight or outlier_rate, or drop prealigned=True if the slices do not overlap."
         )
     return replace(matches, mass=np.maximum(matches.mass, _LEAST_MASS * min(1.0, matches.n_matched)))

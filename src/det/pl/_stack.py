@@ -12,7 +12,7 @@ from anndata import AnnData
 from det._adata.coordinates import read_coordinates
 from det._adata.stack import list_sections
 from det._adata.stack_results import read_stack_record
-from det.core.auto.verdict import LEAST_EVIDENCE
+from det.core.auto.evidence import LEAST_EVIDENCE
 
 from ._canvas import as_text, extent, footnote, frame, make_panels, returned
 from ._cells import MAX_CELLS, Cells, draw_cells, sample

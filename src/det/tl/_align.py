@@ -120,7 +120,8 @@ def align(
     Warns
     -----
     det.AlignmentWarning
-        If the pose is doubtful, a tear leaves a piece misplaced, or cells are left out of the fit.
+        If the pose is doubtful, the options rule out a far better one, a tear leaves a piece misplaced, or cells
+        are left out of the fit.
 
     Examples
     --------

@@ -126,7 +126,8 @@ def align_stack(
     Warns
     -----
     det.AlignmentWarning
-        If a section matches no neighbour or seems torn, the stack breaks, or a pose is undecided or unconfirmed.
+        If a section matches no neighbour or seems torn, the stack breaks, a pose is undecided or unconfirmed, or
+        the options rule out a far better one.
 
     Examples
     --------

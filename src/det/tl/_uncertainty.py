@@ -93,6 +93,8 @@ def uncertainty(
         radii = error_radius(y, x, transform, normalization, np.random.default_rng(rng))
         if of_the_pose(str(diagnostics.get("warnings", ""))) and "runner_up" in diagnostics:
             radii = widened_by_doubt(radii, y.coordinates, transform, Transform.from_dict(diagnostics["runner_up"]))
+        if "ruled_out" in diagnostics:
+            radii = widened_by_doubt(radii, y.coordinates, transform, Transform.from_dict(diagnostics["ruled_out"]))
         if "loose_piece" in diagnostics:
             radii = widened_by_tear(radii, y.coordinates, transform, Transform.from_dict(diagnostics["loose_piece"]))
     column = np.full(adata_src.n_obs, np.nan)

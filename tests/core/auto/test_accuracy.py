@@ -136,7 +136,6 @@ def test_a_slide_with_several_pieces(brain, only_one):
     assert case.error(case.register().aligned) < 0.003
 
 
-@pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_no_fold_even_where_the_truth_has_one(seed):
     case = generated(1500, warp=0.4, rng=seed)

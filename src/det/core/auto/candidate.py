@@ -10,6 +10,7 @@ from det.core.coherence import gaussian_coherence
 from det.core.deformation import fit_deformation
 from det.core.freedom import Freedom
 from det.core.landmarks import Landmarks
+from det.core.pose import scale_of
 from det.core.result import LevelFit
 from det.core.stage import Stage
 from det.core.transform import Transform
@@ -17,7 +18,7 @@ from det.core.transform import Transform
 from .coarse import match_patches, match_shapes
 from .pair import Pair
 from .patterns import Agreement
-from .pose_search import DISTINCT, Pose
+from .pose_search import DISTINCT, MIRROR_COST, OTHER_SIZE, SCALE_COST, Pose
 from .refine import refine
 from .slices import Slices
 from .unfold import unfolded
@@ -33,6 +34,21 @@ class Candidate:
     score: float
     noise: float  # the share of the score that may be chance
     details: dict[str, Any]
+
+    @property
+    def fitness(self) -> float:
+        """Mostly the refined score. The rigid one has a say because a flexible fit flatters a wrong pose."""
+        return max(self.pose.score, 1e-3) ** 0.4 * self.score**0.6
+
+    @property
+    def merit(self) -> float:
+        """Its fitness, less the cost of its freedoms."""
+        # The noisier the scores, the more a freedom must win by. A mirror must about outdo the noise.
+        # A small change of size pays only a part.
+        pose, noise = self.pose, self.noise
+        resized = pose.scaled * min(abs(np.log(scale_of(self.transform.matrix[:-1, :-1]))) / np.log(OTHER_SIZE), 1)
+        cost = MIRROR_COST * pose.mirrored * min(0.5 + 10 * noise, 5) + SCALE_COST * resized * min(0.5 + 7 * noise, 3)
+        return self.fitness * (1 - cost)
 
     def differs_from(self, other: "Candidate") -> bool:
         """Whether the two put the shared tissue in clearly different places."""

@@ -19,6 +19,7 @@ _N_CLIMBED = 16
 _N_MOVES = 200
 DISTINCT = 0.3  # poses differ when they put the smaller slice's points this many of its radii apart
 OTHER_SIZE = 1.4  # sections of one tissue differ in size by less than this factor
+MIRROR_COST, SCALE_COST = 0.06, 0.12  # a freedom must win by this share of the score
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,17 @@ class PoseSearch:
         order = np.argsort(-scores, kind="stable")
         kept = order[distinct_poses(linear[order], offset[order], _N_CLIMBED)]
         return linear[kept], offset[kept], scores[kept]
+
+
+def likeliest(poses: list[Pose], most: int) -> list[Pose]:
+    """The best few distinct poses, in order, once each has paid for its freedoms."""
+
+    def cost(pose: Pose) -> float:
+        return (MIRROR_COST * pose.mirrored + SCALE_COST * pose.scaled) * abs(pose.score) - pose.score
+
+    poses = sorted(poses, key=cost)
+    linear, offset = np.array([pose.linear for pose in poses]), np.array([pose.offset for pose in poses])
+    return [poses[k] for k in distinct_poses(linear, offset, most)]
 
 
 def distinct_poses(linear: np.ndarray, offset: np.ndarray, most: int) -> list[int]:

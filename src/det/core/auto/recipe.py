@@ -10,19 +10,21 @@ from det.core.freedom import Freedom
 from det.core.landmarks import Landmarks
 from det.core.parallel import in_background
 from det.core.points import Points
-from det.core.pose import reflection, scale_of
+from det.core.pose import reflection
 from det.core.result import LevelFit
+from det.core.solver import OutOfReachError
 from det.core.stage import Stage
 from det.core.transform import Transform
 
 from . import verdict
 from .candidate import Candidate, follow
-from .pose_search import OTHER_SIZE, Pose, PoseSearch, distinct_poses
+from .evidence import LEAST_EVIDENCE, pose_evidence, search_evidence
+from .pose_search import Pose, PoseSearch, likeliest
+from .ruled_out import ruled_out
 from .slices import Slices
 from .tears import loose_piece
 
 N_STEPS = 4
-_MIRROR_COST, _SCALE_COST = 0.06, 0.12  # a freedom must win by this share of the score
 _RIVAL = 0.7  # a pose with this share of the best one's score is followed too
 _MOST_FOLLOWED = 4
 _CROWD = 4  # this many rivals are a sign that there may be nothing to find
@@ -40,8 +42,12 @@ def run_auto(
     feature_normalization: str,
     rng: np.random.Generator,
     bar: tqdm,
+    second_look: bool = True,
 ) -> tuple[Transform, tuple[LevelFit, ...], dict[str, Any]]:
-    """The transform, the run of Algorithm 1, and the diagnostics, with any doubt under `warnings`."""
+    """The transform, the run of Algorithm 1, and the diagnostics, with any doubt under `warnings`.
+
+    A `second_look` is for what fits better than the result: a pose that the options rule out, or a loose piece.
+    """
     slices = Slices.of(source, target, feature_normalization, rng)
     search = PoseSearch.of(slices.source, slices.target, slices.unit_ratio, freedom, rng)
     bar.update()
@@ -54,12 +60,16 @@ def run_auto(
     rivals = [pose for pose in poses[1:] if pose.score > _RIVAL * poses[0].score]
     # The null is nearly all compiled code, so it fills the time that other threads would idle through.
     is_searched = slices.has_features and landmarks is None and not prealigned
-    null = partial(verdict.search_evidence, search, poses[0].score, rng.spawn(1)[0])
+    null = partial(search_evidence, search, poses[0].score, rng.spawn(1)[0])
     evidence = in_background(null, patience=2) if is_searched else None
     bar.update()
 
-    followed = [follow(slices, pose, freedom, landmarks, rng) for pose in _worth_following(poses[0], rivals)]
-    best = max(followed, key=_merit)
+    try:
+        followed = [follow(slices, pose, freedom, landmarks, rng) for pose in _worth_following(poses[0], rivals)]
+    except OutOfReachError:  # its advice is for the user's own levels
+        message = verdict.out_of_reach(slices, prealigned=prealigned, has_landmarks=landmarks is not None)
+        raise ValueError(message) from None
+    best = max(followed, key=lambda each: each.merit)
     if not slices.has_features and not prealigned and landmarks is None:
         # Shapes are often symmetric. Where they leave the choice, the source stays the way up that it came.
         followed.append(follow(slices, _upright(search), freedom, None, rng))
@@ -70,13 +80,17 @@ def run_auto(
     details = best.details | _against_runner_up(slices, best, followed, unfollowed, freedom, len(rivals) >= _CROWD)
     if slices.has_features and landmarks is None:
         pose = slices.normalised(best.transform.matrix)
-        details["evidence"] = verdict.pose_evidence(search, *pose, rng) if evidence is None else evidence()
-        if details["evidence"] < verdict.LEAST_EVIDENCE:
+        details["evidence"] = pose_evidence(search, *pose, rng) if evidence is None else evidence()
+        if details["evidence"] < LEAST_EVIDENCE:
             details["warnings"] = verdict.no_better_than_chance(prealigned=prealigned)
-    is_credible = details.get("evidence", np.inf) >= verdict.LEAST_EVIDENCE
-    if slices.has_features and is_credible and (piece := loose_piece(slices, search, best.transform)):
-        details |= {"loose_piece": piece.transform.to_dict(), "torn": piece.side}
-        details["warnings"] = f"{details.get('warnings', '')}\n{verdict.torn(piece, best.transform)}".lstrip()
+    if second_look and slices.has_features:
+        doubt, is_credible = details.get("warnings", ""), details.get("evidence", np.inf) >= LEAST_EVIDENCE
+        if better := ruled_out(slices, search, best, prealigned=prealigned, landmarks=landmarks, rng=rng):
+            details |= {"ruled_out": better.transform.to_dict(), "ruled_out_by": " ".join(better.options)}
+            details["warnings"] = verdict.ruled_out(better, best.transform, freedom, doubt)
+        elif is_credible and (piece := loose_piece(slices, search, best.transform)):
+            details |= {"loose_piece": piece.transform.to_dict(), "torn": piece.side}
+            details["warnings"] = f"{doubt}\n{verdict.torn(piece, best.transform)}".lstrip()
     bar.update()
     return best.transform, (best.fit,), details
 
@@ -109,9 +123,7 @@ def _poses(search: PoseSearch, landmarks: Landmarks | None, rng: np.random.Gener
             poses.append(Pose(linear, offset, search.score_of(linear, offset), mirrored, scaled))
         counts = [landmarks.fitting(pose.linear, pose.offset).sum() for pose in poses]
         poses = [pose for pose, count in zip(poses, counts, strict=True) if count == max(counts)]
-    poses.sort(key=lambda pose: _cost(pose) * abs(pose.score) - pose.score)
-    linear, offset = np.array([pose.linear for pose in poses]), np.array([pose.offset for pose in poses])
-    return [poses[k] for k in distinct_poses(linear, offset, 1 + 3 * _CROWD)]
+    return likeliest(poses, 1 + 3 * _CROWD)
 
 
 def _worth_following(first: Pose, rivals: list[Pose]) -> list[Pose]:
@@ -126,17 +138,3 @@ def _upright(search: PoseSearch) -> Pose:
     n_dims, mirrored, scaled = search.target.shape[1], search.freedom.mirrorings[0], search.freedom.scalings[-1]
     linear = (reflection(n_dims) if mirrored else np.eye(n_dims)) * (1 if scaled else search.unit_ratio)
     return Pose(linear, np.zeros(n_dims), search.score_of(linear, np.zeros(n_dims)), mirrored, scaled)
-
-
-def _cost(pose: Pose) -> float:
-    return _MIRROR_COST * pose.mirrored + _SCALE_COST * pose.scaled
-
-
-def _merit(candidate: Candidate) -> float:
-    """Mostly the refined score. The rigid one has a say because a flexible fit flatters a wrong pose."""
-    # The noisier the scores, the more a freedom must win by. A mirror must about outdo the noise.
-    # A small change of size pays only a part.
-    pose, noise = candidate.pose, candidate.noise
-    resized = pose.scaled * min(abs(np.log(scale_of(candidate.transform.matrix[:-1, :-1]))) / np.log(OTHER_SIZE), 1)
-    cost = _MIRROR_COST * pose.mirrored * min(0.5 + 10 * noise, 5) + _SCALE_COST * resized * min(0.5 + 7 * noise, 3)
-    return max(pose.score, 1e-3) ** 0.4 * candidate.score**0.6 * (1 - cost)

@@ -64,6 +64,24 @@ def _sides_of(edge: Edge, n_sections: int, edges: Iterable[Edge]) -> np.ndarray 
     return None if sides[edge[0]] == sides[edge[1]] else sides
 
 
+def ruled_out_joins(fits: Mapping[Edge, PairFit]) -> dict[Edge, list[str]]:
+    """The joins that fit far better in a forbidden pose, each with the options that forbid it.
+
+    One pair alone can follow a look-alike patch, so another pair of either section must blame the option too.
+    Landmarks belong to one pair, which has no second.
+    """
+    found = {}
+    for edge, fit in fits.items():
+        if "landmarks" in fit.ruled_out_by:
+            found[edge] = fit.ruled_out_by.split()
+        elif edge[0] - edge[1] == 1 and fit.ruled_out_by:
+            others = [fits[other] for other in fits if len({*other} & {*edge}) == 1]
+            blamed = " ".join(other.ruled_out_by for other in others or [fit]).split()
+            if options := [option for option in fit.ruled_out_by.split() if option in blamed]:
+                found[edge] = options
+    return found
+
+
 def say_of(edge: Edge, torn: Collection[int]) -> float:
     """The share of its weight that a pair keeps, given the torn sections."""
     return _TORN if any(k in torn for k in edge) else 1.0

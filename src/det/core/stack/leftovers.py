@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.auto.verdict import LEAST_EVIDENCE
+from det.core.auto.evidence import LEAST_EVIDENCE
+from det.core.auto.recipe import N_STEPS, run_auto
+from det.core.freedom import Freedom
 from det.core.overlap import coverage, overlap
 from det.core.points import Points, radius_of, rms_distance
-from det.core.register import register
+from det.core.pose import describe
+from det.core.progress import progress_bar
 from det.core.transform import Transform
 
 LEAST_LEFT_OVER = 0.15  # of each section
@@ -53,11 +56,20 @@ class Leftovers:
         """
         source, target = self.source, self.target
         # The pair has settled the size and the handedness, so its options for the pose do not apply.
-        options = {name: options[name] for name in ("feature_normalization", "rng") if name in options}
-        options |= {"mirror": False, "scale": False, "progress": False, "quiet": True}
-        fit = register(source.coordinates, target.coordinates, source.features, target.features, **options)
-        matches = fit.transform(places)
+        with progress_bar(N_STEPS, "Matching leftovers", False) as bar:
+            transform, _, details = run_auto(
+                source,
+                target,
+                Freedom("nonrigid", scale=False, mirror=False),
+                prealigned=False,
+                landmarks=None,
+                feature_normalization=options.get("feature_normalization", "independent"),
+                rng=np.random.default_rng(options.get("rng", 0)),
+                bar=bar,
+                second_look=False,
+            )
+        matches = transform(places)
         found = coverage(matches, target.coordinates) > 0.5
         is_close = found.any() and rms_distance(matches[found], places[found]) < _MOST_MOVE * self.radius
-        is_upright = abs(fit.diagnostics["rotation"]) < _MOST_TURN
-        return matches, found & (is_close and is_upright and fit.diagnostics.get("evidence", 0) >= LEAST_EVIDENCE)
+        is_upright = abs(describe(transform.matrix[:-1, :-1])["rotation"]) < _MOST_TURN
+        return matches, found & (is_close and is_upright and details.get("evidence", 0) >= LEAST_EVIDENCE)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.auto.verdict import LEAST_EVIDENCE, of_the_pose
+from det.core.auto.evidence import LEAST_EVIDENCE
+from det.core.auto.verdict import of_the_pose
 from det.core.overlap import coverage
 from det.core.points import Points, radius_of, spacing_of
+from det.core.pose import scale_of
 from det.core.register import register
 from det.core.transform import Transform
 from det.core.voxels import group_sums, side_for, voxel_groups
@@ -56,6 +58,8 @@ class PairFit:
         Whether the user's landmarks settled the pose.
     torn
         `"source"` or `"target"` if the registration found a loose piece in that section, else empty.
+    ruled_out_by
+        The options that forbid a far better pose, with spaces between them.
     """
 
     sites: np.ndarray
@@ -64,6 +68,7 @@ class PairFit:
     doubts: str
     has_landmarks: bool = False
     torn: str = ""
+    ruled_out_by: str = ""
 
     @property
     def credible(self) -> bool:
@@ -100,7 +105,18 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
     sites, matches, doubts = sites[shared], [best[shared]], of_the_pose(fit.diagnostics["warnings"])
     if "runner_up" in fit.diagnostics and doubts:
         matches.append(Transform.from_dict(fit.diagnostics["runner_up"])(sites))
-    return PairFit(sites, np.array(matches), scores, doubts, has_landmarks, fit.diagnostics.get("torn", ""))
+    torn, ruled_out_by = fit.diagnostics.get("torn", ""), _ruled_out_by(fit.diagnostics, source, target)
+    return PairFit(sites, np.array(matches), scores, doubts, has_landmarks, torn, ruled_out_by)
+
+
+def _ruled_out_by(diagnostics: dict[str, Any], source: Points, target: Points) -> str:
+    """Nothing if the better pose only follows real growth. That adds cells; other units change their spacing."""
+    options = diagnostics.get("ruled_out_by", "")
+    if "scale" not in options:
+        return options
+    growth = np.log(scale_of(Transform.from_dict(diagnostics["ruled_out"]).matrix[:-1, :-1]))
+    spacing = np.log(Outline.of(target.coordinates).spacing / Outline.of(source.coordinates).spacing)
+    return options if spacing * np.sign(growth) > abs(growth) / 2 else ""
 
 
 def _even_sites(points: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """From pairs to one transform for each section: agree, pose, unwarp, and pose again."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from det.core.stage import Stage
 from det.core.transform import Transform
 
 from .gaps import split_sections
-from .graph import Agreement, Opinion, agree, components, moved, say_of, similarity
+from .graph import Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of, similarity
 from .pairs import Edge, Outline, PairFit
 from .poses import Link, joint_poses
 from .torn import torn_sections, with_loose_piece
@@ -38,6 +38,8 @@ class Solution:
         For each pair, how far apart the solution leaves its best matches, as a share of their radius.
     torn
         The sections whose pairs follow different pieces of them or find a loose one, or whose outline has come apart.
+    ruled_out
+        The joins that fit far better in a forbidden pose, and the options that forbid it.
     """
 
     transforms: list[Transform]
@@ -46,6 +48,7 @@ class Solution:
     bridged: np.ndarray
     residuals: dict[Edge, float]
     torn: Sequence[int] = ()
+    ruled_out: Mapping[Edge, list[str]] = field(default_factory=dict)
 
 
 def solve_stack(
@@ -103,7 +106,9 @@ def solve_stack(
         edge: _through(Link(*edge, fit.sites, agreement.matches(edge, fit), 1), transforms).misfit
         for edge, fit in fits.items()
     }
-    return Solution(transforms, frame, agreement, bridged, residuals, sorted({*torn, *split}))
+    ruled_out = ruled_out_joins(fits)
+    named = {*torn, *split}.difference(*ruled_out)  # a section in a wrong pose looks torn, too
+    return Solution(transforms, frame, agreement, bridged, residuals, sorted(named), ruled_out)
 
 
 def _split(outlines: Sequence[Outline], poses: np.ndarray, parts: np.ndarray) -> set[int]:

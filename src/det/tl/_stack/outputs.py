@@ -30,6 +30,12 @@ from .pairs import as_they_finish, task_name
 from .survey import scores_of
 
 _MEND = "pass landmarks={(name, other_name): (points, other_points)}, or guide_key= with an annotation that all have"
+_RULED_OUT = {
+    "scale": "in another size, as if in other units. Bring all sections into one unit, or leave scale and model unset",
+    "mirror": "mirrored, as if it lay face down. Unless you know that it does not, drop mirror=False",
+    "prealigned": "in another place. Unless you know that both lie right, drop prealigned=True",
+    "landmarks": "in another place. Check that their landmarks are in each one's own coordinates, in the names' order",
+}
 
 
 def pairs_table(names: Sequence[str], fits: Mapping[Edge, PairFit], solution: Solution) -> pd.DataFrame:
@@ -63,6 +69,11 @@ def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]
     def between(edges: Sequence[Edge]) -> str:
         return "; ".join(f"{names[target]!r} and {names[source]!r}" for source, target in sorted(edges))
 
+    for option, cause in _RULED_OUT.items():
+        if joins := [edge for edge, options in solution.ruled_out.items() if option in options]:
+            doubts[
+                f"The options rule out a pose that fits far better between {between(joins)}: one section {cause}."
+            ] = {k for edge in joins for k in edge}
     if bridged:
         doubts[
             f"No neighbour matches {', '.join(repr(names[k]) for k in bridged)} better than chance. Each such section "
