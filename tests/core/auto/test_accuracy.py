@@ -136,6 +136,15 @@ def test_a_slide_with_several_pieces(brain, only_one):
     assert case.error(case.register().aligned) < 0.003
 
 
+@pytest.mark.parametrize("model", ["nonrigid", "affine"])
+@pytest.mark.parametrize("degrees", [0, 90, 120, 150])
+def test_axes_in_different_units(degrees, model, section):
+    # The rows of a hexagonal array are √3 times as far apart as its columns.
+    case = problem(*halves(section("mosta_midbrain/E16_E2S6")), warp=0)
+    case = replace(case, source=turned(case.source, degrees) * [3**0.5, 1])
+    assert case.error(case.register(model=model).aligned) < 0.01
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_no_fold_even_where_the_truth_has_one(seed):
     case = generated(1500, warp=0.4, rng=seed)

@@ -26,7 +26,7 @@ class Pair:
 
     @classmethod
     def of(cls, source: Tissue, target: Tissue, linear: np.ndarray, offset: np.ndarray) -> "Pair":
-        """From a similarity between the normalised slices."""
+        """From a pose between the normalised slices."""
         scale = float(scale_of(linear))
         frame = Frame(offset, scale) if scale < 1 else Frame(0 * offset, 1.0)
         linear, offset = linear / frame.scale, frame(offset)

@@ -24,7 +24,7 @@ MIRROR_COST, SCALE_COST = 0.06, 0.12  # a freedom must win by this share of the 
 
 @dataclass(frozen=True)
 class Pose:
-    """A similarity between the normalised slices, and what it was allowed."""
+    """A similarity between the normalised slices, unless it was stretched, and what it was allowed."""
 
     linear: np.ndarray
     offset: np.ndarray
@@ -91,7 +91,7 @@ class PoseSearch:
         def search(scaled: bool, rng: np.random.Generator) -> list[list[Pose]]:
             # One draw serves either handedness, since a mirror changes no distance.
             draws = Draws.of(self.score.source, self.target, matches, None if scaled else self.unit_ratio, rng)
-            moves = _moves(self.target.shape[1], scaled, rng)
+            moves = random_moves(self.target.shape[1], scaled, rng)
             return parallel_map(partial(self._climbed, draws, moves, scaled), self.freedom.mirrorings)
 
         found = parallel_map(lambda job: search(*job), zip(scalings, rng.spawn(len(scalings)), strict=True))
@@ -149,7 +149,7 @@ def distinct_poses(linear: np.ndarray, offset: np.ndarray, most: int) -> list[in
     return kept
 
 
-def _moves(n_dims: int, scaled: bool, rng: np.random.Generator) -> np.ndarray:
+def random_moves(n_dims: int, scaled: bool, rng: np.random.Generator) -> np.ndarray:
     """Ever smaller random turns and shifts, and changes of scale if that is free: moves × D × (D + 1)."""
     sizes, identity = np.geomspace(0.2, 0.03, _N_MOVES)[:, None, None], np.eye(n_dims)
     skew = rng.normal(0, sizes / 4, (_N_MOVES, n_dims, n_dims))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from det.core.points import Frame, Points
-from det.core.pose import scale_of
+from det.core.pose import closest_rotation, scale_of
 from det.core.stage import Stage
 from det.core.tiles import in_fours, spatial_order
 from det.core.voxels import group_sums, side_for, voxel_groups
@@ -88,12 +88,11 @@ class Tissue:
         ]
 
     def placed(self, linear: np.ndarray, offset: np.ndarray) -> "Tissue":
-        """The tissue after a similarity."""
+        """The tissue after an affine map. Its axes only turn, so that patches stay square."""
         scale = float(scale_of(linear))
         coordinates = Stage(linear, offset)(self.coordinates)
-        return replace(
-            self, coordinates=coordinates, resolution=scale * self.resolution, axes=linear @ self.axes / scale
-        )
+        turn = closest_rotation(linear, mirrored=np.linalg.det(linear) < 0)
+        return replace(self, coordinates=coordinates, resolution=scale * self.resolution, axes=turn @ self.axes)
 
     @cached_property
     def smoother(self) -> Smoother:
