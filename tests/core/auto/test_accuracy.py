@@ -136,13 +136,12 @@ def test_a_slide_with_several_pieces(brain, only_one):
     assert case.error(case.register().aligned) < 0.003
 
 
-@pytest.mark.parametrize("model", ["nonrigid", "affine"])
 @pytest.mark.parametrize("degrees", [0, 90, 120, 150])
-def test_axes_in_different_units(degrees, model, section):
+def test_axes_in_different_units(degrees, section):
     # The rows of a hexagonal array are √3 times as far apart as its columns.
     case = problem(*halves(section("mosta_midbrain/E16_E2S6")), warp=0)
     case = replace(case, source=turned(case.source, degrees) * [3**0.5, 1])
-    assert case.error(case.register(model=model).aligned) < 0.01
+    assert case.error(case.register(model="affine").aligned) < 0.01
 
 
 @pytest.mark.parametrize("seed", range(3))

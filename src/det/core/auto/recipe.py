@@ -22,7 +22,7 @@ from .evidence import LEAST_EVIDENCE, pose_evidence, search_evidence
 from .pose_search import Pose, PoseSearch, likeliest
 from .ruled_out import ruled_out
 from .slices import Slices
-from .stretch import or_stretched, stretched
+from .stretch import or_stretched
 from .tears import loose_piece
 
 N_STEPS = 4
@@ -67,16 +67,13 @@ def run_auto(
 
     starts = _worth_following(poses[0], rivals)
     unfollowed = [pose for pose in poses if all(pose is not start for start in starts)]
-    may_stretch = is_searched and freedom.model in ("nonrigid", "affine") and search.target.shape[1] == 2
-    stretches = in_background(lambda: [stretched(search, pose) if may_stretch else None for pose in starts], patience=2)
     try:
         followed = [follow(slices, pose, freedom, landmarks, rng) for pose in starts]
     except OutOfReachError:  # its advice is for the user's own levels
         message = verdict.out_of_reach(slices, prealigned=prealigned, has_landmarks=landmarks is not None)
         raise ValueError(message) from None
-    followed = [
-        or_stretched(each, pose, slices, freedom, rng) for each, pose in zip(followed, stretches(), strict=True)
-    ]
+    if is_searched and freedom.model == "affine" and search.target.shape[1] == 2:
+        followed = [or_stretched(each, slices, search, rng) for each in followed]
     best = max(followed, key=lambda each: each.merit)
     if not slices.has_features and not prealigned and landmarks is None:
         # Shapes are often symmetric. Where they leave the choice, the source stays the way up that it came.

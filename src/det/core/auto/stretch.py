@@ -1,7 +1,8 @@
-"""Let a pose stretch along one direction, if that fits far better.
+"""Let an affine pose stretch along one direction, if that fits far better.
 
 The search knows only similarities. Where a slice is much compressed, or its axes have different units, the best of
-them fits a band of the tissue, and the rest is too far off for the later steps to find.
+them fits a band of the tissue, and the rest is too far off for the later steps to find. Only `model="affine"` asks for
+this: a cut or torn slice can gain from a false stretch, which would cost the default more than it gains.
 """
 
 from dataclasses import replace
@@ -9,7 +10,6 @@ from functools import cache
 
 import numpy as np
 
-from det.core.freedom import Freedom
 from det.core.pose import scale_of
 
 from .candidate import Candidate, follow
@@ -23,10 +23,18 @@ _FIRST_STRETCH, _N_DIRECTIONS = 1.4, 6
 _N_FINALISTS = 2
 
 
-def stretched(search: PoseSearch, pose: Pose) -> Pose | None:
+def or_stretched(plain: Candidate, slices: Slices, search: PoseSearch, rng: np.random.Generator) -> Candidate:
+    """The registration from its pose once stretched, if that agrees better in detail; else the `plain` one."""
+    if (pose := _stretched(search, plain.pose)) is None:
+        return plain
+    other = follow(slices, pose, search.freedom, None, rng)
+    return other if other.score > plain.score else plain
+
+
+def _stretched(search: PoseSearch, pose: Pose) -> Pose | None:
     """The best affine pose near this one in the plane, with its score less its cost, if it is worth following."""
     linear, offset = search.target_axes.T @ pose.linear @ search.source_axes, pose.offset @ search.target_axes
-    starts, (first, second) = _starts(), _moves(True in search.freedom.scalings)
+    starts, (first, second) = _starts(), _moves()
     centre = offset * (scale_of(linear) < 1)  # of the smaller slice
     linears, offsets, scores = search.score.climb(
         starts @ linear, starts @ (offset - centre) + centre, first, SCALE_RANGE
@@ -40,16 +48,6 @@ def stretched(search: PoseSearch, pose: Pose) -> Pose | None:
     return replace(pose, linear=linear, offset=offset, score=float(scores[best]) / _COST)
 
 
-def or_stretched(
-    plain: Candidate, pose: Pose | None, slices: Slices, freedom: Freedom, rng: np.random.Generator
-) -> Candidate:
-    """The registration from the stretched `pose` if it agrees better in detail, else the `plain` one."""
-    if pose is None:
-        return plain
-    other = follow(slices, pose, freedom, None, rng)
-    return other if other.score > plain.score else plain
-
-
 @cache
 def _starts() -> np.ndarray:
     """No stretch, and one along each of a few directions. None changes an area."""
@@ -60,10 +58,10 @@ def _starts() -> np.ndarray:
 
 
 @cache
-def _moves(scaled: bool) -> tuple[np.ndarray, np.ndarray]:
+def _moves() -> tuple[np.ndarray, np.ndarray]:
     """The search's moves at half their size, with shears: for two climbs. They are the same for every pair."""
     rng, still = np.random.default_rng(0), np.eye(2, 3)
-    moves = (random_moves(2, scaled, rng) + still) / 2
+    moves = (random_moves(2, True, rng) + still) / 2
     straight, oblique = rng.normal(0, np.geomspace(0.08, 0.012, len(moves)), (2, len(moves)))
     moves[:, :, :2] += np.array([[straight, oblique], [oblique, -straight]]).transpose(2, 0, 1)
     return moves, rng.permutation(moves)
