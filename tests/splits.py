@@ -29,6 +29,19 @@ def halves(section, seed=0):
     return section[first].copy(), section[~first].copy()
 
 
+def bent_halves(section):
+    """Two halves, of which the source is bent. Its true places are in obsm["truth"]."""
+    source, target = halves(section)
+    source.obsm["truth"] = source.obsm["spatial"]
+    source.obsm["spatial"] = bent(source.obsm["truth"], 0.04, np.random.default_rng(0))
+    return source, target
+
+
+def misses(source, points):
+    """How far each point is from its cell's true place, in radii."""
+    return np.linalg.norm(points - source.obsm["truth"], axis=1) / radius(source.obsm["truth"])
+
+
 def problem(source, target, *, warp=0.06, degrees=140, seed=0):
     """From two slices in one frame."""
     truth = np.asarray(source.obsm["spatial"], float)

@@ -6,7 +6,7 @@ import warnings
 import anndata as ad
 import numpy as np
 import pytest
-from splits import bent, halves, radius, turned
+from splits import bent_halves, halves, misses, radius, turned
 from stacks import deal, disturb, table
 
 import det
@@ -27,19 +27,12 @@ MISTAKES = {
 
 @pytest.fixture
 def pair(section):
-    source, target = halves(section("seqfish_embryo/embryo1_z2"))
-    source.obsm["truth"] = source.obsm["spatial"]
-    source.obsm["spatial"] = bent(source.obsm["truth"], 0.04, np.random.default_rng(0))
-    return source, target
+    return bent_halves(section("seqfish_embryo/embryo1_z2"))
 
 
 def stretch(adata, factors):
     centre = adata.obsm["spatial"].mean(0)
     adata.obsm["spatial"] = (adata.obsm["spatial"] - centre) * factors + centre
-
-
-def misses(source, points):
-    return np.linalg.norm(points - source.obsm["truth"], axis=1) / radius(source.obsm["truth"])
 
 
 def diagnostics(source):

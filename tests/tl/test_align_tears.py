@@ -6,7 +6,7 @@ import anndata as ad
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
-from splits import bent, halves, radius, turned
+from splits import bent_halves, misses, radius, turned
 from stacks import cropped, table, tear
 
 import det
@@ -18,14 +18,7 @@ TEAR = {"width": 0.7, "share": 0.25, "degrees": 10}
 
 @pytest.fixture
 def pair(section):
-    source, target = halves(section("seqfish_embryo/embryo1_z2"))
-    source.obsm["truth"] = source.obsm["spatial"]
-    source.obsm["spatial"] = bent(source.obsm["truth"], 0.04, np.random.default_rng(0))
-    return source, target
-
-
-def misses(source, points):
-    return np.linalg.norm(points - source.obsm["truth"], axis=1) / radius(source.obsm["truth"])
+    return bent_halves(section("seqfish_embryo/embryo1_z2"))
 
 
 def diagnostics(source):
