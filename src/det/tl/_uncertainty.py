@@ -35,8 +35,8 @@ def uncertainty(
 
     The radius is calibrated by registering disjoint halves of the cells. It is small at sharp borders between
     regions, larger in uniform tissue, and grows outside the overlap. If the alignment warned that
-    its pose is undecided, the radius also reaches to where the other pose puts the cell; and likewise
-    for the cells of a loose piece.
+    its pose is undecided, or that the options rule out a better one, the radius also reaches to where the other
+    pose puts the cell; and likewise for the cells of a loose piece.
 
     Parameters
     ----------

@@ -79,10 +79,18 @@ class PoseSearch:
             features = mean + (features - mean) @ np.linalg.qr(rng.normal(size=(len(mean),) * 2))[0]
         return replace(self, score=replace(self.score, source_features=features))
 
+    def to_axes(self, linear: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A pose between the normalised slices, or a stack of them, as `score` takes it."""
+        return self.target_axes.T @ linear @ self.source_axes, offset @ self.target_axes
+
+    def from_axes(self, linear: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The way back."""
+        return self.target_axes @ linear @ self.source_axes.T, offset @ self.target_axes.T
+
     def score_of(self, linear: np.ndarray, offset: np.ndarray) -> float:
         """The score of one pose between the normalised slices."""
-        turned = self.target_axes.T @ linear @ self.source_axes
-        return float(self.score(turned[None], (offset @ self.target_axes)[None])[0])
+        linear, offset = self.to_axes(linear, offset)
+        return float(self.score(linear[None], offset[None])[0])
 
     def run(self, rng: np.random.Generator) -> list[Pose]:
         """The distinct local best poses of each allowed case, best first."""
@@ -104,7 +112,7 @@ class PoseSearch:
         best = np.argsort(-self.score(linear, offset, _N_SCREENING))[: 20 * _N_CLIMBED]
         linear, offset, _ = self._distinct(linear[best], offset[best], self.score(linear[best], offset[best]))
         linear, offset, scores = self._distinct(*self.score.climb(linear, offset, moves, SCALE_RANGE * scaled))
-        found = self.target_axes @ linear @ self.source_axes.T, offset @ self.target_axes.T, scores.tolist()
+        found = *self.from_axes(linear, offset), scores.tolist()
         return [Pose(a, t, score, mirrored, scaled) for a, t, score in zip(*found, strict=True)]
 
     def _distinct(

@@ -33,7 +33,7 @@ def or_stretched(plain: Candidate, slices: Slices, search: PoseSearch, rng: np.r
 
 def _stretched(search: PoseSearch, pose: Pose) -> Pose | None:
     """The best affine pose near this one in the plane, with its score less its cost, if it is worth following."""
-    linear, offset = search.target_axes.T @ pose.linear @ search.source_axes, pose.offset @ search.target_axes
+    linear, offset = search.to_axes(pose.linear, pose.offset)
     starts, (first, second) = _starts(), _moves()
     centre = offset * (scale_of(linear) < 1)  # of the smaller slice
     linears, offsets, scores = search.score.climb(
@@ -44,7 +44,7 @@ def _stretched(search: PoseSearch, pose: Pose) -> Pose | None:
     best = scores.argmax()
     if not 0 < pose.score < scores[best] / _COST or np.linalg.cond(linears[best]) < _LEAST_STRETCH:
         return None
-    linear, offset = search.target_axes @ linears[best] @ search.source_axes.T, offsets[best] @ search.target_axes.T
+    linear, offset = search.from_axes(linears[best], offsets[best])
     return replace(pose, linear=linear, offset=offset, score=float(scores[best]) / _COST)
 
 

@@ -109,14 +109,22 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
     return PairFit(sites, np.array(matches), scores, doubts, has_landmarks, torn, ruled_out_by)
 
 
+def spacing_follows(growth: float, spacing: float) -> bool:
+    """Whether the cells' spacing changes with the size, as between units. Real growth adds cells instead.
+
+    Both are logarithms of ratios.
+    """
+    return bool(spacing / growth > 0.5)
+
+
 def _ruled_out_by(diagnostics: dict[str, Any], source: Points, target: Points) -> str:
-    """Nothing if the better pose only follows real growth. That adds cells; other units change their spacing."""
+    """Nothing if the better pose only follows real growth."""
     options = diagnostics.get("ruled_out_by", "")
     if "scale" not in options:
         return options
     growth = np.log(scale_of(Transform.from_dict(diagnostics["ruled_out"]).matrix[:-1, :-1]))
     spacing = np.log(Outline.of(target.coordinates).spacing / Outline.of(source.coordinates).spacing)
-    return options if spacing * np.sign(growth) > abs(growth) / 2 else ""
+    return options if spacing_follows(growth, spacing) else ""
 
 
 def _even_sites(points: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from det.core.transform import Transform
 
 from .gaps import split_sections
 from .graph import Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of, similarity
-from .pairs import Edge, Outline, PairFit
+from .pairs import Edge, Outline, PairFit, spacing_follows
 from .poses import Link, joint_poses
 from .torn import torn_sections, with_loose_piece
 from .warps import joint_warps
@@ -132,9 +132,8 @@ def _units(
         is_measured = (link.source, link.target) not in guessed
         if len(freedom.scalings) == 1 and (is_measured or not freedom.scale):
             return bool(freedom.scale)
-        # Other units change the distance between cells with the size. Real growth adds cells.
         if abs(growth) > _EXTREME_GROWTH:
-            return bool(spacing / growth > 0.5 or (is_measured and abs(spacing) > _REAL_GROWTH))
+            return bool(spacing_follows(growth, spacing) or (is_measured and abs(spacing) > _REAL_GROWTH))
         return bool(abs(growth) > _REAL_GROWTH and abs(growth - spacing) < _SAME_SPACING)
 
     return components(len(outlines), (edge for edge, link in links.items() if not differ(link)))
