@@ -2,13 +2,15 @@
 
     python benchmarks/stack.py scale [--sections 10 30 100] [--cells 100000] [--workers N] [--folder FOLDER]
     python benchmarks/stack.py truths [--seeds 3]
+    python benchmarks/stack.py hardships [--seeds 3]
     python benchmarks/stack.py tears [--seeds 3]
 
-scale    align generated sections from files to files, each length in a new process. Memory is the peak of the
-         resident sizes of that process and all its children, summed. With --workers, on a local Dask cluster.
-         Inputs and results each take about 45 MB for 100,000 cells, in a temporary folder within --folder.
-truths   cut real volumes and deal a real section, disturb each part, and put them back jointly and by chaining
-tears    tear one section of dealt and of real series, whole and cropped, and count the stacks that name it
+scale      align generated sections from files to files, each length in a new process. Memory is the peak of the
+           resident sizes of that process and all its children, summed. With --workers, on a local Dask cluster.
+           Inputs and results each take about 45 MB for 100,000 cells, in a temporary folder within --folder.
+truths     cut real volumes and deal a real section, disturb each part, and put them back jointly and by chaining
+hardships  deal real sections, and let the stack taper or make one section poor
+tears      tear one section of dealt and of real series, whole and cropped, and count the stacks that name it
 """
 
 import argparse
@@ -46,6 +48,7 @@ DEALT = (
     "mosta_midbrain/E16_E1S3",
     "slideseq_ovary/1h",
 )
+LARGE = ("xenium_mouse_brain/ctx_hp", "slideseq_ovary/1h")
 SERIES = ("her2st_A", "her2st_H", "st_breast", "stereoseq_fly_sections")
 SECTIONS = Path(os.environ.get("DET_SHARED", ROOT.parent / "shared")) / "data" / "sections"
 
@@ -137,6 +140,43 @@ def truths(arguments: argparse.Namespace) -> None:
             print(f"| {path.parent.name}/{path.stem}, {how} | {columns} | {n_doubtful:.1f} |", flush=True)
 
 
+def under_hardship(whole: ad.AnnData, hardship: str, seed: int) -> list[float]:
+    """The sound sections' mean error, and their largest change of area before and after."""
+    rng, poor = np.random.default_rng(seed), None
+    sections = stacks.deal(whole[rng.permutation(whole.n_obs)], N_PARTS)
+    if hardship.startswith("ellipsoid"):
+        sections = stacks.resized(sections, stacks.ellipsoid(N_PARTS))
+    elif hardship == "cone":
+        sections = stacks.resized(sections, np.linspace(1, 0.4, N_PARTS))
+    elif hardship != "none":
+        poor = rng.integers(N_PARTS)
+    stacks.disturb(sections, warp=0 if hardship.endswith("no warp") else 0.05, rng=rng)
+    if hardship == "few cells":
+        sections[poor] = sections[poor][:100].copy()
+    elif hardship == "noisy cells":
+        stacks.scrambled(sections[poor], 0.8)
+    elif hardship == "few genes":
+        sections[poor] = sections[poor][:, rng.permutation(whole.n_vars)[:10]].copy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", det.AlignmentWarning)
+        det.tl.align_stack(sections, progress=False)
+    sound = [section for k, section in enumerate(sections) if k != poor]
+    areas = [np.abs(stacks.area_changes(sound, key)).max() for key in ("spatial", "spatial_aligned")]
+    return [stacks.errors(sound).mean(), *areas]
+
+
+def hardships(arguments: argparse.Namespace) -> None:
+    wholes = [ad.read_h5ad(SECTIONS / f"{name}.h5ad") for name in LARGE]
+    print("| hardship | error | area: input, joint | stacks within 5% of the area |")
+    print("| --- " * 4 + "|")
+    for hardship in ("none", "ellipsoid", "ellipsoid, no warp", "cone", "few cells", "noisy cells", "few genes"):
+        cases = enumerate(wholes * arguments.seeds)
+        runs = np.array([under_hardship(whole, hardship, seed) for seed, whole in cases])
+        error, before, after = 100 * runs.mean(0)
+        within = f"{(runs[:, 2] < 0.05).sum()} of {len(runs)}"
+        print(f"| {hardship} | {error:.1f} | {before:.1f}, {after:.1f} | {within} |", flush=True)
+
+
 def named_as_torn(sections: list[ad.AnnData]) -> set[int]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", det.AlignmentWarning)
@@ -173,14 +213,15 @@ def tears(arguments: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["scale", "truths", "tears"])
+    parts = {"scale": scale, "truths": truths, "hardships": hardships, "tears": tears}
+    parser.add_argument("part", choices=parts)
     parser.add_argument("--sections", type=int, nargs="+", default=[10, 30, 100])
     parser.add_argument("--cells", type=int, default=100_000)
     parser.add_argument("--workers", type=int, default=0)
     parser.add_argument("--folder", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    {"scale": scale, "truths": truths, "tears": tears}[arguments.part](arguments)
+    parts[arguments.part](arguments)
 
 
 if __name__ == "__main__":

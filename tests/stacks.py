@@ -52,6 +52,20 @@ def cropped(section, share, heading):
     return section[along <= np.quantile(along, 1 - share)].copy()
 
 
+def resized(sections, sizes):
+    """Copies of sections in one frame, each grown about the centre of all: a real change of size along the stack."""
+    centre = np.vstack([section.obsm["spatial"] for section in sections]).mean(0)
+    sections = [section.copy() for section in sections]
+    for section, size in zip(sections, sizes, strict=True):
+        section.obsm["spatial"] = size * (section.obsm["spatial"] - centre)
+    return sections
+
+
+def ellipsoid(count, reach=0.8):
+    """The sizes of the sections of an ellipsoid, out to `reach` of the way to its poles."""
+    return np.sqrt(1 - np.linspace(-reach, reach, count) ** 2)
+
+
 def deal(adata, count):
     """Random shares of one section's cells."""
     hands = np.random.default_rng(0).permutation(adata.n_obs) % count
@@ -126,9 +140,14 @@ def table(adata, name):
     return adata.uns["det"]["spatial_aligned"][name]
 
 
-def scrambled(section):
-    """Make a section's expression unrelated to its cells' places."""
-    section.X = section.X[np.random.default_rng(0).permutation(section.n_obs)]
+def scrambled(section, share=1.0):
+    """Make the expression of a `share` of a section's cells unrelated to their places."""
+    rows, order = (
+        np.linspace(0, section.n_obs - 1, int(share * section.n_obs)).round().astype(int),
+        np.arange(section.n_obs),
+    )
+    order[rows] = np.random.default_rng(0).permutation(rows)
+    section.X = section.X[order]
 
 
 def radius(points):

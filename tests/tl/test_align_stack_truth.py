@@ -4,7 +4,21 @@ import warnings
 
 import numpy as np
 import pytest
-from stacks import area_changes, chain, cut, deal, disturb, errors, generated, radius, scrambled, table, tear
+from stacks import (
+    area_changes,
+    chain,
+    cut,
+    deal,
+    disturb,
+    ellipsoid,
+    errors,
+    generated,
+    radius,
+    resized,
+    scrambled,
+    table,
+    tear,
+)
 
 import det
 
@@ -60,6 +74,22 @@ def test_undistorted_sections_keep_their_area_where_anatomy_changes_fast(section
     sections = disturb(cut(section("stereoseq_fly_3d/E7-9h"), 12, axis=0), warp=0)
     det.tl.align_stack(sections)
     assert np.abs(area_changes(sections)).max() < 0.02
+
+
+def test_a_rounded_organ_keeps_its_taper(section):
+    sections = disturb(resized(deal(section("xenium_mouse_brain/ctx_hp"), 12), ellipsoid(12)))
+    without_warning(sections)
+    assert errors(sections).max() < 0.05
+    assert np.abs(area_changes(sections)).max() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
+def test_a_section_with_few_cells_spoils_no_other(section):
+    sections = disturb(deal(section("slideseq_ovary/1h"), 8))
+    sections[3] = sections[3][:100].copy()
+    det.tl.align_stack(sections)
+    assert not table(sections[0], "sections")["bridged"].any()
+    assert errors(sections[:3] + sections[4:]).max() < 0.03
 
 
 def test_the_small_ends_of_an_embryo_are_not_turned_over(section):

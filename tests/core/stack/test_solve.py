@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy.interpolate import RBFInterpolator
-from stacks import area_changes, disturb, errors
+from stacks import area_changes, disturb, ellipsoid, errors
 
 from det.core.freedom import Freedom
 from det.core.parallel import threads
@@ -78,13 +78,43 @@ def test_a_bias_in_every_pair_does_not_shrink_a_long_stack():
 
 
 def test_real_change_of_size_survives_unless_scale_is_true():
-    sizes = np.sqrt(1 - np.linspace(-0.8, 0.8, 21) ** 2)  # an ellipsoid
-    sections = stack(21, sizes, warp=0.02)
+    sections = stack(21, ellipsoid(21), warp=0.02)
     solve(sections, pairs(sections))
     assert np.abs(area_changes(sections)).max() < 0.05
     solve(sections, pairs(sections), scale=True)
     radii = [section.obsm["spatial_aligned"].std(0).sum() for section in sections]
     assert np.ptp(radii) < 0.03 * np.mean(radii)
+
+
+@pytest.mark.parametrize("sizes", [ellipsoid(8), ellipsoid(24, 0.9), np.linspace(1, 0.25, 12)])
+def test_a_taper_is_not_taken_for_distortion(sizes):
+    sections = stack(len(sizes), sizes, warp=0)
+    solve(sections, pairs(sections))
+    assert np.abs(area_changes(sections)).max() < 0.01
+
+
+def test_the_ends_of_a_long_taper_keep_their_area():
+    sections = stack(40, ellipsoid(40, 0.9))
+    solve(sections, pairs(sections))
+    assert np.abs(area_changes(sections)).max() < 0.05
+
+
+def with_noise(fit, size, rng):
+    """The same pair, with a smooth error."""
+    noise = RBFInterpolator(fit.sites[::12], rng.normal(0, size, fit.sites[::12].shape))(fit.sites)
+    return replace(fit, matches=fit.matches + noise)
+
+
+@pytest.mark.parametrize("poor", [0, 1, 4, 9])
+def test_a_poor_section_does_not_keep_the_others_distorted(poor):
+    sections, rng = stack(10), np.random.default_rng(0)
+    sound = sections[:poor] + sections[poor + 1 :]
+    fits = {edge: pair(sections, edge, evidence=80.0) for edge in neighbours(10)}
+    solve(sections, fits)
+    usual = errors(sound).mean()
+    fits |= {edge: with_noise(pair(sections, edge, evidence=20.0), 5, rng) for edge in fits if poor in edge}
+    solve(sections, fits)
+    assert errors(sound).mean() < 1.2 * usual
 
 
 def test_one_bent_section_is_straightened_and_bends_no_other():
@@ -164,11 +194,7 @@ def test_a_section_is_torn_if_two_sure_pairs_find_a_loose_piece_in_it(found, dou
 
 def test_the_noise_of_pairs_is_not_taken_for_distortion():
     sections, rng = stack(12, warp=0), np.random.default_rng(0)
-    fits = {}
-    for edge, fit in pairs(sections).items():
-        noise = RBFInterpolator(fit.sites[::12], rng.normal(0, 8, fit.sites[::12].shape))(fit.sites)
-        fits[edge] = replace(fit, matches=fit.matches + noise)
-    solve(sections, fits)
+    solve(sections, {edge: with_noise(fit, 8, rng) for edge, fit in pairs(sections).items()})
     bending = [errors([section])[0] for section in sections]
     assert np.mean(bending) < 0.015  # the noise is 0.1
 

@@ -14,6 +14,7 @@ _RATIOS = np.r_[0, np.geomspace(1e-3, 1e3, 19)]  # of the variance of a real ste
 _LENGTHS = (3.0, 8.0, 30.0)  # over which real change is smooth, in sections
 _NO_CHANGE = 0.5  # the prior's share for a shape that is the same all along
 _N_ROUNDS = 30
+_WIDEST_RANGE = 3.0  # of the logarithm of what is smoothed, lest the small sections drown in rounding
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,19 @@ class SeriesModel:
             covariance[:, exact] += 1
             result -= (covariance / covariance[:, [exact]])[..., None] * result[:, [exact]]
         return result
+
+
+def false_growth(
+    z: np.ndarray, growth: np.ndarray, variances: np.ndarray, *, exact: int | None, expected: float
+) -> np.ndarray:
+    """The part of each section's `growth`, the logarithm of its length, that is distortion.
+
+    Towards the tip of a rounded organ the length falls ever faster, but the area falls evenly. So areas are smoothed.
+    """
+    power = min(2, _WIDEST_RANGE / (np.ptp(growth) + 1e-18))
+    areas = np.exp(power * (growth - np.median(growth)))
+    model = SeriesModel.of(z, variances * areas**2)
+    return model.distortion(areas[None, :, None] / power, exact=exact, expected=expected).ravel() / areas
 
 
 def _posterior(evidence: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from .gaps import split_sections
 from .graph import Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of, similarity
 from .pairs import Edge, Outline, PairFit, spacing_follows
 from .poses import Link, joint_poses
+from .standing import standing
 from .torn import torn_sections, with_loose_piece
 from .warps import joint_warps
 
@@ -63,14 +64,13 @@ def solve_stack(
     n_sections, fits = len(outlines), dict(sorted(fits.items()))
     torn = torn_sections(n_sections, fits)
     agreement = agree(n_sections, fits, second_opinion, torn)
-    links = {
-        edge: Link(
-            *edge, fit.sites, agreement.matches(edge, fit), say_of(edge, torn) * fit.weight / (edge[0] - edge[1])
-        )
-        for edge, fit in fits.items()
-        if edge in agreement.chosen
-    }
-    trusted = [edge for edge in links if edge not in agreement.guessed]
+    chosen = {edge: fit for edge, fit in fits.items() if edge in agreement.chosen}
+    trusted = [edge for edge in chosen if edge not in agreement.guessed]
+    says = standing(n_sections, {edge: fits[edge] for edge in trusted})
+    links = {}
+    for edge, fit in chosen.items():
+        say = min(say_of(edge, torn), *says[list(edge)])
+        links[edge] = Link(*edge, fit.sites, agreement.matches(edge, fit), say * fit.weight / (edge[0] - edge[1]))
     parts = components(n_sections, trusted)
     bridged = np.bincount(parts)[parts] == 1
     frame = int(bridged.argmin()) if reference is None else reference
@@ -92,6 +92,7 @@ def solve_stack(
                 [replace(link, source=members.index(link.source), target=members.index(link.target)) for link in inner],
                 [moved(poses[k], outlines[k].sites) for k in members],
                 _in_gaps(z[members]),
+                says[members],
                 bending=freedom.model == "nonrigid",
                 exact=members.index(reference) if reference in members else None,
             )

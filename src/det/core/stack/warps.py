@@ -19,7 +19,7 @@ from det.core.points import Frame, in_user_units, radius_of
 from det.core.pose import fit_pose
 from det.core.stage import Stage
 
-from .along_z import SeriesModel
+from .along_z import SeriesModel, false_growth
 from .graph import STRONG, in_a_cycle
 from .poses import Link, robust_weights
 
@@ -63,12 +63,19 @@ class _Modes:
 
 
 def joint_warps(
-    links: Sequence[Link], sites: Sequence[np.ndarray], z: np.ndarray, *, bending: bool, exact: int | None
+    links: Sequence[Link],
+    sites: Sequence[np.ndarray],
+    z: np.ndarray,
+    standing: np.ndarray,
+    *,
+    bending: bool,
+    exact: int | None,
 ) -> list[Stage]:
     """For each section, the map that undoes its distortion.
 
-    The sections are posed already, and `links` join them all. Without `bending` the maps are affine.
-    Section `exact` counts as undistorted; with none, the sections' mean distortion is zero.
+    The sections are posed already, and `links` join them all. One of low `standing` takes the blame for its links'
+    misfits. Without `bending` the maps are affine. Section `exact` counts as undistorted; with none, the sections'
+    mean distortion is zero.
     """
     frame = Frame.of(*sites)
     pooled = frame(np.vstack(sites))
@@ -78,7 +85,7 @@ def joint_warps(
     weights = np.array([link.weight for link in links])
     for _ in range(_N_ROUNDS):
         fields = _explain(links, places, weights, modes, len(sites))
-        distortions = _separate(fields, z, exact)
+        distortions = _separate(fields, z, standing, exact)
         misfits = []
         for link, place in zip(links, places, strict=True):
             explained = modes.field(fields[link.source] - fields[link.target], place)
@@ -89,7 +96,7 @@ def joint_warps(
     sizes = [
         np.sqrt((modes.field(own, frame(at)) ** 2).sum(1).mean()) for own, at in zip(distortions, sites, strict=True)
     ]
-    distortions *= _believed(np.array(sizes), links, misfits)[:, None, None]
+    distortions *= _believed(np.array(sizes), standing, links, misfits)[:, None, None]
     stages = [_undoing(modes, own, frame(points), bending) for own, points in zip(distortions, sites, strict=True)]
     return [in_user_units(stage, frame, frame) for stage in stages]
 
@@ -107,7 +114,10 @@ def _explain(
     for link, place, weight in zip(links, places, weights / weights.max(), strict=True):
         values = modes(place)
         block = weight * (values.T @ values / len(place) + np.diag(modes.ridge))
-        force = weight * values.T @ (link.matches - link.sites) / len(place)
+        moves = link.matches - link.sites
+        force = weight * values.T @ moves / len(place)
+        # On a small section, bends can mimic growth. A ridge towards no growth would hand a real taper to them.
+        force[:_N_LINEAR] += weight * _LINEAR_RIDGE * _even_growth(place, moves)
         for section, sign in ((link.source, 1), (link.target, -1)):
             bands[(rows - columns)[lower], section * size + columns[lower]] += block[lower]
             pull[section] += sign * force
@@ -116,7 +126,14 @@ def _explain(
     return solveh_banded(bands, pull.reshape(-1, 2), lower=True, overwrite_ab=True).reshape(pull.shape)
 
 
-def _separate(fields: np.ndarray, z: np.ndarray, exact: int | None) -> np.ndarray:
+def _even_growth(places: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The coefficients of 1, x and y for the shift and the growth that are closest to these moves."""
+    centre = places.mean(0)
+    growth = (moves * (places - centre)).sum() / (((places - centre) ** 2).sum() + 1e-18)
+    return np.vstack([moves.mean(0) - growth * centre, growth * np.eye(2)])
+
+
+def _separate(fields: np.ndarray, z: np.ndarray, standing: np.ndarray, exact: int | None) -> np.ndarray:
     """The part of each section's field that is its own."""
     series = fields.swapaxes(0, 1).copy()
     (xx, xy), (yx, yy) = series[1].T, series[2].T
@@ -128,21 +145,23 @@ def _separate(fields: np.ndarray, z: np.ndarray, exact: int | None) -> np.ndarra
     model = SeriesModel.of(z, np.ones(len(z)))
     sizes = (model.distortion(series[broad]) ** 2).sum((0, 2))
     variances = np.maximum(sizes / (_TORN**2 * np.median(sizes) + 1e-18), 1) ** 2
-    if variances[1:-1].max(initial=1) > 1:  # an end has neighbours on one side only, and may really differ
-        model = SeriesModel.of(z, np.r_[1, np.minimum(variances[1:-1], 1e4), 1])
+    # An end has neighbours on one side only, and may really differ, unless its pairs are poor too.
+    variances[[0, -1]] = np.minimum(variances[[0, -1]], 1 / standing[[0, -1]])
+    if variances.max() > 1:
+        model = SeriesModel.of(z, np.minimum(variances, 1e4))
 
     result = np.zeros_like(series)
     for group in (slice(0, 1), broad, fine):
         if len(series[group]):
             result[group] = model.distortion(series[group], exact=exact)
     expected = float(np.sqrt(np.median((result[2:6] ** 2).mean((0, 2)))))
-    growth = model.distortion(growth[None, :, None], exact=exact, expected=expected).ravel()
+    growth = -false_growth(z, -growth, model.variances, exact=exact, expected=expected)
     turn, (stretch, shear) = model.distortion(turn[None, :, None], exact=exact).ravel(), result[2].T
     result[1], result[2] = np.c_[growth + stretch, shear + turn], np.c_[shear - turn, growth - stretch]
     return result.swapaxes(0, 1)
 
 
-def _believed(sizes: np.ndarray, links: Sequence[Link], misfits: Sequence[float]) -> np.ndarray:
+def _believed(sizes: np.ndarray, standing: np.ndarray, links: Sequence[Link], misfits: Sequence[float]) -> np.ndarray:
     """The share of each section's distortion, of these `sizes`, that stands above the noise of its pairs.
 
     Distortion cancels around a triangle of pairs. Where anatomy changes fast the pairs follow it, each in its own
@@ -150,12 +169,14 @@ def _believed(sizes: np.ndarray, links: Sequence[Link], misfits: Sequence[float]
     """
     noise = np.zeros(len(sizes))
     for link, misfit in zip(links, misfits, strict=True):
-        np.maximum.at(noise, [link.source, link.target], misfit * radius_of(link.matches))
+        ends = [link.source, link.target]
+        np.maximum.at(noise, ends, misfit * radius_of(link.matches) * standing[ends[::-1]])
     # A pair in no triangle fits exactly, however wrong it is, so only its evidence can speak for it.
     edges = [(link.source, link.target) for link in links]
     is_checked, trust = in_a_cycle(len(sizes), edges), np.ones(len(sizes))
     for link in compress(links, ~is_checked & (len(sizes) > 2)):
-        np.minimum.at(trust, [link.source, link.target], (link.weight / STRONG) ** 2)
+        ends = [link.source, link.target]
+        np.minimum.at(trust, ends, 1 - (1 - (link.weight / STRONG) ** 2) * standing[ends[::-1]])
     if is_checked.any():
         noise = np.maximum(noise, np.median(noise[np.unique(np.array(edges)[is_checked])]))
     # The fields were fitted to these very pairs, so the misfits show only a part of their noise.
