@@ -163,7 +163,7 @@ def test_bad_options(options, message):
 def test_a_streamed_fit_holds_one_slice_and_a_bounded_sample_and_can_be_pickled(monkeypatch):
     whole = Basis.fit(map(Expression.of, pair()), n_comps=5)
     monkeypatch.setattr(_basis, "_SAMPLE_CELLS", 1600)
-    assert [sample.rows.shape[0] for sample in _basis._draw_samples(map(Expression.of, pair() * 4))] == [200] * 8
+    assert [sample.rows.shape[0] for sample in _basis.draw_samples(map(Expression.of, pair() * 4))] == [200] * 8
     matrices = []
 
     def visit(index):

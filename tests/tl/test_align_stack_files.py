@@ -235,6 +235,20 @@ def test_a_cluster_gives_the_same_for_objects(client, registered):
     np.testing.assert_array_equal(adata.obsm["spatial_aligned"], np.vstack(clean()))
 
 
+def test_pairs_with_their_own_basis_run_on_a_cluster_and_are_redone_one_by_one(client, tmp_path, registered):
+    sections = small()
+    sections[0] = sections[0][:, :15].copy()
+    options = {"cache_dir": tmp_path / "cache", "label_key": "layer"}
+    quickly(as_files(sections, tmp_path / "in"), out_dir=tmp_path / "out", client=client, **options)
+    for written, local in zip(read(tmp_path / "out"), quickly(sections, label_key="layer", copy=True), strict=True):
+        np.testing.assert_array_equal(written.obsm["spatial_aligned"], local.obsm["spatial_aligned"])
+        assert written.obs["layer_transferred"].equals(local.obs["layer_transferred"])
+    registered.clear()
+    sections[3].X = sections[3].X * 2
+    quickly(sections, **options)
+    assert sorted(registered) == ["31", "32"]
+
+
 def test_the_command_runs_on_a_cluster_with_the_same_result(client, tmp_path, registered):
     paths = as_files(small(3), tmp_path / "in")
     assert (

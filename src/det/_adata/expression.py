@@ -49,6 +49,10 @@ class Expression:
         name = self.matrix.name if role == self.role else f"{self.matrix.name} of {role}"
         return replace(self, matrix=Matrix(self.matrix.stored, name, rows), role=role)
 
+    def loaded(self) -> "Expression":
+        """A sparse copy in memory, which can be sent to another process and keeps no file or object open."""
+        return replace(self, matrix=Matrix(self.matrix.take(np.arange(self.matrix.n_rows)), self.matrix.name))
+
     @cached_property
     def pilot(self) -> sp.csr_array:
         """A few runs of rows from all over the matrix: cheap in any storage, and enough to tell what it holds."""

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,7 +63,19 @@ class Basis:
         check_count("n_comps", n_comps)
         check_count("n_top_genes", n_top_genes, optional=True)
         with threads():
-            samples = _draw_samples(slices)
+            return cls.of(draw_samples(slices), n_comps=n_comps, n_top_genes=n_top_genes, warn_if_few=warn_if_few)
+
+    @classmethod
+    def of(
+        cls,
+        samples: list["Sample"],
+        *,
+        n_comps: int = N_COMPS,
+        n_top_genes: int | None = N_TOP_GENES,
+        warn_if_few: bool = True,
+    ) -> "Basis":
+        """Fit to samples, which are used up."""
+        with threads():
             genes = _comparable_genes(samples, warn_if_few)
             places = [best_naming(sample.namings, genes).locate(genes) for sample in samples]
             normalization = Normalization.fit(
@@ -111,7 +123,7 @@ class Basis:
 
 
 @dataclass
-class _Sample:
+class Sample:
     """What is kept of a slice once it has been visited."""
 
     rows: sp.csr_array
@@ -121,8 +133,9 @@ class _Sample:
     name: str
 
 
-def _draw_samples(slices: Iterable[Expression]) -> list[_Sample]:
-    samples: list[_Sample] = []
+def draw_samples(slices: Iterable[Expression]) -> list[Sample]:
+    """Some cells of each slice, bounded in all."""
+    samples: list[Sample] = []
     shares = 2
     for expression in slices:
         if len(samples) == shares:  # the number of slices is not known ahead, so earlier samples make room
@@ -133,7 +146,7 @@ def _draw_samples(slices: Iterable[Expression]) -> list[_Sample]:
         scale.report(expression)
         rows = expression.matrix.take(_sampled_rows(expression.matrix.n_rows, expression.pilot, shares))
         namings = next((known.namings for known in samples if known.namings == expression.namings), expression.namings)
-        samples.append(_Sample(rows, scale, namings, expression.role, expression.matrix.name))
+        samples.append(Sample(rows, scale, namings, expression.role, expression.matrix.name))
         del expression  # or it would keep its slice in memory while the next is read
     if not samples:
         raise ValueError("There are no slices to fit a basis to.")
@@ -148,7 +161,7 @@ def _sampled_rows(n_rows: int, typical: sp.csr_array, shares: int) -> np.ndarray
     return np.sort(np.random.default_rng(0).choice(n_rows, count, replace=False))
 
 
-def _comparable_genes(samples: list[_Sample], warn_if_few: bool) -> list[str]:
+def _comparable_genes(samples: list[Sample], warn_if_few: bool) -> list[str]:
     """The shared genes, in an order that no slice decides, less those that only one slice measured."""
     namings, roles = [sample.namings for sample in samples], [sample.role for sample in samples]
     genes = sorted(shared_genes(namings), key=lambda gene: (loose_name(gene), gene))
@@ -173,13 +186,20 @@ def _comparable_genes(samples: list[_Sample], warn_if_few: bool) -> list[str]:
         genes = [gene for gene, dropped in zip(genes, one_sided, strict=True) if not dropped]
         if not ((detections > 0).sum(0) > 1).any():
             raise NoSharedExpression(f"No gene is detected in two slices. {describe_mismatch(0, namings, roles)}")
-    if warn_if_few and len(genes) < min(_FEW_GENES, 0.5 * min(len(naming[0].genes) for naming in namings)):
-        warn(describe_mismatch(len(genes), namings, roles))
+    if warn_if_few:
+        warn_of_few_genes(len(genes), samples)
     return genes
 
 
+def warn_of_few_genes(n_shared: int, samples: Sequence[Sample]) -> None:
+    """Warn if these slices share so few of their genes that the names may be at fault."""
+    namings = [sample.namings for sample in samples]
+    if n_shared < min(_FEW_GENES, 0.5 * min(len(naming[0].genes) for naming in namings)):
+        warn(describe_mismatch(n_shared, namings, [sample.role for sample in samples]))
+
+
 def _normalized_blocks(
-    samples: list[_Sample], places: list[np.ndarray], normalization: Normalization, n_genes: int
+    samples: list[Sample], places: list[np.ndarray], normalization: Normalization, n_genes: int
 ) -> tuple[list[Any], Normalization]:
     """Use up the samples. Scaled slices come last, since the others say how to turn them back."""
 

@@ -24,10 +24,9 @@ from det.core.progress import progress_bar
 from det.core.stack.pairs import Edge, PairFit
 from det.core.stack.solve import Solution
 from det.core.transform import Transform
-from det.pp._basis import Basis
 
+from .basis import StackBasis, on_one_basis, values_of
 from .pairs import as_they_finish, task_name
-from .survey import scores_of
 
 _MEND = "pass landmarks={(name, other_name): (points, other_points)}, or guide_key= with an annotation that all have"
 _RULED_OUT = {
@@ -126,7 +125,7 @@ class Output:
     placed: Placed
     key: str
     giver: Placed | None
-    basis: Basis | None
+    basis: StackBasis
 
     def slots(self, opened: Opened | None = None) -> Slots:
         """What is written for the section's own cells."""
@@ -160,11 +159,11 @@ class Output:
         from det.tl._transfer import label_columns
 
         giving = Opened(giver.section, giver.section.open(), giver.keys)
+        scores = on_one_basis(values_of(giving, self.basis), values_of(taker, self.basis))
         points, features = [], []
-        for opened, placed in ((giving, giver), (taker, self.placed)):
+        for opened, placed, own in zip((giving, taker), (giver, self.placed), scores or (None, None), strict=True):
             points.append(np.where(opened.fitted[:, None], placed.transform(opened.points[:, :2]), np.nan))
-            scores = scores_of(opened, self.basis)
-            features.append(None if scores is None else scores[np.maximum(opened.fitted.cumsum() - 1, 0)])
+            features.append(None if own is None else own[np.maximum(opened.fitted.cumsum() - 1, 0)])
         source = giving.adata if giver.section.rows is None else giving.adata[giver.section.rows]
         arrays = points[0], points[1], features[0], features[1], coverage(points[1], points[0])
         return label_columns(source, self.placed.params["label_key"], *arrays)

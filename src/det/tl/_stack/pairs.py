@@ -17,12 +17,14 @@ from det.core.progress import progress_bar
 from det.core.stack.graph import bridges, neighbours
 from det.core.stack.pairs import Edge, PairFit
 
+from .basis import ByPair
 from .cache import pair_key, read_pair, write_pair
 from .survey import Features, Survey, as_points, load_features, register_features
 
 logger = logging.getLogger("det")
 
 _CELLS_AT_ONCE = 4_000_000  # that the threads of one machine hold between them
+_WHOLE_PAIRS_AT_ONCE = 2  # where sections are held with all their expression
 
 Finished = Callable[[Edge, PairFit], None]
 
@@ -91,6 +93,8 @@ class Pairs:
             finished(edge, register_features(held[edge[0]], held[edge[1]], self.guide_weight, self._options(edge)))
 
         window = min(4 * n_threads(self.n_jobs), max(1, _CELLS_AT_ONCE // max(self.survey.n_cells)))
+        if isinstance(self.survey.basis, ByPair):
+            window = min(window, _WHOLE_PAIRS_AT_ONCE)
         for batch in chunks(len(edges), window):
             needed = sorted({k for edge in edges[batch] for k in edge})
             held = {k: held[k] for k in needed if k in held}

@@ -15,12 +15,12 @@ from det._adata.guide import read_guide
 from det._adata.stack import Section
 from det._adata.stack_inputs import Keys, Opened, check_one_basis
 from det._adata.stack_results import check_stack_key
-from det._adata.tissue import select_rows
 from det.core.parallel import threads
 from det.core.points import Points
 from det.core.stack.pairs import Outline, PairFit, fit_pair
-from det.pp._basis import Basis
 from det.pp._features import with_guide
+
+from .basis import StackBasis, Values, fit_basis, on_one_basis, values_of
 
 logger = logging.getLogger("det")
 
@@ -29,7 +29,7 @@ logger = logging.getLogger("det")
 class Survey:
     """The little that is kept of each section, in the order of the stack."""
 
-    basis: Basis | None = None
+    basis: StackBasis = None
     outlines: list[Outline] = field(default_factory=list)
     n_cells: list[int] = field(default_factory=list)
     digests: list[str] = field(default_factory=list)
@@ -42,7 +42,7 @@ class Features:
 
     role: str
     points: np.ndarray
-    scores: np.ndarray | None
+    values: Values
     guide: pd.Series | None
 
 
@@ -82,7 +82,7 @@ def survey(
     if by_expression:
         try:
             expressions: Iterator[Expression] = (opened.expression() for opened in visit())
-            found.basis = Basis.fit(expressions, warn_if_few=keys[0].guide_key is None)
+            found.basis = fit_basis(expressions, warn_if_few=keys[0].guide_key is None)
         except NoSharedExpression as cause:
             if keys[0].guide_key is None:
                 raise
@@ -94,19 +94,12 @@ def survey(
     return found
 
 
-def scores_of(opened: Opened, basis: Basis | None) -> np.ndarray | None:
-    """The fitted cells' embedding, or their scores on the stack's basis."""
-    if opened.keys.use_rep is not None:
-        return select_rows(opened.embedding(), opened.fitted)
-    return None if basis is None else basis.project(opened.expression())
-
-
-def load_features(section: Section, keys: Keys, basis: Basis | None, n_jobs: int | None = None) -> Features:
+def load_features(section: Section, keys: Keys, basis: StackBasis, n_jobs: int | None = None) -> Features:
     """A task: read one section."""
     with threads(n_jobs):
         opened = Opened(section, section.open(), keys)
         guide = None if keys.guide_key is None else opened.column(keys.guide_key, "guide_key")[opened.fitted]
-        return Features(section.role, opened.tissue, scores_of(opened, basis), guide)
+        return Features(section.role, opened.tissue, values_of(opened, basis), guide)
 
 
 def register_features(
@@ -120,6 +113,7 @@ def register_features(
 def as_points(source: Features, target: Features, guide_weight: float) -> tuple[Points, Points]:
     """Two sections with the same features: their scores, their guide's shared classes, or both."""
     scores = guide = None
+    blank = [np.zeros((len(side.points), 1), np.float32) for side in (source, target)]
     if source.guide is not None and target.guide is not None:
         holders = {
             side.role: AnnData(obs=pd.DataFrame({"guide": column.array}, np.arange(len(column)).astype(str)))
@@ -128,8 +122,10 @@ def as_points(source: Features, target: Features, guide_weight: float) -> tuple[
         try:
             guide = read_guide(holders, ["guide", "guide"])
         except ValueError:  # these two share too few classes, which the stack can bridge
-            guide = [np.zeros((len(side.points), 1), np.float32) for side in (source, target)]
-    if source.scores is not None and target.scores is not None and (guide is None or guide_weight < 1):
-        scores = [source.scores, target.scores]
+            guide = blank
+    if guide is None or guide_weight < 1:
+        scores = on_one_basis(source.values, target.values)
+    if scores is None and guide is None:
+        scores = blank
     features = with_guide(scores, guide, guide_weight)
     return Points(source.points, features[0]), Points(target.points, features[1])
