@@ -48,6 +48,7 @@ DEALT = (
     "mosta_midbrain/E16_E1S3",
     "slideseq_ovary/1h",
 )
+HARDSHIPS = ("none", "ellipsoid", "ellipsoid, no warp", "cone", "shrunken", "few cells", "noisy cells", "few genes")
 LARGE = ("xenium_mouse_brain/ctx_hp", "slideseq_ovary/1h")
 SERIES = ("her2st_A", "her2st_H", "st_breast", "stereoseq_fly_sections")
 SECTIONS = Path(os.environ.get("DET_SHARED", ROOT.parent / "shared")) / "data" / "sections"
@@ -148,10 +149,12 @@ def under_hardship(whole: ad.AnnData, hardship: str, seed: int) -> list[float]:
         sections = stacks.resized(sections, stacks.ellipsoid(N_PARTS))
     elif hardship == "cone":
         sections = stacks.resized(sections, np.linspace(1, 0.4, N_PARTS))
-    elif hardship != "none":
+    elif hardship.startswith(("few", "noisy")):
         poor = rng.integers(N_PARTS)
     stacks.disturb(sections, warp=0 if hardship.endswith("no warp") else 0.05, rng=rng)
-    if hardship == "few cells":
+    if hardship == "shrunken":
+        sections[rng.integers(1, N_PARTS - 1)].obsm["spatial"] *= 0.8
+    elif hardship == "few cells":
         sections[poor] = sections[poor][:100].copy()
     elif hardship == "noisy cells":
         stacks.scrambled(sections[poor], 0.8)
@@ -169,7 +172,7 @@ def hardships(arguments: argparse.Namespace) -> None:
     wholes = [ad.read_h5ad(SECTIONS / f"{name}.h5ad") for name in LARGE]
     print("| hardship | error | area: input, joint | stacks within 5% of the area |")
     print("| --- " * 4 + "|")
-    for hardship in ("none", "ellipsoid", "ellipsoid, no warp", "cone", "few cells", "noisy cells", "few genes"):
+    for hardship in HARDSHIPS:
         cases = enumerate(wholes * arguments.seeds)
         runs = np.array([under_hardship(whole, hardship, seed) for seed, whole in cases])
         error, before, after = 100 * runs.mean(0)

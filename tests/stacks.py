@@ -53,9 +53,9 @@ def cropped(section, share, heading):
 
 
 def resized(sections, sizes):
-    """Copies of sections in one frame, each grown about the centre of all: a real change of size along the stack."""
-    centre = np.vstack([section.obsm["spatial"] for section in sections]).mean(0)
-    sections = [section.copy() for section in sections]
+    """Copies of sections in one frame, as if the organ tapered: each is smaller, and has fewer cells as closely set."""
+    centre, rng = np.vstack([section.obsm["spatial"] for section in sections]).mean(0), np.random.default_rng(0)
+    sections = [own[rng.random(own.n_obs) < size**2].copy() for own, size in zip(sections, sizes, strict=True)]
     for section, size in zip(sections, sizes, strict=True):
         section.obsm["spatial"] = size * (section.obsm["spatial"] - centre)
     return sections

@@ -99,6 +99,14 @@ def test_the_ends_of_a_long_taper_keep_their_area():
     assert np.abs(area_changes(sections)).max() < 0.05
 
 
+@pytest.mark.parametrize("factor", [0.78, 1.1, 1.3])
+def test_a_section_that_shrank_or_swelled_gets_its_size_back_and_resizes_no_other(factor):
+    sections = stack(12, warp=0.02)
+    sections[4].obsm["spatial"] *= factor
+    solve(sections, pairs(sections))
+    assert np.abs(area_changes(sections)).max() < 0.015
+
+
 def with_noise(fit, size, rng):
     """The same pair, with a smooth error."""
     noise = RBFInterpolator(fit.sites[::12], rng.normal(0, size, fit.sites[::12].shape))(fit.sites)

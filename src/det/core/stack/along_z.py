@@ -14,6 +14,8 @@ _RATIOS = np.r_[0, np.geomspace(1e-3, 1e3, 19)]  # of the variance of a real ste
 _LENGTHS = (3.0, 8.0, 30.0)  # over which real change is smooth, in sections
 _NO_CHANGE = 0.5  # the prior's share for a shape that is the same all along
 _N_ROUNDS = 30
+_N_REFITS = 2
+_ODD = 4.0  # times the usual false growth: beyond it, a section has less say in the others' size
 _WIDEST_RANGE = 3.0  # of the logarithm of what is smoothed, lest the small sections drown in rounding
 
 
@@ -78,10 +80,21 @@ def false_growth(
 
     Towards the tip of a rounded organ the length falls ever faster, but the area falls evenly. So areas are smoothed.
     """
-    power = min(2, _WIDEST_RANGE / (np.ptp(growth) + 1e-18))
-    areas = np.exp(power * (growth - np.median(growth)))
-    model = SeriesModel.of(z, variances * areas**2)
-    return model.distortion(areas[None, :, None] / power, exact=exact, expected=expected).ravel() / areas
+
+    def rough_part(series: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return SeriesModel.of(z, noise).distortion(series[None, :, None], exact=exact, expected=expected).ravel()
+
+    false = rough_part(growth, variances)
+    for _ in range(_N_REFITS):
+        usual = max(expected, 1.5 * np.median(np.abs(false - np.median(false))), 1e-3)
+        oddness = np.r_[1, (false[1:-1] / (_ODD * usual)) ** 4, 1]  # an end may really differ
+        spread = np.clip(oddness, variances, 1e4)
+        # Distortion multiplies an area. It is made a sum about the last estimate of the real one.
+        real = growth - false
+        power = min(2, _WIDEST_RANGE / (np.ptp(real) + 1e-18))
+        areas = np.exp(power * (real - np.median(real)))
+        false = rough_part(areas * (1 / power + false), spread * areas**2) / areas
+    return false
 
 
 def _posterior(evidence: np.ndarray) -> np.ndarray:
