@@ -1,7 +1,7 @@
 """What the user allows the map to do, and how that bears on a list of levels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -22,6 +22,7 @@ class Freedom:
     model: Model
     scale: Choice
     mirror: Choice
+    is_scale_implied: bool = field(default=False, init=False)  # free because of the model, not at the user's word
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, ("nonrigid", "rigid", "similarity", "affine"))
@@ -35,6 +36,7 @@ class Freedom:
             )
         if self.scale == "auto" and self.model != "nonrigid":
             object.__setattr__(self, "scale", self.model != "rigid")
+            object.__setattr__(self, "is_scale_implied", self.scale)
 
     @property
     def scalings(self) -> tuple[bool, ...]:

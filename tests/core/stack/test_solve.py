@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy.interpolate import RBFInterpolator
-from stacks import area_changes, disturb, ellipsoid, errors
+from stacks import area_changes, disturb, ellipsoid, errors, radius
 
 from det.core.freedom import Freedom
 from det.core.parallel import threads
@@ -41,8 +41,9 @@ def wrong(fit, **scores):
     return replace(fit, matches=fit.matches[:, ::-1], scores=fit.scores | scores)
 
 
-def solve(sections, fits, model="nonrigid", scale="auto", reference=None, opinion=None):
+def solve(sections, fits, model="nonrigid", scale="auto", reference=None, opinion=None, spacing=None):
     outlines = [Outline.of(section.obsm["spatial"]) for section in sections]
+    outlines = [replace(outline, spacing=spacing or outline.spacing) for outline in outlines]
     z = np.arange(len(sections), dtype=float)
     with threads():
         solution = solve_stack(outlines, fits, z, Freedom(model, scale, "auto"), reference, opinion)
@@ -91,6 +92,25 @@ def test_a_taper_is_not_taken_for_distortion(sizes):
     sections = stack(len(sizes), sizes, warp=0)
     solve(sections, pairs(sections))
     assert np.abs(area_changes(sections)).max() < 0.01
+
+
+@pytest.mark.parametrize("model", ["similarity", "affine"])
+def test_a_linear_model_keeps_a_taper_unless_the_spacing_follows_or_scale_is_true(model):
+    sections = stack(12, ellipsoid(12), warp=0)
+    sections[5].obsm["spatial"] *= 1.2
+    solve(sections, pairs(sections), model, spacing=20)
+    assert np.abs(area_changes(sections)).max() < 0.02
+    for options in ({}, {"scale": True, "spacing": 20}):
+        solve(sections, pairs(sections), model, **options)
+        radii = [radius(section.obsm["spatial_aligned"]) for section in sections]
+        np.testing.assert_allclose(radii, radius(sections[0].obsm["spatial"]), rtol=1e-6)
+
+
+def test_a_similarity_keeps_each_sections_shape():
+    sections = stack(8, ellipsoid(8))
+    for transform in solve(sections, pairs(sections), "similarity", spacing=20).transforms:
+        stretches = np.linalg.svd(transform.jacobian(PLACES), compute_uv=False)
+        np.testing.assert_allclose(stretches, stretches[0, 0])
 
 
 def test_the_ends_of_a_long_taper_keep_their_area():

@@ -14,7 +14,7 @@ _RATIOS = np.r_[0, np.geomspace(1e-3, 1e3, 19)]  # of the variance of a real ste
 _LENGTHS = (3.0, 8.0, 30.0)  # over which real change is smooth, in sections
 _NO_CHANGE = 0.5  # the prior's share for a shape that is the same all along
 _N_ROUNDS = 30
-_N_REFITS = 2
+_N_REFITS = 3
 _ODD = 4.0  # times the usual false growth: beyond it, a section has less say in the others' size
 _WIDEST_RANGE = 3.0  # of the logarithm of what is smoothed, lest the small sections drown in rounding
 

@@ -6,21 +6,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from det.core.freedom import Freedom
-from det.core.pose import homogeneous, scale_of
 from det.core.stage import Stage
 from det.core.transform import Transform
 
 from .gaps import split_sections
-from .graph import Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of, similarity
-from .pairs import Edge, Outline, PairFit, spacing_follows
+from .graph import Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of
+from .pairs import Edge, Outline, PairFit
 from .poses import Link, joint_poses
 from .standing import standing
 from .torn import torn_sections, with_loose_piece
+from .units import in_shared_units, unit_groups
 from .warps import joint_warps
-
-# Sections may really be this much larger than their neighbours; and if the cells' spacing says so, even more.
-_REAL_GROWTH, _EXTREME_GROWTH = np.log(1.4), np.log(3)
-_SAME_SPACING = np.log(1.15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,14 +71,14 @@ def solve_stack(
     bridged = np.bincount(parts)[parts] == 1
     frame = int(bridged.argmin()) if reference is None else reference
 
-    units = _units(links, outlines, freedom, agreement.guessed)
-    poses = joint_poses([*links.values()], _in_shared_units(agreement.poses, units, outlines, frame), units, frame)
+    units = unit_groups(links, outlines, freedom, agreement.guessed)
+    poses = joint_poses([*links.values()], in_shared_units(agreement.poses, units, outlines, frame), units, frame)
     split = _split(outlines, poses, parts).union(with_loose_piece(n_sections, fits))
     transforms = [
         Transform((Stage(pose[:2, :2].copy(), pose[:2, 2].copy()),), outline.sites.copy())
         for pose, outline in zip(poses, outlines, strict=True)
     ]
-    if freedom.model in ("nonrigid", "affine"):
+    if freedom.model in ("nonrigid", "affine") or freedom.is_scale_implied:
         for part in np.unique(parts[~bridged]):
             members = np.flatnonzero(parts == part).tolist()
             if len(members) == 2 < np.bincount(parts).max():
@@ -120,35 +116,6 @@ def _split(outlines: Sequence[Outline], poses: np.ndarray, parts: np.ndarray) ->
         # Before any warp, which would squeeze a gap and still leave its banks misplaced.
         found |= {members[k] for k in split_sections([moved(poses[k], outlines[k].sites) for k in members])}
     return found
-
-
-def _units(
-    links: Mapping[Edge, Link], outlines: Sequence[Outline], freedom: Freedom, guessed: list[Edge]
-) -> np.ndarray:
-    """For each section, the number of the group whose units it shares."""
-
-    def differ(link: Link) -> bool:
-        growth = np.log(scale_of(similarity(link.sites, link.matches)[:2, :2]))
-        spacing = np.log(outlines[link.target].spacing / outlines[link.source].spacing)
-        is_measured = (link.source, link.target) not in guessed
-        if len(freedom.scalings) == 1 and (is_measured or not freedom.scale):
-            return bool(freedom.scale)
-        if abs(growth) > _EXTREME_GROWTH:
-            return bool(spacing_follows(growth, spacing) or (is_measured and abs(spacing) > _REAL_GROWTH))
-        return bool(abs(growth) > _REAL_GROWTH and abs(growth - spacing) < _SAME_SPACING)
-
-    return components(len(outlines), (edge for edge, link in links.items() if not differ(link)))
-
-
-def _in_shared_units(poses: np.ndarray, units: np.ndarray, outlines: Sequence[Outline], frame: int) -> np.ndarray:
-    """The poses in the frame of one section, each resized about its centre to the scale of its group."""
-    poses = np.linalg.solve(poses[frame], poses)
-    poses[frame] = np.eye(3)
-    scales = scale_of(poses[:, :2, :2])
-    for k, outline in enumerate(outlines):
-        factor = (1.0 if units[k] == units[frame] else np.median(scales[units == units[k]])) / scales[k]
-        poses[k] = homogeneous(factor * np.eye(2), (1 - factor) * moved(poses[k], outline.sites).mean(0)) @ poses[k]
-    return poses
 
 
 def _in_gaps(z: np.ndarray) -> np.ndarray:
