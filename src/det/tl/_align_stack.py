@@ -67,9 +67,10 @@ def align_stack(
 ) -> Any:
     """Put serial sections back into one volume, without the drift of chained alignments.
 
-    Each section is registered to its neighbours and next neighbours, on one PCA basis. All poses are then solved
-    together, and each section loses only the distortion that its neighbours do not share, so real change of shape
-    along z survives. A call that fails or is interrupted changes no object and no file.
+    Each section is registered to its neighbours and next neighbours, on one PCA basis unless few genes are in all
+    sections. All poses are then solved together, and each section loses only the distortion that its neighbours do
+    not share, so real change of shape along z survives. A call that fails or is interrupted changes no object and
+    no file.
 
     Parameters
     ----------

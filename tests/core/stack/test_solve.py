@@ -106,6 +106,14 @@ def test_a_linear_model_keeps_a_taper_unless_the_spacing_follows_or_scale_is_tru
         np.testing.assert_allclose(radii, radius(sections[0].obsm["spatial"]), rtol=1e-6)
 
 
+@pytest.mark.parametrize(("count", "factor"), [(2, 1.2), (5, 2.0)])
+def test_a_linear_model_converts_a_jump_in_size_whatever_the_spacing(count, factor):
+    sections = stack(count, warp=0)
+    sections[-1].obsm["spatial"] *= factor
+    solve(sections, pairs(sections), "similarity", spacing=20)
+    assert errors(sections).max() < 1e-6
+
+
 def test_a_similarity_keeps_each_sections_shape():
     sections = stack(8, ellipsoid(8))
     for transform in solve(sections, pairs(sections), "similarity", spacing=20).transforms:

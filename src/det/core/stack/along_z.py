@@ -86,7 +86,7 @@ def false_growth(
 
     false = rough_part(growth, variances)
     for _ in range(_N_REFITS):
-        usual = max(expected, 1.5 * np.median(np.abs(false - np.median(false))), 1e-3)
+        usual = max(expected, 1.5 * np.median(np.abs(false - np.median(false))), 1e-3)  # a robust deviation
         oddness = np.r_[1, (false[1:-1] / (_ODD * usual)) ** 4, 1]  # an end may really differ
         spread = np.clip(oddness, variances, 1e4)
         # Distortion multiplies an area. It is made a sum about the last estimate of the real one.

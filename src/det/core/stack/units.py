@@ -35,8 +35,9 @@ def unit_groups(
     sizes_match = freedom.scalings == (True,)
     if freedom.is_scale_implied:
         # Such a model converts even a slight change of units, but must not make a cylinder of a tapering organ.
+        alike = [edge for edge in alike if edge in guessed or abs(changes[edge][0]) <= _REAL_GROWTH]
         growth, spacing = np.reshape([changes[edge] for edge in alike if edge not in guessed], (-1, 2)).T
-        sizes_match = spacing_follows(growth @ growth + 1e-18, growth @ spacing)
+        sizes_match = len(outlines) == 2 or spacing_follows(growth @ growth + 1e-18, growth @ spacing)
     return components(len(outlines), (edge for edge in alike if edge in guessed or not sizes_match))
 
 
