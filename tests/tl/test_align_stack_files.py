@@ -17,7 +17,7 @@ from stacks import as_files, as_one, assert_clean, clean, files, quickly, small,
 import det
 from det._adata import stack as reading
 from det._cli import main
-from det.tl._stack import cache, outputs, pairs
+from det.tl._stack import basis, cache, outputs, pairs
 
 pytestmark = pytest.mark.slow
 
@@ -202,6 +202,19 @@ def test_entries_that_say_nothing_of_tears_are_read(tmp_path, registered):
     registered.clear()
     assert_clean(quickly(small(), cache_dir=tmp_path, copy=True), atol=0)
     assert not registered
+
+
+def test_entries_on_one_basis_are_read_where_pairs_would_have_their_own(tmp_path, monkeypatch, registered):
+    sections = small()
+    sections[0] = sections[0][:, :15].copy()
+    with monkeypatch.context() as earlier:
+        earlier.setattr(basis, "_pairs_share_more", lambda _: False)
+        written = quickly(sections, cache_dir=tmp_path, copy=True)
+    registered.clear()
+    quickly(sections, cache_dir=tmp_path)
+    assert not registered
+    for section, expected in zip(sections, written, strict=True):
+        np.testing.assert_array_equal(section.obsm["spatial_aligned"], expected.obsm["spatial_aligned"])
 
 
 def test_two_calls_at_once_share_a_cache(tmp_path):

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -21,8 +22,12 @@ _LEAST_KEPT = 0.5  # of the genes that a pair could use
 
 @dataclass(frozen=True)
 class ByPair:
-    """In place of a basis: each pair fits its own, to the genes that its two sections share."""
+    """In place of a basis: each pair fits its own, to the genes that its two sections share.
 
+    `former` is the identity of the one basis of all, under which an earlier release cached the pairs.
+    """
+
+    former: str | None = None
     identity = "by pair"
 
 
@@ -30,12 +35,15 @@ StackBasis: TypeAlias = Basis | ByPair | None
 Values: TypeAlias = np.ndarray | Expression | None  # scores, or what a pair will make them from
 
 
-def fit_basis(expressions: Iterable[Expression], *, warn_if_few: bool) -> Basis | ByPair:
+def fit_basis(expressions: Iterable[Expression], *, warn_if_few: bool, is_cached: bool) -> Basis | ByPair:
     """From sections that are visited once, in the stack's order."""
     samples = draw_samples(expressions)
     if not _pairs_share_more([sample.namings for sample in samples]):
         return Basis.of(samples, warn_if_few=warn_if_few)
     _report(samples, warn_if_few)
+    if is_cached:
+        with suppress(NoSharedExpression):
+            return ByPair(Basis.of(samples, warn_if_few=False).identity)
     return ByPair()
 
 

@@ -60,7 +60,7 @@ class Pairs:
     def _register(self, edges: list[Edge]) -> dict[Edge, PairFit]:
         fits = {}
         if self.cache is not None:
-            fits = {edge: fit for edge in edges if (fit := read_pair(self.cache, self._key(edge))) is not None}
+            fits = {edge: fit for edge in edges if (fit := self._cached(self.cache, edge)) is not None}
             logger.info("%d of %d pairs are in the cache.", len(fits), len(edges))
         if waiting := [edge for edge in edges if edge not in fits]:
             with progress_bar(len(waiting), "Registering pairs", self.progress) as bar:
@@ -77,10 +77,17 @@ class Pairs:
     def _options(self, edge: Edge) -> dict[str, Any]:
         return {**self.options, "landmarks": self.landmarks.get(edge)}
 
-    def _key(self, edge: Edge) -> str:
-        basis = self.survey.basis
+    def _cached(self, folder: Path, edge: Edge) -> PairFit | None:
+        fit, basis = read_pair(folder, self._key(edge)), self.survey.basis
+        if fit is None and isinstance(basis, ByPair) and basis.former is not None:
+            return read_pair(folder, self._key(edge, basis.former))
+        return fit
+
+    def _key(self, edge: Edge, identity: str | None = None) -> str:
+        if identity is None and self.survey.basis is not None:
+            identity = self.survey.basis.identity
         inputs = [(self.survey.digests[k], self.keys[k].gene_key) for k in edge]
-        return pair_key(inputs, None if basis is None else basis.identity, self.guide_weight, self._options(edge))
+        return pair_key(inputs, identity, self.guide_weight, self._options(edge))
 
     def _load(self, k: int) -> Features:
         return load_features(self.sections[k], self.keys[k], self.survey.basis)

@@ -82,7 +82,7 @@ def survey(
     if by_expression:
         try:
             expressions: Iterator[Expression] = (opened.expression() for opened in visit())
-            found.basis = fit_basis(expressions, warn_if_few=keys[0].guide_key is None)
+            found.basis = fit_basis(expressions, warn_if_few=keys[0].guide_key is None, is_cached=digests)
         except NoSharedExpression as cause:
             if keys[0].guide_key is None:
                 raise
