@@ -74,26 +74,26 @@ class SeriesModel:
 
 
 def false_growth(
-    z: np.ndarray, growth: np.ndarray, variances: np.ndarray, *, exact: int | None, expected: float
+    z: np.ndarray, growth: np.ndarray, model: SeriesModel, *, exact: int | None, expected: float
 ) -> np.ndarray:
     """The part of each section's `growth`, the logarithm of its length, that is distortion.
 
     Towards the tip of a rounded organ the length falls ever faster, but the area falls evenly. So areas are smoothed.
     """
 
-    def rough_part(series: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        return SeriesModel.of(z, noise).distortion(series[None, :, None], exact=exact, expected=expected).ravel()
+    def rough_part(series: np.ndarray, under: SeriesModel) -> np.ndarray:
+        return under.distortion(series[None, :, None], exact=exact, expected=expected).ravel()
 
-    false = rough_part(growth, variances)
+    false = rough_part(growth, model)
     for _ in range(_N_REFITS):
         usual = max(expected, 1.5 * np.median(np.abs(false - np.median(false))), 1e-3)  # a robust deviation
         oddness = np.r_[1, (false[1:-1] / (_ODD * usual)) ** 4, 1]  # an end may really differ
-        spread = np.clip(oddness, variances, 1e4)
+        spread = np.clip(oddness, model.variances, 1e4)
         # Distortion multiplies an area. It is made a sum about the last estimate of the real one.
         real = growth - false
         power = min(2, _WIDEST_RANGE / (np.ptp(real) + 1e-18))
         areas = np.exp(power * (real - np.median(real)))
-        false = rough_part(areas * (1 / power + false), spread * areas**2) / areas
+        false = rough_part(areas * (1 / power + false), SeriesModel.of(z, spread * areas**2)) / areas
     return false
 
 

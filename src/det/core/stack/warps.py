@@ -156,7 +156,7 @@ def _separate(fields: np.ndarray, z: np.ndarray, standing: np.ndarray, exact: in
             result[group] = model.distortion(series[group], exact=exact)
     expected = float(np.sqrt(np.median((result[2:6] ** 2).mean((0, 2)))))
     # A field undoes its section's size, so it has the opposite sign.
-    growth = -false_growth(z, -growth, model.variances, exact=exact, expected=expected)
+    growth = -false_growth(z, -growth, model, exact=exact, expected=expected)
     turn, (stretch, shear) = model.distortion(turn[None, :, None], exact=exact).ravel(), result[2].T
     result[1], result[2] = np.c_[growth + stretch, shear + turn], np.c_[shear - turn, growth - stretch]
     return result.swapaxes(0, 1)
