@@ -1,9 +1,10 @@
-"""Measure stacks: their cost against their length, their error against a truth, and how often a tear is named.
+"""Measure stacks: their cost against their length, their error against a truth, and how often a fault is named.
 
     python benchmarks/stack.py scale [--sections 10 30 100] [--cells 100000] [--workers N] [--folder FOLDER]
     python benchmarks/stack.py truths [--seeds 3]
     python benchmarks/stack.py hardships [--seeds 3]
     python benchmarks/stack.py tears [--seeds 3]
+    python benchmarks/stack.py order [--seeds 3]
 
 scale      align generated sections from files to files, each length in a new process. Memory is the peak of the
            resident sizes of that process and all its children, summed. With --workers, on a local Dask cluster.
@@ -11,6 +12,7 @@ scale      align generated sections from files to files, each length in a new pr
 truths     cut real volumes and deal a real section, disturb each part, and put them back jointly and by chaining
 hardships  deal real sections, and let the stack taper or make one section poor
 tears      tear one section of dealt and of real series, whole and cropped, and count the stacks that name it
+order      give cut volumes and a real series in right and wrong orders, and count the stacks that are warned of
 """
 
 import argparse
@@ -49,6 +51,7 @@ DEALT = (
     "slideseq_ovary/1h",
 )
 HARDSHIPS = ("none", "ellipsoid", "ellipsoid, no warp", "cone", "shrunken", "few cells", "noisy cells", "few genes")
+MISTAKES = ("none", "two neighbours swapped", "one moved by 3 or more", "alphabetical", "shuffled")
 LARGE = ("xenium_mouse_brain/ctx_hp", "slideseq_ovary/1h")
 SERIES = ("her2st_A", "her2st_H", "st_breast", "stereoseq_fly_sections")
 SECTIONS = Path(os.environ.get("DET_SHARED", ROOT.parent / "shared")) / "data" / "sections"
@@ -180,11 +183,15 @@ def hardships(arguments: argparse.Namespace) -> None:
         print(f"| {hardship} | {error:.1f} | {before:.1f}, {after:.1f} | {within} |", flush=True)
 
 
-def named_as_torn(sections: list[ad.AnnData]) -> set[int]:
+def warnings_of(sections: list[ad.AnnData]) -> list[str]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", det.AlignmentWarning)
         det.tl.align_stack(sections, progress=False)
-    heads = [str(each.message).partition(":")[0] for each in caught if "a tear or a fold" in str(each.message)]
+    return [str(each.message) for each in caught if each.category is det.AlignmentWarning]
+
+
+def named_as_torn(sections: list[ad.AnnData]) -> set[int]:
+    heads = [message.partition(":")[0] for message in warnings_of(sections) if "a tear or a fold" in message]
     return {k for k in range(len(sections)) if any(f"'{k}'" in head for head in heads)}
 
 
@@ -214,9 +221,46 @@ def tears(arguments: argparse.Namespace) -> None:
         print(f"| {extent} | {kind} | {where} | {len(runs)} | {n_right} | {n_wrong} |", flush=True)
 
 
+def mistaken(count: int, mistake: str, rng: np.random.Generator) -> list[int]:
+    places = list(range(count))
+    if mistake == "two neighbours swapped":
+        k = rng.integers(count - 1)
+        places.insert(k + 1, places.pop(k))
+    elif mistake == "one moved by 3 or more":
+        start, end = rng.choice([(a, b) for a, b in product(places, places) if abs(a - b) >= 3])
+        places.insert(end, places.pop(start))
+    elif mistake == "alphabetical":
+        places.sort(key=lambda k: f"S{k + 1}")
+    elif mistake == "shuffled":
+        rng.shuffle(places)
+    return places
+
+
+def order(arguments: argparse.Namespace) -> None:
+    wholes = [ad.read_h5ad(SECTIONS / f"{name}.h5ad") for name in VOLUMES]
+    kinds = {
+        "flies": [stacks.cut(whole, N_PARTS, axis) for whole in wholes for axis in range(3)],
+        "her2st_A": [[ad.read_h5ad(path) for path in sorted((SECTIONS / "her2st_A").glob("*.h5ad"))]] * 4,
+        "dealt": [stacks.deal(ad.read_h5ad(SECTIONS / f"{name}.h5ad"), 8) for name in DEALT],
+    }
+    rng = np.random.default_rng(0)
+    print("| series | mistake | stacks | out of order | only other warnings | no warning |")
+    print("| --- " * 6 + "|")
+    for (kind, series), mistake in product(kinds.items(), MISTAKES):
+        # Dealt sections have no order to mistake, and fewer than ten sort rightly by name.
+        if (kind == "dealt" and mistake != "none") or (kind == "her2st_A" and mistake == "alphabetical"):
+            continue
+        counts = [0, 0, 0]
+        for parts in series * arguments.seeds:
+            sections = stacks.disturb([part.copy() for part in parts], warp=0.05 * (kind != "her2st_A"), rng=rng)
+            messages = warnings_of([sections[k] for k in mistaken(len(sections), mistake, rng)])
+            counts[0 if any("out of order" in message for message in messages) else 1 if messages else 2] += 1
+        print(f"| {kind} | {mistake} | {sum(counts)} | {' | '.join(map(str, counts))} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parts = {"scale": scale, "truths": truths, "hardships": hardships, "tears": tears}
+    parts = {"scale": scale, "truths": truths, "hardships": hardships, "tears": tears, "order": order}
     parser.add_argument("part", choices=parts)
     parser.add_argument("--sections", type=int, nargs="+", default=[10, 30, 100])
     parser.add_argument("--cells", type=int, default=100_000)

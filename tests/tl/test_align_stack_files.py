@@ -17,6 +17,7 @@ from stacks import as_files, as_one, assert_clean, clean, files, quickly, small,
 import det
 from det._adata import stack as reading
 from det._cli import main
+from det.core.stack import solve
 from det.tl._stack import basis, cache, outputs, pairs
 
 pytestmark = pytest.mark.slow
@@ -260,6 +261,18 @@ def test_pairs_with_their_own_basis_run_on_a_cluster_and_are_redone_one_by_one(c
     sections[3].X = sections[3].X * 2
     quickly(sections, **options)
     assert sorted(registered) == ["31", "32"]
+
+
+def test_a_cluster_checks_the_order_on_its_workers_whether_pairs_are_cached_or_not(client, tmp_path, monkeypatch):
+    paths, checked, false_joins = as_files(small(5), tmp_path / "in"), [], solve.false_joins
+    monkeypatch.setattr(solve, "false_joins", lambda patterns: checked.append(patterns) or false_joins(patterns))
+    quickly(paths, out_dir=tmp_path / "out")
+    monkeypatch.setattr(pairs.Pairs, "_load", lambda *_: pytest.fail("The caller read a section."))
+    for _ in range(2):
+        quickly(paths, out_dir=tmp_path / "out", client=client, cache_dir=tmp_path / "cache")
+    assert [len(patterns) for patterns in checked] == [5, 5, 5]
+    for k, local in checked[0].items():
+        np.testing.assert_array_equal([patterns[k].sums for patterns in checked[1:]], [local.sums] * 2)
 
 
 def test_the_command_runs_on_a_cluster_with_the_same_result(client, tmp_path, registered):

@@ -19,6 +19,8 @@ from .files import read_slice
 
 logger = logging.getLogger("det")
 
+_NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+
 
 @dataclass(frozen=True, eq=False)
 class Section:
@@ -62,8 +64,6 @@ def list_sections(adatas: Any, library_key: str | None, order: Iterable[Any] | N
     elif isinstance(adatas, Mapping):
         sections = [Section(str(name), _source(item), k) for k, (name, item) in enumerate(adatas.items())]
         sections = naturally(sections)
-        if order is None and any(section.position != k for k, section in enumerate(sections)):
-            logger.warning("The sections are stacked by name: %s. To change that, pass order=.", _listed(sections))
     elif isinstance(adatas, Iterable):
         sources = [_source(item) for item in adatas]
         sections = [Section(name, sources[k], k) for k, name in enumerate(_names_in_list(sources))]
@@ -76,6 +76,36 @@ def list_sections(adatas: Any, library_key: str | None, order: Iterable[Any] | N
     if len({section.name for section in sections}) < len(sections):
         raise ValueError(f"Two sections have the same name, among {_listed(sections)}. Pass a dict of distinct names.")
     return sections if order is None else _ordered(sections, order)
+
+
+def report_order(adatas: Any, library_key: str | None, sections: Sequence[Section]) -> None:
+    """Log a warning if the default order is perhaps not the one that was meant."""
+    names = [section.name for section in sections]
+    if isinstance(adatas, Mapping):
+        if any(section.position != k for k, section in enumerate(sections)):
+            logger.warning("The sections are stacked by name: %s. To change that, pass order=.", _listed(sections))
+    elif library_key is not None:
+        if names == sorted(names) and naturally(sections) != sections:
+            logger.warning(
+                "The sections are stacked as the categories of obs[%r] are, which is alphabetically: %s. "
+                "To change that, pass order=.",
+                *(library_key, _listed(sections)),
+            )
+    elif _count_up_and_down(names):
+        logger.warning(
+            "The files are stacked as they are listed, not by the numbers in their names: %s. If that is wrong, sort "
+            "them by number. glob() gives no order, and sorted() puts S10 before S2.",
+            _listed(sections),
+        )
+
+
+def _count_up_and_down(names: Sequence[str]) -> bool:
+    """Whether the names differ in one number only, which neither rises nor falls throughout."""
+    texts, numbers = zip(*((tuple(_NUMBER.split(name)), _NUMBER.findall(name)) for name in names), strict=True)
+    if len(set(texts)) > 1:
+        return False
+    steps = np.diff(np.array(numbers, dtype=float), axis=0)
+    return bool(steps.any(0).sum() == 1 and steps.min() < 0 < steps.max())
 
 
 def naturally(sections: Sequence[Section]) -> list[Section]:
@@ -134,14 +164,6 @@ def _of_one_object(given: Any, library_key: str | None) -> list[Section]:
     sections = [Section(name, adata, 0, rows) for name, rows in read_sections(adata, library_key).items()]
     if not isinstance(adata.obs[library_key].dtype, pd.CategoricalDtype):
         sections = naturally(sections)
-    elif [section.name for section in sections] == sorted(section.name for section in sections) and (
-        naturally(sections) != sections
-    ):
-        logger.warning(
-            "The sections are stacked as the categories of obs[%r] are, which is alphabetically: %s. "
-            "To change that, pass order=.",
-            *(library_key, _listed(sections)),
-        )
     path = source if isinstance(source, Path) else None
     return [Section(section.name, adata, k, section.rows, path) for k, section in enumerate(sections)]
 

@@ -40,6 +40,20 @@ def side_for(points: np.ndarray, n_voxels: float) -> float:
     return float(side)
 
 
+def even_groups(points: np.ndarray, n_groups: float) -> np.ndarray:
+    """For each point, the number of its voxel among about `n_groups`, wherever the origin is."""
+    centred = points - points.min(0)
+    return voxel_groups(centred, side_for(centred, n_groups))
+
+
+def even_sites(points: np.ndarray, n_sites: int) -> np.ndarray:
+    """About `n_sites` places that are spread evenly over the points, or the points if they are no more."""
+    if len(points) <= n_sites:
+        return points.copy()
+    groups = even_groups(points, n_sites)
+    return group_sums(groups, points - points.min(0)) / np.bincount(groups)[:, None] + points.min(0)
+
+
 def group_sums(
     groups: np.ndarray, table: np.ndarray, weights: np.ndarray | None = None, *, n_groups: int = 0
 ) -> np.ndarray:

@@ -13,7 +13,7 @@ from det._adata.coordinates import read_numbers
 from det._adata.expression import PerSlice, gene_keys, per_slice
 from det._adata.params import storable
 from det._adata.slots import check_key, check_writable, copy_of, write_slots
-from det._adata.stack import Section, find_section, list_sections, read_z
+from det._adata.stack import Section, find_section, list_sections, read_z, report_order
 from det._adata.stack_inputs import Keys
 from det._adata.stack_results import as_folder, in_steps, merged, output_names
 from det.core.checks import check_number
@@ -127,8 +127,8 @@ def align_stack(
     Warns
     -----
     det.AlignmentWarning
-        If a section matches no neighbour or seems torn, the stack breaks, a pose is undecided or unconfirmed, or
-        the options rule out a far better one.
+        If a section matches no neighbour or seems torn, the sections seem out of order, the stack breaks, a pose is
+        undecided or unconfirmed, or the options rule out a far better one.
 
     Examples
     --------
@@ -158,6 +158,8 @@ def align_stack(
     clicked = _landmarks(landmarks, sections)
     folder, cache = as_folder(out_dir, "out_dir"), as_folder(cache_dir, "cache_dir")
     files = [] if folder is None else output_names(sections, folder)
+    if order is None:
+        report_order(adatas, library_key, sections)
     if not ((np.diff(z) >= 0).all() or (np.diff(z) <= 0).all()):
         warn(f"z_spacing goes up and down along the stack, whose order is {names}. If that is wrong, pass order=.")
 
@@ -175,7 +177,7 @@ def align_stack(
         fits = pairs.run()
         is_searched = not hierarchy and not prealigned
         second_opinion = SecondOpinion(found.outlines, pairs.read, freedom) if is_searched else None
-        solution = solve_stack(found.outlines, fits, z, freedom, fixed, second_opinion)
+        solution = solve_stack(found.outlines, fits, z, freedom, fixed, second_opinion, pairs.patterns())
         doubts = find_doubts(names, solution)
         for doubt in doubts:
             warn(doubt)

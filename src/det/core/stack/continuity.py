@@ -15,7 +15,7 @@ from det.core.fields import gaussian_kernel
 from det.core.freedom import Freedom
 from det.core.points import Points, radius_of
 from det.core.pose import homogeneous, plane_rotation, reflection, scale_of
-from det.core.voxels import group_sums, side_for, voxel_groups
+from det.core.voxels import even_groups, group_sums
 
 from .graph import moved
 from .pairs import Edge, Outline
@@ -91,14 +91,14 @@ class _Sketch:
 
     @classmethod
     def of(cls, section: Points) -> "_Sketch":
-        centred = section.coordinates - section.coordinates.min(0)
-        groups = voxel_groups(centred, side_for(centred, min(_N_SITES, 0.8 * len(centred))))
+        groups = even_groups(section.coordinates, min(_N_SITES, 0.8 * len(section)))
         sizes = np.bincount(groups)
         sites = group_sums(groups, section.coordinates) / sizes[:, None]
         # Steiner's point and half the mean width, which neither holes nor a few stray sites move.
         headings = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
         reach = np.quantile(sites @ headings.T, 0.99, axis=0)
-        centre, radius = 2 * reach @ headings / len(headings), max(float(reach.mean()), 1e-3 * centred.max())
+        extent = np.ptp(section.coordinates, axis=0).max()
+        centre, radius = 2 * reach @ headings / len(headings), max(float(reach.mean()), 1e-3 * extent)
         weights = gaussian_kernel(sites, sites, _BANDWIDTH * radius)
         features = weights @ group_sums(groups, section.features) / (weights @ sizes)[:, None]
         return cls(KDTree(sites), features - features.mean(0), centre, radius)

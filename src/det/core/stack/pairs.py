@@ -13,7 +13,7 @@ from det.core.points import Points, radius_of, spacing_of
 from det.core.pose import scale_of
 from det.core.register import register
 from det.core.transform import Transform
-from det.core.voxels import group_sums, side_for, voxel_groups
+from det.core.voxels import even_sites
 
 from .leftovers import LEAST_LEFT_OVER, Leftovers
 
@@ -36,7 +36,7 @@ class Outline:
     def of(cls, points: np.ndarray) -> "Outline":
         """From finite points in the plane."""
         tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-        sites = _even_sites(points)
+        sites = even_sites(points, _N_SITES)
         return cls(sites, spacing_of(tree, n_around=8) or radius_of(sites))
 
 
@@ -89,7 +89,7 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
     fit = register(
         source.coordinates, target.coordinates, source.features, target.features, **options, progress=False, quiet=True
     )
-    sites, has_landmarks = _even_sites(source.coordinates), options.get("landmarks") is not None
+    sites, has_landmarks = even_sites(source.coordinates, _N_SITES), options.get("landmarks") is not None
     best = fit.transform(sites)
     shared = coverage(best, target.coordinates[:: 1 + len(target) // 20_000]) > 0.5
     scores = {name: float(fit.diagnostics.get(name, np.nan)) for name in SCORES}
@@ -125,11 +125,3 @@ def _ruled_out_by(diagnostics: dict[str, Any], source: Points, target: Points) -
     growth = np.log(scale_of(Transform.from_dict(diagnostics["ruled_out"]).matrix[:-1, :-1]))
     spacing = np.log(Outline.of(target.coordinates).spacing / Outline.of(source.coordinates).spacing)
     return options if spacing_follows(growth, spacing) else ""
-
-
-def _even_sites(points: np.ndarray) -> np.ndarray:
-    if len(points) <= _N_SITES:
-        return points.copy()
-    centred = points - points.min(0)
-    groups = voxel_groups(centred, side_for(centred, _N_SITES))
-    return group_sums(groups, centred) / np.bincount(groups)[:, None] + points.min(0)

@@ -11,7 +11,9 @@ from det.core.transform import Transform
 
 from .gaps import split_sections
 from .graph import Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of
+from .order import false_joins
 from .pairs import Edge, Outline, PairFit
+from .patterns import Pattern
 from .poses import Link, joint_poses
 from .standing import standing
 from .torn import torn_sections, with_loose_piece
@@ -37,6 +39,8 @@ class Solution:
         The sections whose pairs follow different pieces of them or find a loose one, or whose outline has come apart.
     ruled_out
         The joins that fit far better in a forbidden pose, and the options that forbid it.
+    out_of_order
+        The joins that a far smoother order of the sections would cut.
     """
 
     transforms: list[Transform]
@@ -46,6 +50,7 @@ class Solution:
     residuals: dict[Edge, float]
     torn: Sequence[int] = ()
     ruled_out: Mapping[Edge, list[str]] = field(default_factory=dict)
+    out_of_order: Sequence[Edge] = ()
 
 
 def solve_stack(
@@ -55,8 +60,12 @@ def solve_stack(
     freedom: Freedom,
     reference: int | None,
     second_opinion: Opinion | None = None,
+    patterns: Sequence[Pattern] = (),
 ) -> Solution:
-    """Solve for all sections. A `reference` keeps its coordinates; else the first good section gives the frame."""
+    """Solve for all sections. A `reference` keeps its coordinates; else the first good section gives the frame.
+
+    The sections' `patterns` serve only to check their order.
+    """
     n_sections, fits = len(outlines), dict(sorted(fits.items()))
     torn = torn_sections(n_sections, fits)
     agreement = agree(n_sections, fits, second_opinion, torn)
@@ -105,7 +114,8 @@ def solve_stack(
     }
     ruled_out = ruled_out_joins(fits)
     named = {*torn, *split}.difference(*ruled_out)  # a section in a wrong pose looks torn, too
-    return Solution(transforms, frame, agreement, bridged, residuals, sorted(named), ruled_out)
+    out_of_order = false_joins({k: own.posed(transforms[k]) for k, own in enumerate(patterns) if not bridged[k]})
+    return Solution(transforms, frame, agreement, bridged, residuals, sorted(named), ruled_out, out_of_order)
 
 
 def _split(outlines: Sequence[Outline], poses: np.ndarray, parts: np.ndarray) -> set[int]:

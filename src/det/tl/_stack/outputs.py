@@ -26,7 +26,7 @@ from det.core.stack.solve import Solution
 from det.core.transform import Transform
 
 from .basis import StackBasis, on_one_basis, values_of
-from .pairs import as_they_finish, task_name
+from .cluster import as_they_finish, task_name
 
 _MEND = "pass landmarks={(name, other_name): (points, other_points)}, or guide_key= with an annotation that all have"
 _RULED_OUT = {
@@ -73,6 +73,12 @@ def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]
             doubts[
                 f"The options rule out a pose that fits far better between {between(joins)}: one section {cause}."
             ] = {k for edge in joins for k in edge}
+    if solution.out_of_order:
+        doubts[
+            f"The sections may be out of order between {between(solution.out_of_order)}: in another order, their "
+            "expression changes far more smoothly. A wrong order gives a wrong z, and bends sections towards false "
+            "neighbours. Check it against your records, and pass order=. For replicates, ignore this."
+        ] = {k for edge in solution.out_of_order for k in edge}
     if bridged:
         doubts[
             f"No neighbour matches {', '.join(repr(names[k]) for k in bridged)} better than chance. Each such section "

@@ -1,13 +1,11 @@
 """Run the pairs of a stack: from the cache, on this machine's threads, or on a Dask cluster."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 from det._adata.stack import Section
 from det._adata.stack_inputs import Keys
@@ -15,11 +13,15 @@ from det.core.parallel import chunks, n_threads, parallel_map
 from det.core.points import Points
 from det.core.progress import progress_bar
 from det.core.stack.graph import bridges, neighbours
+from det.core.stack.order import LEAST_SECTIONS
 from det.core.stack.pairs import Edge, PairFit
+from det.core.stack.patterns import Pattern
+from det.pp._basis import Basis
 
 from .basis import ByPair
 from .cache import pair_key, read_pair, write_pair
-from .survey import Features, Survey, as_points, load_features, register_features
+from .cluster import Task, gather, later, sent
+from .survey import Features, Survey, as_points, load_features, pattern_of, register_features
 
 logger = logging.getLogger("det")
 
@@ -43,6 +45,7 @@ class Pairs:
     client: Any
     n_jobs: int | None
     progress: bool | None
+    _patterns: dict[int, Pattern] = field(default_factory=dict, init=False)
 
     def run(self) -> dict[Edge, PairFit]:
         """Neighbours and next neighbours, then pairs further apart wherever those leave a gap."""
@@ -52,6 +55,15 @@ class Pairs:
             fits |= self._register(edges)
             edges = bridges(len(self.sections), fits)
         return dict(sorted(fits.items()))
+
+    def patterns(self) -> list[Pattern]:
+        """Each section's, if their order can be checked. `run` has made most; cached pairs leave some to be read."""
+        everything = range(len(self.sections))
+        files = [k for k in self._unseen(everything) if isinstance(self.sections[k].source, Path)]
+        if files and self.client is not None:
+            gather(self.client, self._pattern_tasks(self._feature_tasks(files)))
+        self._patterns.update((k, pattern_of(self._load(k))) for k in self._unseen(everything))
+        return [self._patterns[k] for k in sorted(self._patterns)]
 
     def read(self, edge: Edge) -> tuple[Points, Points]:
         """One pair's cells, in this process."""
@@ -92,6 +104,12 @@ class Pairs:
     def _load(self, k: int) -> Features:
         return load_features(self.sections[k], self.keys[k], self.survey.basis)
 
+    def _unseen(self, places: Iterable[int]) -> list[int]:
+        """Those of these sections whose pattern is still wanted."""
+        on_one_basis = isinstance(self.survey.basis, Basis) or self.keys[0].use_rep is not None
+        is_checked = on_one_basis and len(self.sections) >= LEAST_SECTIONS
+        return [k for k in places if is_checked and k not in self._patterns]
+
     def _on_threads(self, edges: list[Edge], finished: Finished) -> None:
         """A window slides along the stack, so each section is read once and few are held."""
         held: dict[int, Features] = {}
@@ -107,43 +125,31 @@ class Pairs:
             held = {k: held[k] for k in needed if k in held}
             held |= {k: self._load(k) for k in needed if k not in held}
             parallel_map(register, edges[batch])
+            self._patterns.update((k, pattern_of(held[k])) for k in self._unseen(held))
 
     def _on_cluster(self, edges: list[Edge], finished: Finished) -> None:
         """One graph, so that Dask keeps each section near its pairs and lets go of it after them."""
-        from dask import delayed
-
-        n_jobs, features = self.n_jobs or 1, {}
-        basis = delayed(self.survey.basis, name=task_name("basis"), traverse=False)
-        for k in sorted({k for edge in edges for k in edge}):
-            if isinstance(self.sections[k].source, Path):
-                load = delayed(partial(load_features, self.sections[k], self.keys[k]), name=task_name("read"))
-                features[k] = load(basis, n_jobs, dask_key_name=task_name("read"))
-            else:
-                features[k] = delayed(self._load(k), name=task_name("features"), traverse=False)
-        tasks = []
+        features = self._feature_tasks(sorted({k for edge in edges for k in edge}))
+        tasks = self._pattern_tasks(features)
         for edge in edges:
-            task = partial(
-                register_features, guide_weight=self.guide_weight, options=self._options(edge), n_jobs=n_jobs
+            register = partial(
+                register_features, guide_weight=self.guide_weight, options=self._options(edge), n_jobs=self.n_jobs or 1
             )
-            pair = delayed(task, name=task_name("pair"))
-            tasks.append(pair(features[edge[0]], features[edge[1]], dask_key_name=task_name("pair")))
-        with as_they_finish(self.client, self.client.compute(tasks)) as results:
-            for number, fit in results:
-                finished(edges[number], fit)
+            tasks.append((later("pair", register, features[edge[0]], features[edge[1]]), partial(finished, edge)))
+        gather(self.client, tasks)
 
+    def _feature_tasks(self, places: Iterable[int]) -> dict[int, Any]:
+        basis, features = sent("basis", self.survey.basis), {}
+        for k in places:
+            if isinstance(self.sections[k].source, Path):
+                load = partial(load_features, self.sections[k], self.keys[k])
+                features[k] = later("read", load, basis, self.n_jobs or 1)
+            else:
+                features[k] = sent("features", self._load(k))
+        return features
 
-def task_name(kind: str) -> str:
-    """A new key. Dask would otherwise hash the arguments, and take a changed file for the one that it knows."""
-    return f"det_{kind}-{uuid4().hex}"
-
-
-@contextmanager
-def as_they_finish(client: Any, futures: Sequence[Any]) -> Iterator[Iterator[tuple[int, Any]]]:
-    """Each future's place and result. What is left after an error or Ctrl-C is cancelled."""
-    from distributed import as_completed
-
-    places = {future.key: place for place, future in enumerate(futures)}
-    try:
-        yield ((places[future.key], future.result()) for future in as_completed(futures, loop=client.loop))
-    finally:
-        client.cancel(futures)
+    def _pattern_tasks(self, features: Mapping[int, Any]) -> list[Task]:
+        return [
+            (later("pattern", pattern_of, features[k], self.n_jobs or 1), partial(self._patterns.__setitem__, k))
+            for k in self._unseen(features)
+        ]

@@ -18,6 +18,7 @@ from det._adata.stack_results import check_stack_key
 from det.core.parallel import threads
 from det.core.points import Points
 from det.core.stack.pairs import Outline, PairFit, fit_pair
+from det.core.stack.patterns import Pattern
 from det.pp._features import with_guide
 
 from .basis import StackBasis, Values, fit_basis, on_one_basis, values_of
@@ -100,6 +101,12 @@ def load_features(section: Section, keys: Keys, basis: StackBasis, n_jobs: int |
         opened = Opened(section, section.open(), keys)
         guide = None if keys.guide_key is None else opened.column(keys.guide_key, "guide_key")[opened.fitted]
         return Features(section.role, opened.tissue, values_of(opened, basis), guide)
+
+
+def pattern_of(section: Features, n_jobs: int | None = None) -> Pattern:
+    """A task: sum up one section that has scores."""
+    with threads(n_jobs):
+        return Pattern.of(section.points, np.asarray(section.values))
 
 
 def register_features(
