@@ -50,7 +50,8 @@ DEALT = (
     "mosta_midbrain/E16_E1S3",
     "slideseq_ovary/1h",
 )
-HARDSHIPS = ("none", "ellipsoid", "ellipsoid, no warp", "cone", "shrunken", "few cells", "noisy cells", "few genes")
+HARDSHIPS = ("none", "ellipsoid", "ellipsoid, no warp", "cone", "shrunken", "shrunken end", "rescanned")
+HARDSHIPS += ("few cells", "noisy cells", "few genes")
 MISTAKES = ("none", "two neighbours swapped", "one moved by 3 or more", "alphabetical", "shuffled")
 LARGE = ("xenium_mouse_brain/ctx_hp", "slideseq_ovary/1h")
 SERIES = ("her2st_A", "her2st_H", "st_breast", "stereoseq_fly_sections")
@@ -157,6 +158,11 @@ def under_hardship(whole: ad.AnnData, hardship: str, seed: int) -> list[float]:
     stacks.disturb(sections, warp=0 if hardship.endswith("no warp") else 0.05, rng=rng)
     if hardship == "shrunken":
         sections[rng.integers(1, N_PARTS - 1)].obsm["spatial"] *= 0.8
+    elif hardship == "shrunken end":
+        sections[rng.choice([0, -1])].obsm["spatial"] *= 0.8
+    elif hardship == "rescanned":
+        for section in sections[rng.integers(2, N_PARTS - 1) :]:
+            section.obsm["spatial"] *= 1.2
     elif hardship == "few cells":
         sections[poor] = sections[poor][:100].copy()
     elif hardship == "noisy cells":

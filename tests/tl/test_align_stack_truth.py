@@ -92,6 +92,16 @@ def test_a_section_with_few_cells_spoils_no_other(section):
     assert errors(sections[:3] + sections[4:]).max() < 0.03
 
 
+def test_arrays_that_were_scanned_at_two_resolutions_get_one(section):
+    sections, rescanned = ([section(f"her2st_A/A{k}") for k in range(1, 7)] for _ in range(2))
+    for own in rescanned[3:]:
+        own.obsm["spatial"] = 1.2 * own.obsm["spatial"]
+    without_warning(sections)
+    without_warning(rescanned)
+    radii = [[radius(own.obsm["spatial_aligned"]) for own in stack] for stack in (rescanned, sections)]
+    np.testing.assert_allclose(*radii, rtol=0.02)
+
+
 def test_the_small_ends_of_an_embryo_are_not_turned_over(section):
     sections = disturb(cut(section("stereoseq_fly_3d/E9-10h"), 12, axis=1), rng=1)
     with pytest.warns(det.AlignmentWarning):

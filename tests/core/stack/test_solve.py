@@ -135,6 +135,42 @@ def test_a_section_that_shrank_or_swelled_gets_its_size_back_and_resizes_no_othe
     assert np.abs(area_changes(sections)).max() < 0.015
 
 
+@pytest.mark.parametrize("odd", [slice(4, None), slice(2, 7), slice(0, 1), slice(9, None)])
+@pytest.mark.parametrize("factor", [0.8, 1.15])
+def test_a_step_in_size_is_converted_only_if_the_spacing_takes_it_too(odd, factor):
+    sections = stack(10, warp=0)
+    for section in sections[odd]:
+        section.obsm["spatial"] *= factor
+    solve(sections, pairs(sections))
+    assert errors(sections).max() < 1e-6
+    solve(sections, pairs(sections), spacing=20)
+    assert np.abs(area_changes(sections)).max() > 0.02
+    solve(sections, pairs(sections), scale=False)
+    np.testing.assert_allclose(area_changes(sections), area_changes(sections, "spatial"), atol=0.01)
+
+
+def test_a_reference_that_shrank_gives_the_stack_its_size():
+    sections = stack(6, warp=0)
+    sections[0].obsm["spatial"] *= 0.8
+    solve(sections, pairs(sections), reference=0)
+    np.testing.assert_allclose(area_changes(sections), 0.8**2 - 1, atol=1e-6)
+
+
+def test_a_slight_step_is_converted_beside_a_change_of_units():
+    sections = stack(9, warp=0)
+    for section, factor in zip(sections, np.repeat([1, 1000, 1200], 3), strict=True):
+        section.obsm["spatial"] *= factor
+    solve(sections, pairs(sections))
+    assert errors(sections).max() < 1e-6
+
+
+@pytest.mark.parametrize("sizes", [ellipsoid(6, 0.6), [1, 1, 1, 1, 1, 0.9, 0.7], np.geomspace(1, 0.5, 6)])
+def test_a_taper_is_no_step_even_if_the_spacing_follows(sizes):
+    sections = stack(len(sizes), sizes, warp=0)
+    solve(sections, pairs(sections))
+    assert np.abs(area_changes(sections)).max() < 0.02
+
+
 def with_noise(fit, size, rng):
     """The same pair, with a smooth error."""
     noise = RBFInterpolator(fit.sites[::12], rng.normal(0, size, fit.sites[::12].shape))(fit.sites)

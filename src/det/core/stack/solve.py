@@ -17,7 +17,7 @@ from .patterns import Pattern
 from .poses import Link, joint_poses
 from .standing import standing
 from .torn import torn_sections, with_loose_piece
-from .units import in_shared_units, unit_groups
+from .units import in_shared_units, slight_steps, unit_groups
 from .warps import joint_warps
 
 
@@ -81,7 +81,12 @@ def solve_stack(
     frame = int(bridged.argmin()) if reference is None else reference
 
     units = unit_groups(links, outlines, freedom, agreement.guessed)
-    poses = joint_poses([*links.values()], in_shared_units(agreement.poses, units, outlines, frame), units, frame)
+    steps = np.zeros(n_sections)
+    if freedom.scalings != (False,):
+        measured = {edge: links[edge] for edge in trusted}
+        steps = slight_steps(measured, outlines, units, frame, is_exact=reference is not None)
+    poses = in_shared_units(agreement.poses, units, steps, outlines, frame)
+    poses = joint_poses([*links.values()], poses, units, frame)
     split = _split(outlines, poses, parts).union(with_loose_piece(n_sections, fits))
     transforms = [
         Transform((Stage(pose[:2, :2].copy(), pose[:2, 2].copy()),), outline.sites.copy())

@@ -14,6 +14,10 @@ from .poses import Link
 # Sections may really be this much larger than their neighbours; and if the cells' spacing says so, even more.
 _REAL_GROWTH, _EXTREME_GROWTH = np.log(1.4), np.log(3)
 _SAME_SPACING = np.log(1.15)
+_LEAST_STEP = np.log(1.08)
+_FOLLOWS = 0.4  # of a step in the spacing, by which that in size may differ
+_CLEAR = 3.5  # times the deviation from their level within which nine spacings in ten lie
+_LEAST_SECTIONS = 5
 
 
 def unit_groups(
@@ -22,15 +26,7 @@ def unit_groups(
     """For each section, the number of the group whose units it shares."""
     if freedom.scalings == (False,):
         return np.zeros(len(outlines), dtype=int)
-    changes = {
-        (source, target): np.log(
-            [
-                scale_of(similarity(link.sites, link.matches)[:2, :2]),
-                outlines[target].spacing / outlines[source].spacing,
-            ]
-        )
-        for (source, target), link in links.items()
-    }
+    changes = {edge: _change(link, outlines) for edge, link in links.items()}
     alike = [edge for edge, change in changes.items() if not _differ(*change, is_measured=edge not in guessed)]
     sizes_match = freedom.scalings == (True,)
     if freedom.is_scale_implied:
@@ -41,15 +37,55 @@ def unit_groups(
     return components(len(outlines), (edge for edge in alike if edge in guessed or not sizes_match))
 
 
-def in_shared_units(poses: np.ndarray, units: np.ndarray, outlines: Sequence[Outline], frame: int) -> np.ndarray:
-    """The poses in the frame of one section, each resized about its centre to the scale of its group."""
+def slight_steps(
+    links: Mapping[Edge, Link], outlines: Sequence[Outline], units: np.ndarray, frame: int, *, is_exact: bool
+) -> np.ndarray:
+    """For each section, the logarithm of the factor that undoes a slight difference from the units of `frame`.
+
+    By its size alone, a batch that was scanned at another resolution, or an end that shrank, would pass for growth.
+    But the cells' spacing takes the same step there, and is level on both sides.
+    """
+    spacings, factors = np.log([outline.spacing for outline in outlines]), np.zeros(len(outlines))
+    joins = {source: _change(link, outlines) for (source, target), link in links.items() if source - target == 1}
+    converted = {k for k in range(1, len(units)) if units[k] != units[k - 1]}
+    steps = {k for k, change in joins.items() if _is_a_step(*change)} - converted
+    # Two steps in a row are a slope, or one odd section, whose neighbours give it a better size than its spacing.
+    steps = {k for k in steps if not steps & {k - 1, k + 1}}
+    is_rounded = {1, len(outlines) - 1} <= steps  # both ends differ, as an organ's tips do
+    if not steps or is_rounded or len(outlines) < _LEAST_SECTIONS:
+        return factors
+    cuts = sorted(steps | converted)
+    runs = np.split(spacings, cuts)
+    scatter = np.quantile(np.concatenate([np.abs(run - np.median(run)) for run in runs]), 0.9, method="higher")
+    for cut, step in zip(cuts, -np.diff([np.median(run) for run in runs]), strict=True):
+        if cut in steps and abs(step) > _CLEAR * scatter and _is_a_step(joins[cut][0], step):
+            factors[cut:] += step
+    # A first section that differs from all the rest has more likely shrunk than been measured in other units.
+    return factors - factors[1 if frame == 0 and not is_exact else frame]
+
+
+def in_shared_units(
+    poses: np.ndarray, units: np.ndarray, steps: np.ndarray, outlines: Sequence[Outline], frame: int
+) -> np.ndarray:
+    """The poses in the frame of one section, each resized about its centre to its group's scale, and by its step."""
     poses = np.linalg.solve(poses[frame], poses)
     poses[frame] = np.eye(3)
     scales = scale_of(poses[:, :2, :2])
     for k, outline in enumerate(outlines):
         factor = (1.0 if units[k] == units[frame] else np.median(scales[units == units[k]])) / scales[k]
+        factor *= np.exp(steps[k])
         poses[k] = homogeneous(factor * np.eye(2), (1 - factor) * moved(poses[k], outline.sites).mean(0)) @ poses[k]
     return poses
+
+
+def _change(link: Link, outlines: Sequence[Outline]) -> np.ndarray:
+    """The logarithms of the target's size and of its cells' spacing, each over the source's."""
+    growth = scale_of(similarity(link.sites, link.matches)[:2, :2])
+    return np.log([growth, outlines[link.target].spacing / outlines[link.source].spacing])
+
+
+def _is_a_step(growth: float, spacing: float) -> bool:
+    return bool(abs(spacing) > _LEAST_STEP and abs(growth - spacing) < _FOLLOWS * abs(spacing))
 
 
 def _differ(growth: float, spacing: float, *, is_measured: bool) -> bool:
