@@ -92,9 +92,10 @@ def test_a_section_with_few_cells_spoils_no_other(section):
     assert errors(sections[:3] + sections[4:]).max() < 0.03
 
 
-def test_arrays_that_were_scanned_at_two_resolutions_get_one(section):
-    sections, rescanned = ([section(f"her2st_A/A{k}") for k in range(1, 7)] for _ in range(2))
-    for own in rescanned[3:]:
+@pytest.mark.parametrize("count", [4, 6])
+def test_arrays_that_were_scanned_at_two_resolutions_get_one(count, section):
+    sections, rescanned = ([section(f"her2st_A/A{k}") for k in range(1, count + 1)] for _ in range(2))
+    for own in rescanned[2:]:
         own.obsm["spatial"] = 1.2 * own.obsm["spatial"]
     without_warning(sections)
     without_warning(rescanned)

@@ -149,6 +149,22 @@ def test_a_step_in_size_is_converted_only_if_the_spacing_takes_it_too(odd, facto
     np.testing.assert_allclose(area_changes(sections), area_changes(sections, "spatial"), atol=0.01)
 
 
+@pytest.mark.parametrize("factor", [0.8, 1.25])
+def test_the_middle_one_of_three_gets_its_size_back_if_its_spacing_differs_too(factor):
+    sections = stack(3, warp=0)
+    sections[1].obsm["spatial"] *= factor
+    solve(sections, pairs(sections))
+    assert errors(sections).max() < 1e-6
+
+
+@pytest.mark.parametrize(("count", "limit"), [(3, 0.1), (4, 0.05), (5, 0.05)])
+@pytest.mark.parametrize("reach", [0.6, 0.8])
+def test_a_short_stack_keeps_a_rounded_organ(count, limit, reach):
+    sections = stack(count, ellipsoid(count, reach), warp=0)
+    solve(sections, pairs(sections), spacing=20)
+    assert np.abs(area_changes(sections)).max() < limit
+
+
 def test_a_reference_that_shrank_gives_the_stack_its_size():
     sections = stack(6, warp=0)
     sections[0].obsm["spatial"] *= 0.8
@@ -164,7 +180,7 @@ def test_a_slight_step_is_converted_beside_a_change_of_units():
     assert errors(sections).max() < 1e-6
 
 
-@pytest.mark.parametrize("sizes", [ellipsoid(6, 0.6), [1, 1, 1, 1, 1, 0.9, 0.7], np.geomspace(1, 0.5, 6)])
+@pytest.mark.parametrize("sizes", [ellipsoid(5, 0.6), [1, 1, 1, 1, 1, 0.9, 0.7], np.geomspace(1, 0.5, 6)])
 def test_a_taper_is_no_step_even_if_the_spacing_follows(sizes):
     sections = stack(len(sizes), sizes, warp=0)
     solve(sections, pairs(sections))

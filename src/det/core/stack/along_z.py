@@ -16,6 +16,7 @@ _NO_CHANGE = 0.5  # the prior's share for a shape that is the same all along
 _N_ROUNDS = 30
 _N_REFITS = 3
 _ODD = 4.0  # times the usual false growth: beyond it, a section has less say in the others' size
+_SLIGHT_SHRINKAGE, _GREAT_SHRINKAGE = 0.015, 0.08  # standard deviations of the sections' lengths
 _WIDEST_RANGE = 3.0  # of the logarithm of what is smoothed, lest the small sections drown in rounding
 
 
@@ -54,14 +55,14 @@ class SeriesModel:
         """The part of `series` (modes × sections × axes) that is distortion.
 
         The modes learn from each other which hypotheses are likely. Section `exact` is known to have no distortion.
-        `expected` is roughly the distortion's standard deviation, for series too short to show it.
+        `expected` is roughly the standard deviation of false growth, for a series of sizes too short to show it.
         """
         along = np.einsum("kcs,msa->mkca", self.axes, series, optimize=True)
         count = along.shape[2] * along.shape[3]
         variance = np.einsum("krc,mkc->mkr", self.gains, (along**2).sum(3)) / count + 1e-18
         evidence = (along.shape[3] * np.log(self.gains).sum(2) - count * np.log(variance)) / 2
         if expected is not None:
-            evidence -= 2 * np.log1p(np.log(variance / (expected**2 + 1e-18)) ** 2 / 4)
+            evidence += _plausibility(variance, expected)
         gains = np.einsum("mkr,krc->mkc", _posterior(evidence), self.gains)
         result = self.variances[:, None] * np.einsum(
             "kcs,mkca->msa", self.axes, gains[..., None] * along, optimize=True
@@ -86,7 +87,9 @@ def false_growth(
 
     false = rough_part(growth, model)
     for _ in range(_N_REFITS):
-        usual = max(expected, 1.5 * np.median(np.abs(false - np.median(false))), 1e-3)  # a robust deviation
+        usual = max(
+            expected, 1.5 * np.median(np.abs(false - np.median(false))), _SLIGHT_SHRINKAGE
+        )  # a robust deviation
         oddness = np.r_[1, (false[1:-1] / (_ODD * usual)) ** 4, 1]  # an end may really differ
         spread = np.clip(oddness, model.variances, 1e4)
         # Distortion multiplies an area. It is made a sum about the last estimate of the real one.
@@ -95,6 +98,15 @@ def false_growth(
         areas = np.exp(power * (real - np.median(real)))
         false = rough_part(areas * (1 / power + false), SeriesModel.of(z, spread * areas**2)) / areas
     return false
+
+
+def _plausibility(variance: np.ndarray, expected: float) -> np.ndarray:
+    """The logarithm of a prior on the variance of false growth.
+
+    Sections can shrink a little without bending, but not by much: that would let a short stack lose a real taper.
+    """
+    likely = np.clip(variance, expected**2 + 1e-18, max(expected, _SLIGHT_SHRINKAGE) ** 2 + 1e-18)
+    return -2 * np.log1p(np.log(variance / likely) ** 2 / 4) - variance / (2 * _GREAT_SHRINKAGE**2)
 
 
 def _posterior(evidence: np.ndarray) -> np.ndarray:

@@ -16,8 +16,9 @@ _REAL_GROWTH, _EXTREME_GROWTH = np.log(1.4), np.log(3)
 _SAME_SPACING = np.log(1.15)
 _LEAST_STEP = np.log(1.08)
 _FOLLOWS = 0.4  # of a step in the spacing, by which that in size may differ
-_CLEAR = 3.5  # times the deviation from their level within which nine spacings in ten lie
-_LEAST_SECTIONS = 5
+# A step must be this many times the deviation from their level within which nine spacings in ten lie.
+_CLEAR, _CLEAR_AMONG_FEW = 3.5, 12.0
+_FEW_SECTIONS = 4
 
 
 def unit_groups(
@@ -49,16 +50,21 @@ def slight_steps(
     joins = {source: _change(link, outlines) for (source, target), link in links.items() if source - target == 1}
     converted = {k for k in range(1, len(units)) if units[k] != units[k - 1]}
     steps = {k for k, change in joins.items() if _is_a_step(*change)} - converted
+    if len(outlines) == 3 and steps == {1, 2} and abs(spacings[0] - spacings[2]) < _LEAST_STEP:
+        # So few sizes cannot tell an odd section from a rounded organ, but the spacing can.
+        factors[1] = spacings[::2].mean() - spacings[1]
+        return factors - factors[frame]
     # Two steps in a row are a slope, or one odd section, whose neighbours give it a better size than its spacing.
     steps = {k for k in steps if not steps & {k - 1, k + 1}}
     is_rounded = {1, len(outlines) - 1} <= steps  # both ends differ, as an organ's tips do
-    if not steps or is_rounded or len(outlines) < _LEAST_SECTIONS:
+    if not steps or is_rounded or len(outlines) < _FEW_SECTIONS:
         return factors
     cuts = sorted(steps | converted)
     runs = np.split(spacings, cuts)
     scatter = np.quantile(np.concatenate([np.abs(run - np.median(run)) for run in runs]), 0.9, method="higher")
+    least = scatter * (_CLEAR if len(outlines) > _FEW_SECTIONS else _CLEAR_AMONG_FEW)
     for cut, step in zip(cuts, -np.diff([np.median(run) for run in runs]), strict=True):
-        if cut in steps and abs(step) > _CLEAR * scatter and _is_a_step(joins[cut][0], step):
+        if cut in steps and abs(step) > least and _is_a_step(joins[cut][0], step):
             factors[cut:] += step
     # A first section that differs from all the rest has more likely shrunk than been measured in other units.
     return factors - factors[1 if frame == 0 and not is_exact else frame]
