@@ -16,7 +16,8 @@ _NO_CHANGE = 0.5  # the prior's share for a shape that is the same all along
 _N_ROUNDS = 30
 _N_REFITS = 3
 _ODD = 4.0  # times the usual false growth: beyond it, a section has less say in the others' size
-_SLIGHT_SHRINKAGE, _GREAT_SHRINKAGE = 0.015, 0.08  # standard deviations of the sections' lengths
+_LEAST_USUAL = 0.015  # or in a short stack with no distortion, the middle of a rounded organ would be odd
+_SLIGHT_SHRINKAGE, _GREAT_SHRINKAGE = 0.01, 0.08  # standard deviations of the sections' lengths
 _WIDEST_RANGE = 3.0  # of the logarithm of what is smoothed, lest the small sections drown in rounding
 
 
@@ -87,9 +88,7 @@ def false_growth(
 
     false = rough_part(growth, model)
     for _ in range(_N_REFITS):
-        usual = max(
-            expected, 1.5 * np.median(np.abs(false - np.median(false))), _SLIGHT_SHRINKAGE
-        )  # a robust deviation
+        usual = max(expected, 1.5 * np.median(np.abs(false - np.median(false))), _LEAST_USUAL)  # a robust deviation
         oddness = np.r_[1, (false[1:-1] / (_ODD * usual)) ** 4, 1]  # an end may really differ
         spread = np.clip(oddness, model.variances, 1e4)
         # Distortion multiplies an area. It is made a sum about the last estimate of the real one.
