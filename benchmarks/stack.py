@@ -58,6 +58,14 @@ SERIES = ("her2st_A", "her2st_H", "st_breast", "stereoseq_fly_sections")
 SECTIONS = Path(os.environ.get("DET_SHARED", ROOT.parent / "shared")) / "data" / "sections"
 
 
+def read_series(name: str) -> list[ad.AnnData]:
+    return [ad.read_h5ad(path) for path in sorted((SECTIONS / name).glob("*.h5ad"))]
+
+
+def dealt_series(count: int) -> list[list[ad.AnnData]]:
+    return [stacks.deal(ad.read_h5ad(SECTIONS / f"{name}.h5ad"), count) for name in DEALT]
+
+
 def write_section(path: Path, n_cells: int, seed: int) -> None:
     rotation = np.random.default_rng(seed).uniform(0, 360)
     det.datasets.synthetic(n_cells, rotation=rotation, rng=seed)[0].write_h5ad(path)
@@ -202,10 +210,7 @@ def named_as_torn(sections: list[ad.AnnData]) -> set[int]:
 
 
 def tears(arguments: argparse.Namespace) -> None:
-    kinds = {
-        "dealt": [stacks.deal(ad.read_h5ad(SECTIONS / f"{name}.h5ad"), 5) for name in DEALT],
-        "real": [[ad.read_h5ad(path) for path in sorted((SECTIONS / name).glob("*.h5ad"))] for name in SERIES],
-    }
+    kinds = {"dealt": dealt_series(5), "real": [read_series(name) for name in SERIES]}
     rng = np.random.default_rng(0)
     print("| sections | series | torn section | stacks | it is named | another is named |")
     print("| --- " * 6 + "|")
@@ -246,8 +251,8 @@ def order(arguments: argparse.Namespace) -> None:
     wholes = [ad.read_h5ad(SECTIONS / f"{name}.h5ad") for name in VOLUMES]
     kinds = {
         "flies": [stacks.cut(whole, N_PARTS, axis) for whole in wholes for axis in range(3)],
-        "her2st_A": [[ad.read_h5ad(path) for path in sorted((SECTIONS / "her2st_A").glob("*.h5ad"))]] * 4,
-        "dealt": [stacks.deal(ad.read_h5ad(SECTIONS / f"{name}.h5ad"), 8) for name in DEALT],
+        "her2st_A": [read_series("her2st_A")] * 4,
+        "dealt": dealt_series(8),
     }
     rng = np.random.default_rng(0)
     print("| series | mistake | stacks | out of order | only other warnings | no warning |")

@@ -166,7 +166,7 @@ def align_stack(
     with threads(n_jobs):
         with progress_bar(len(sections), "Reading sections", progress) as bar:
             found = survey(
-                sections, keys, key_added=key_added, label_key=label_key, digests=cache is not None,
+                sections, keys, key_added=key_added, label_key=label_key, cache=cache,
                 guide_alone=guide_key is not None and guide_weight == 1, advance=bar.update,
             )  # fmt: skip
         second_largest, largest = sorted(found.n_cells)[-2:]

@@ -76,4 +76,4 @@ def _is_a_gradient(distances: np.ndarray) -> bool:
         return bool((far > np.maximum(near[:-stride], near[stride:]) + _RISE).mean() >= _USUALLY)
 
     # In a finely cut organ the rise shows only over several sections.
-    return any(map(rises, range(1, max(len(distances) // 5, 1) + 1)))
+    return any(map(rises, range(1, len(distances) // LEAST_SECTIONS + 1)))

@@ -17,7 +17,7 @@ from .patterns import Pattern
 from .poses import Link, joint_poses
 from .standing import standing
 from .torn import torn_sections, with_loose_piece
-from .units import in_shared_units, slight_steps, unit_groups
+from .units import find_units, in_shared_units
 from .warps import joint_warps
 
 
@@ -80,11 +80,7 @@ def solve_stack(
     bridged = np.bincount(parts)[parts] == 1
     frame = int(bridged.argmin()) if reference is None else reference
 
-    units = unit_groups(links, outlines, freedom, agreement.guessed)
-    steps = np.zeros(n_sections)
-    if freedom.scalings != (False,):
-        measured = {edge: links[edge] for edge in trusted}
-        steps = slight_steps(measured, outlines, units, frame, is_exact=reference is not None)
+    units, steps = find_units(links, outlines, freedom, agreement.guessed, frame, is_exact=reference is not None)
     poses = in_shared_units(agreement.poses, units, steps, outlines, frame)
     poses = joint_poses([*links.values()], poses, units, frame)
     split = _split(outlines, poses, parts).union(with_loose_piece(n_sections, fits))

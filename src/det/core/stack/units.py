@@ -21,25 +21,39 @@ _CLEAR, _CLEAR_AMONG_FEW = 3.5, 12.0
 _FEW_SECTIONS = 4
 
 
-def unit_groups(
-    links: Mapping[Edge, Link], outlines: Sequence[Outline], freedom: Freedom, guessed: Collection[Edge]
-) -> np.ndarray:
-    """For each section, the number of the group whose units it shares."""
+def find_units(
+    links: Mapping[Edge, Link],
+    outlines: Sequence[Outline],
+    freedom: Freedom,
+    guessed: Collection[Edge],
+    frame: int,
+    *,
+    is_exact: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each section, the number of the group whose units it shares, and its slight step from those of `frame`."""
     if freedom.scalings == (False,):
-        return np.zeros(len(outlines), dtype=int)
+        return np.zeros(len(outlines), dtype=int), np.zeros(len(outlines))
     changes = {edge: _change(link, outlines) for edge, link in links.items()}
+    groups = _unit_groups(changes, len(outlines), freedom, guessed)
+    joins = {edge[0]: change for edge, change in changes.items() if edge[0] - edge[1] == 1 and edge not in guessed}
+    return groups, _slight_steps(joins, outlines, groups, frame, is_exact=is_exact)
+
+
+def _unit_groups(
+    changes: Mapping[Edge, np.ndarray], n_sections: int, freedom: Freedom, guessed: Collection[Edge]
+) -> np.ndarray:
     alike = [edge for edge, change in changes.items() if not _differ(*change, is_measured=edge not in guessed)]
     sizes_match = freedom.scalings == (True,)
     if freedom.is_scale_implied:
         # Such a model converts even a slight change of units, but must not make a cylinder of a tapering organ.
         alike = [edge for edge in alike if edge in guessed or abs(changes[edge][0]) <= _REAL_GROWTH]
         growth, spacing = np.reshape([changes[edge] for edge in alike if edge not in guessed], (-1, 2)).T
-        sizes_match = len(outlines) == 2 or spacing_follows(growth @ growth + 1e-18, growth @ spacing)
-    return components(len(outlines), (edge for edge in alike if edge in guessed or not sizes_match))
+        sizes_match = n_sections == 2 or spacing_follows(growth @ growth + 1e-18, growth @ spacing)
+    return components(n_sections, (edge for edge in alike if edge in guessed or not sizes_match))
 
 
-def slight_steps(
-    links: Mapping[Edge, Link], outlines: Sequence[Outline], units: np.ndarray, frame: int, *, is_exact: bool
+def _slight_steps(
+    joins: Mapping[int, np.ndarray], outlines: Sequence[Outline], units: np.ndarray, frame: int, *, is_exact: bool
 ) -> np.ndarray:
     """For each section, the logarithm of the factor that undoes a slight difference from the units of `frame`.
 
@@ -47,7 +61,6 @@ def slight_steps(
     But the cells' spacing takes the same step there, and is level on both sides.
     """
     spacings, factors = np.log([outline.spacing for outline in outlines]), np.zeros(len(outlines))
-    joins = {source: _change(link, outlines) for (source, target), link in links.items() if source - target == 1}
     converted = {k for k in range(1, len(units)) if units[k] != units[k - 1]}
     steps = {k for k, change in joins.items() if _is_a_step(*change)} - converted
     if len(outlines) == 3 and steps == {1, 2} and abs(spacings[0] - spacings[2]) < _LEAST_STEP:

@@ -35,13 +35,13 @@ StackBasis: TypeAlias = Basis | ByPair | None
 Values: TypeAlias = np.ndarray | Expression | None  # scores, or what a pair will make them from
 
 
-def fit_basis(expressions: Iterable[Expression], *, warn_if_few: bool, is_cached: bool) -> Basis | ByPair:
+def fit_basis(expressions: Iterable[Expression], *, warn_if_few: bool, has_cached_pairs: bool) -> Basis | ByPair:
     """From sections that are visited once, in the stack's order."""
     samples = draw_samples(expressions)
     if not _pairs_share_more([sample.namings for sample in samples]):
         return Basis.of(samples, warn_if_few=warn_if_few)
     _report(samples, warn_if_few)
-    if is_cached:
+    if has_cached_pairs:
         with suppress(NoSharedExpression):
             return ByPair(Basis.of(samples, warn_if_few=False).identity)
     return ByPair()

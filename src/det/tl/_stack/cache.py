@@ -25,6 +25,11 @@ def pair_key(*inputs: Any) -> str:
     return _digest(json.dumps(described, sort_keys=True, default=np.ndarray.tolist))[:32]
 
 
+def has_pairs(folder: Path) -> bool:
+    """Whether the folder has any entry."""
+    return any(folder.glob("*.json"))
+
+
 def read_pair(folder: Path, key: str) -> PairFit | None:
     """The entry under `key`, unless there is none or it is not whole."""
     path = folder / f"{key}.json"

@@ -1,7 +1,6 @@
 """Hand tasks to a Dask cluster, and take their results as they come."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 from uuid import uuid4
 
@@ -29,19 +28,16 @@ def later(kind: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 def gather(client: Any, tasks: Sequence[Task]) -> None:
     """Run the tasks as one graph."""
-    with as_they_finish(client, client.compute([call for call, _ in tasks])) as results:
-        for number, result in results:
-            _, take = tasks[number]
-            take(result)
+    collect(client, client.compute([call for call, _ in tasks]), [take for _, take in tasks])
 
 
-@contextmanager
-def as_they_finish(client: Any, futures: Sequence[Any]) -> Iterator[Iterator[tuple[int, Any]]]:
-    """Each future's place and result. What is left after an error or Ctrl-C is cancelled."""
+def collect(client: Any, futures: Sequence[Any], takers: Sequence[Callable[[Any], Any]]) -> None:
+    """Hand each future's result to its taker as it comes. What is left after an error or Ctrl-C is cancelled."""
     from distributed import as_completed
 
-    places = {future.key: place for place, future in enumerate(futures)}
+    taker_of = {future.key: take for future, take in zip(futures, takers, strict=True)}
     try:
-        yield ((places[future.key], future.result()) for future in as_completed(futures, loop=client.loop))
+        for future in as_completed(futures, loop=client.loop):
+            taker_of[future.key](future.result())
     finally:
         client.cancel(futures)

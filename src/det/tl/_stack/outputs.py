@@ -26,7 +26,7 @@ from det.core.stack.solve import Solution
 from det.core.transform import Transform
 
 from .basis import StackBasis, on_one_basis, values_of
-from .cluster import as_they_finish, task_name
+from .cluster import collect, task_name
 
 _MEND = "pass landmarks={(name, other_name): (points, other_points)}, or guide_key= with an annotation that all have"
 _RULED_OUT = {
@@ -189,13 +189,12 @@ def write_files(
         drafts = [stack.enter_context(atomic_path(folder / name)) for name in (*names, *REPORTS)]
         jobs = list(zip(outputs, drafts, strict=False))
         if client is not None and all(isinstance(output.placed.section.source, Path) for output in outputs):
+            # Not as one graph, which for a long stack would be larger than Dask sends without a warning.
             futures = [
                 client.submit(partial(output.write, draft, n_jobs or 1), key=task_name("write"))
                 for output, draft in jobs
             ]
-            with as_they_finish(client, futures) as results:
-                for _ in results:
-                    bar.update()
+            collect(client, futures, [lambda _: bar.update()] * len(futures))
         else:
             for output, draft in jobs:
                 output.write(draft)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from det.core.stack.patterns import Pattern
 from det.pp._features import with_guide
 
 from .basis import StackBasis, Values, fit_basis, on_one_basis, values_of
+from .cache import has_pairs
 
 logger = logging.getLogger("det")
 
@@ -54,7 +56,7 @@ def survey(
     key_added: str,
     label_key: str | None,
     guide_alone: bool,
-    digests: bool,
+    cache: Path | None,
     advance: Callable[[], Any],
 ) -> Survey:
     """Visit every section. Whatever is wrong with one is raised here, before any pair is registered."""
@@ -75,7 +77,7 @@ def survey(
                 if previous is not None:
                     check_one_basis(previous, opened)
                 previous = opened
-            if digests:
+            if cache is not None:
                 found.digests.append(opened.digest(with_expression=by_expression))
             advance()
             yield opened
@@ -83,7 +85,8 @@ def survey(
     if by_expression:
         try:
             expressions: Iterator[Expression] = (opened.expression() for opened in visit())
-            found.basis = fit_basis(expressions, warn_if_few=keys[0].guide_key is None, is_cached=digests)
+            is_resumed = cache is not None and has_pairs(cache)
+            found.basis = fit_basis(expressions, warn_if_few=keys[0].guide_key is None, has_cached_pairs=is_resumed)
         except NoSharedExpression as cause:
             if keys[0].guide_key is None:
                 raise
