@@ -4,6 +4,7 @@
     python benchmarks/stack.py truths [--seeds 3]
     python benchmarks/stack.py hardships [--seeds 3]
     python benchmarks/stack.py tears [--seeds 3]
+    python benchmarks/stack.py folds [--seeds 3]
     python benchmarks/stack.py order [--seeds 3]
 
 scale      align generated sections from files to files, each length in a new process. Memory is the peak of the
@@ -12,6 +13,7 @@ scale      align generated sections from files to files, each length in a new pr
 truths     cut real volumes and deal a real section, disturb each part, and put them back jointly and by chaining
 hardships  deal real sections, and let the stack taper or make one section poor
 tears      tear one section of dealt and of real series, whole and cropped, and count the stacks that name it
+folds      fold one section of dealt series, or only warp all strongly, and count the stacks that name one
 order      give cut volumes and a real series in right and wrong orders, and count the stacks that are warned of
 """
 
@@ -204,16 +206,19 @@ def warnings_of(sections: list[ad.AnnData]) -> list[str]:
     return [str(each.message) for each in caught if each.category is det.AlignmentWarning]
 
 
-def named_as_torn(sections: list[ad.AnnData]) -> set[int]:
+def outcome(sections: list[ad.AnnData], damaged: set[int]) -> tuple[bool, bool, float]:
+    """Whether a damaged section is named as such, whether another is, and the others' mean error."""
     heads = [message.partition(":")[0] for message in warnings_of(sections) if "a tear or a fold" in message]
-    return {k for k in range(len(sections)) if any(f"'{k}'" in head for head in heads)}
+    named = {k for k in range(len(sections)) if any(f"'{k}'" in head for head in heads)}
+    sound = [section for k, section in enumerate(sections) if k not in damaged]
+    return bool(named & damaged), bool(named - damaged), stacks.errors(sound).mean()
 
 
 def tears(arguments: argparse.Namespace) -> None:
     kinds = {"dealt": dealt_series(5), "real": [read_series(name) for name in SERIES]}
     rng = np.random.default_rng(0)
-    print("| sections | series | torn section | stacks | it is named | another is named |")
-    print("| --- " * 6 + "|")
+    print("| sections | series | torn section | stacks | it is named | another is named | the others' error |")
+    print("| --- " * 7 + "|")
     for extent, (kind, series), where in product(("whole", "cropped"), kinds.items(), ("none", "inner", "end")):
         runs = []
         for parts, seed in product(series, range(arguments.seeds)):
@@ -226,10 +231,28 @@ def tears(arguments: argparse.Namespace) -> None:
             for k in torn:
                 width, share, heading = rng.uniform([0.2, 0.2, 0], [0.8, 0.5, 2 * np.pi])
                 stacks.tear(sections[k], width, share=share, heading=heading)
-            named = named_as_torn(sections)
-            runs.append((bool(named & torn), bool(named - torn)))
-        n_right, n_wrong = np.sum(runs, axis=0)
-        print(f"| {extent} | {kind} | {where} | {len(runs)} | {n_right} | {n_wrong} |", flush=True)
+            runs.append(outcome(sections, torn))
+        n_right, n_wrong, _ = np.sum(runs, axis=0).astype(int)
+        error = f"{100 * np.mean(runs, axis=0)[2]:.1f}" if kind == "dealt" else ""  # real series have no truth
+        print(f"| {extent} | {kind} | {where} | {len(runs)} | {n_right} | {n_wrong} | {error} |", flush=True)
+
+
+def folds(arguments: argparse.Namespace) -> None:
+    series, rng = dealt_series(4), np.random.default_rng(0)
+    print("| warp | width | detected | stacks | it is named | another is named | its error | the others' error |")
+    print("| --- " * 8 + "|")
+    cases = [(0.05, 0, 1), (0.1, 0, 1), *product([0.05], (0.05, 0.1, 0.2), (1, 0.5))]
+    for warp, width, detected in cases:
+        runs = []
+        for parts in series * arguments.seeds:
+            sections, k = stacks.disturb([part.copy() for part in parts], warp=warp, rng=rng), rng.integers(len(parts))
+            if width:
+                share, heading = rng.uniform([0.25, 0], [0.5, 2 * np.pi])
+                sections[k] = stacks.folded(sections[k], width, share=share, heading=heading, detected=detected)
+            runs.append((*outcome(sections, {k} if width else set()), stacks.errors(sections)[k]))
+        (n_right, n_wrong), (others, own) = np.sum(runs, axis=0)[:2], 100 * np.mean(runs, axis=0)[2:]
+        figures = f"{len(runs)} | {n_right:.0f} | {n_wrong:.0f} | {own:.1f} | {others:.1f}"
+        print(f"| {warp} | {width} | {detected} | {figures} |", flush=True)
 
 
 def mistaken(count: int, mistake: str, rng: np.random.Generator) -> list[int]:
@@ -271,7 +294,7 @@ def order(arguments: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parts = {"scale": scale, "truths": truths, "hardships": hardships, "tears": tears, "order": order}
+    parts = {"scale": scale, "truths": truths, "hardships": hardships, "tears": tears, "folds": folds, "order": order}
     parser.add_argument("part", choices=parts)
     parser.add_argument("--sections", type=int, nargs="+", default=[10, 30, 100])
     parser.add_argument("--cells", type=int, default=100_000)

@@ -46,6 +46,19 @@ def tear(section, width, *, share=0.35, heading=0.0, degrees=0.0):
     return is_loose
 
 
+def folded(section, width, *, share=0.4, heading=0.0, detected=1.0):
+    """A copy with a pleat of three layers, `width` radii wide, behind which lies a `share` of the section.
+
+    Of the pleat's cells, a share `detected` is kept.
+    """
+    points, away = section.obsm["spatial"], np.array([np.cos(heading), np.sin(heading)])
+    beyond = (points @ away - np.quantile(points @ away, 1 - share)) / (width * radius(points)) + 0.5
+    is_kept = (np.abs(beyond - 0.5) > 1.5) | (np.random.default_rng(0).random(len(points)) < detected)
+    result = section[is_kept].copy()
+    result.obsm["spatial"] = (points - np.outer(2 * width * radius(points) * np.clip(beyond, 0, 1), away))[is_kept]
+    return result
+
+
 def cropped(section, share, heading):
     """A copy that lacks a `share` of its cells, on the side towards `heading`."""
     along = section.obsm["spatial"] @ [np.cos(heading), np.sin(heading)]

@@ -12,6 +12,7 @@ from stacks import (
     disturb,
     ellipsoid,
     errors,
+    folded,
     generated,
     radius,
     resized,
@@ -154,6 +155,28 @@ def test_a_wide_tear_is_named_and_shifts_no_other_section(section):
         det.tl.align_stack(sections)
     assert table(sections[0], "sections")["doubtful"].tolist() == [k == 2 for k in range(6)]
     assert errors(sections[:2] + sections[3:]).max() < 0.05
+
+
+@pytest.mark.parametrize(("count", "k"), [(3, 1), (4, 0)])
+def test_a_torn_section_does_not_bend_a_short_stack(count, k, section):
+    sections = disturb(deal(section("xenium_mouse_brain/ctx_hp")[::3], count))
+    tear(sections[k], 0.6, share=0.25)
+    with pytest.warns(det.AlignmentWarning, match=f"a tear or a fold in '{k}':"):
+        det.tl.align_stack(sections)
+    del sections[k]
+    assert np.abs(area_changes(sections)).max() < 0.05
+    assert errors(sections).max() < 0.04
+
+
+@pytest.mark.parametrize("k", [0, 2])
+def test_a_folded_section_is_named_and_spoils_no_other(k, section):
+    sections = disturb(deal(section("xenium_mouse_brain/ctx_hp")[::2], 5))
+    sections[k] = folded(sections[k], 0.12)
+    with pytest.warns(det.AlignmentWarning, match=f"a tear or a fold in '{k}':"):
+        det.tl.align_stack(sections)
+    assert table(sections[0], "sections")["doubtful"].tolist() == [other == k for other in range(5)]
+    del sections[k]
+    assert errors(sections).max() < 0.05
 
 
 @pytest.mark.parametrize("k", [0, 2])

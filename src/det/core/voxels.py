@@ -48,10 +48,15 @@ def even_groups(points: np.ndarray, n_groups: float) -> np.ndarray:
 
 def even_sites(points: np.ndarray, n_sites: int) -> np.ndarray:
     """About `n_sites` places that are spread evenly over the points, or the points if they are no more."""
+    return sites_and_groups(points, n_sites)[0]
+
+
+def sites_and_groups(points: np.ndarray, n_sites: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `even_sites`, and for each point the number of its own."""
     if len(points) <= n_sites:
-        return points.copy()
+        return points.copy(), np.arange(len(points))
     groups = even_groups(points, n_sites)
-    return group_sums(groups, points - points.min(0)) / np.bincount(groups)[:, None] + points.min(0)
+    return group_sums(groups, points - points.min(0)) / np.bincount(groups)[:, None] + points.min(0), groups
 
 
 def group_sums(

@@ -127,8 +127,8 @@ def align_stack(
     Warns
     -----
     det.AlignmentWarning
-        If a section matches no neighbour or seems torn, the sections seem out of order, the stack breaks, a pose is
-        undecided or unconfirmed, or the options rule out a far better one.
+        If a section matches no neighbour or seems torn or folded, the sections seem out of order, the stack breaks,
+        a pose is undecided or unconfirmed, or the options rule out a far better one.
 
     Examples
     --------

@@ -22,7 +22,7 @@ _SAME_POSE = 0.4  # of the radius: warps stay well below it, and a wrong turn or
 _DOUBTED = 0.5  # the share of its weight that a pair keeps if it has a close runner-up
 _RUNNER_UP = 0.7  # of the best pose's weight, even at an equal score: the pair had its reasons, such as no mirroring
 _FURTHER = 0.6  # anatomy changes along z, so it takes both pairs of next neighbours to outvote one of neighbours
-_TORN = 0.1  # so that all the pairs of a torn section cannot outvote the one across it
+TORN_SAY = 0.1  # so that all the pairs of a torn section cannot outvote the one across it
 _DECISIVE = 100.0  # the weight of a pair with landmarks, which no others outvote
 STRONG = 0.5  # a pair with this weight needs no second one to confirm it
 _CLEAR_MARGIN = 0.2  # summed over the undecided pairs that join two parts of the stack
@@ -84,7 +84,7 @@ def ruled_out_joins(fits: Mapping[Edge, PairFit]) -> dict[Edge, list[str]]:
 
 def say_of(edge: Edge, torn: Collection[int]) -> float:
     """The share of its weight that a pair keeps, given the torn sections."""
-    return _TORN if any(k in torn for k in edge) else 1.0
+    return TORN_SAY if any(k in torn for k in edge) else 1.0
 
 
 @dataclass

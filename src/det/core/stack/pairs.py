@@ -13,13 +13,13 @@ from det.core.points import Points, radius_of, spacing_of
 from det.core.pose import scale_of
 from det.core.register import register
 from det.core.transform import Transform
-from det.core.voxels import even_sites
+from det.core.voxels import even_sites, sites_and_groups
 
 from .leftovers import LEAST_LEFT_OVER, Leftovers
 
 Edge = tuple[int, int]  # the places in the stack of the source and of the target, which is the earlier
 
-_N_SITES = 500
+_N_SITES, _N_AROUND = 500, 8
 _LEAST_MATCHES = 4
 _USUAL_EVIDENCE, _AMPLE_EVIDENCE = 10.0, 40.0
 SCORES = ("evidence", "agreement", "margin", "overlap", "rotation", "scale")
@@ -27,17 +27,23 @@ SCORES = ("evidence", "agreement", "margin", "overlap", "rotation", "scale")
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """A few hundred sites spread evenly over a section, and the distance between its cells."""
+    """A few hundred sites spread evenly over a section, the distance between its cells, and each site's cells."""
 
     sites: np.ndarray
     spacing: float
+    counts: np.ndarray
 
     @classmethod
     def of(cls, points: np.ndarray) -> "Outline":
         """From finite points in the plane."""
         tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-        sites = even_sites(points, _N_SITES)
-        return cls(sites, spacing_of(tree, n_around=8) or radius_of(sites))
+        sites, groups = sites_and_groups(points, _N_SITES)
+        return cls(sites, spacing_of(tree, _N_AROUND) or radius_of(sites), np.bincount(groups))
+
+    @property
+    def cell_area(self) -> float:
+        """The area of tissue that usually holds one cell."""
+        return np.pi * self.spacing**2 / _N_AROUND
 
 
 @dataclass(frozen=True, eq=False)

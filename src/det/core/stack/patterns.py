@@ -9,7 +9,7 @@ from det.core.fields import gaussian_kernel
 from det.core.footprint import Footprint
 from det.core.points import radius_of
 from det.core.transform import Transform
-from det.core.voxels import even_groups, even_sites, group_sums
+from det.core.voxels import even_sites, group_sums, sites_and_groups
 
 from .graph import moved, similarity
 
@@ -39,13 +39,13 @@ class Pattern:
     @classmethod
     def of(cls, points: np.ndarray, features: np.ndarray) -> "Pattern":
         """From finite points in the plane. Only the first few features are kept."""
-        groups = even_groups(points, _N_SITES) if len(points) > _N_SITES else np.arange(len(points))
-        halves, n_sites = 2 * groups + np.arange(len(points)) % 2, int(groups.max()) + 1
+        sites, groups = sites_and_groups(points, _N_SITES)
+        halves, n_sites = 2 * groups + np.arange(len(points)) % 2, len(sites)
         counts = np.bincount(halves, minlength=2 * n_sites).reshape(n_sites, 2)
         centred = features[:, :_N_FEATURES] - features[0, :_N_FEATURES]  # so that float32 keeps the differences
         sums = group_sums(halves, centred, n_groups=2 * n_sites).reshape(n_sites, 2, -1)
         sums /= np.abs(sums).max() or 1
-        return cls(group_sums(groups, points) / counts.sum(1)[:, None], counts, sums.astype(np.float32))
+        return cls(sites, counts, sums.astype(np.float32))
 
     def posed(self, transform: Transform) -> "Pattern":
         """Moved and resized as `transform` does, but not bent: a warp hides real change between false neighbours."""

@@ -1,6 +1,6 @@
 """From pairs to one transform for each section: agree, pose, unwarp, and pose again."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,8 +9,9 @@ from det.core.freedom import Freedom
 from det.core.stage import Stage
 from det.core.transform import Transform
 
+from .folds import folded_sections
 from .gaps import split_sections
-from .graph import Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of
+from .graph import TORN_SAY, Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of
 from .order import false_joins
 from .pairs import Edge, Outline, PairFit
 from .patterns import Pattern
@@ -36,7 +37,8 @@ class Solution:
     residuals
         For each pair, how far apart the solution leaves its best matches, as a share of their radius.
     torn
-        The sections whose pairs follow different pieces of them or find a loose one, or whose outline has come apart.
+        The sections whose pairs follow different pieces of them or find a loose one, whose outline has come apart,
+        or that are folded.
     ruled_out
         The joins that fit far better in a forbidden pose, and the options that forbid it.
     out_of_order
@@ -72,10 +74,7 @@ def solve_stack(
     chosen = {edge: fit for edge, fit in fits.items() if edge in agreement.chosen}
     trusted = [edge for edge in chosen if edge not in agreement.guessed]
     says = standing(n_sections, {edge: fits[edge] for edge in trusted})
-    links = {}
-    for edge, fit in chosen.items():
-        say = min(say_of(edge, torn), *says[list(edge)])
-        links[edge] = Link(*edge, fit.sites, agreement.matches(edge, fit), say * fit.weight / (edge[0] - edge[1]))
+    links = _links(chosen, agreement, says, torn)
     parts = components(n_sections, trusted)
     bridged = np.bincount(parts)[parts] == 1
     frame = int(bridged.argmin()) if reference is None else reference
@@ -83,7 +82,11 @@ def solve_stack(
     units, steps = find_units(links, outlines, freedom, agreement.guessed, frame, is_exact=reference is not None)
     poses = in_shared_units(agreement.poses, units, steps, outlines, frame)
     poses = joint_poses([*links.values()], poses, units, frame)
-    split = _split(outlines, poses, parts).union(with_loose_piece(n_sections, fits))
+    folded, ruled_out = folded_sections(outlines, (links[edge] for edge in trusted)), ruled_out_joins(fits)
+    damaged = _split(outlines, poses, parts).union(torn, folded, with_loose_piece(n_sections, fits))
+    named = sorted(damaged.difference(*ruled_out))  # a section in a wrong pose looks torn, too
+    says[named] = np.minimum(says[named], TORN_SAY)
+    links = _links(chosen, agreement, says, torn)
     transforms = [
         Transform((Stage(pose[:2, :2].copy(), pose[:2, 2].copy()),), outline.sites.copy())
         for pose, outline in zip(poses, outlines, strict=True)
@@ -99,6 +102,7 @@ def solve_stack(
                 [moved(poses[k], outlines[k].sites) for k in members],
                 _in_gaps(z[members]),
                 says[members],
+                np.isin(members, named),
                 bending=freedom.model == "nonrigid",
                 exact=members.index(reference) if reference in members else None,
             )
@@ -113,10 +117,18 @@ def solve_stack(
         edge: _through(Link(*edge, fit.sites, agreement.matches(edge, fit), 1), transforms).misfit
         for edge, fit in fits.items()
     }
-    ruled_out = ruled_out_joins(fits)
-    named = {*torn, *split}.difference(*ruled_out)  # a section in a wrong pose looks torn, too
     out_of_order = false_joins({k: own.posed(transforms[k]) for k, own in enumerate(patterns) if not bridged[k]})
-    return Solution(transforms, frame, agreement, bridged, residuals, sorted(named), ruled_out, out_of_order)
+    return Solution(transforms, frame, agreement, bridged, residuals, named, ruled_out, out_of_order)
+
+
+def _links(
+    fits: Mapping[Edge, PairFit], agreement: Agreement, says: np.ndarray, torn: Collection[int]
+) -> dict[Edge, Link]:
+    links = {}
+    for edge, fit in fits.items():
+        say = min(say_of(edge, torn), *says[list(edge)])
+        links[edge] = Link(*edge, fit.sites, agreement.matches(edge, fit), say * fit.weight / (edge[0] - edge[1]))
+    return links
 
 
 def _split(outlines: Sequence[Outline], poses: np.ndarray, parts: np.ndarray) -> set[int]:

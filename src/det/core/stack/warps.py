@@ -20,7 +20,7 @@ from det.core.pose import fit_pose
 from det.core.stage import Stage
 
 from .along_z import SeriesModel, false_growth
-from .graph import STRONG, in_a_cycle
+from .graph import STRONG, TORN_SAY, in_a_cycle
 from .poses import Link, robust_weights
 
 # Lengths are in units of the stack's pooled standard deviation.
@@ -67,6 +67,7 @@ def joint_warps(
     sites: Sequence[np.ndarray],
     z: np.ndarray,
     standing: np.ndarray,
+    is_torn: np.ndarray,
     *,
     bending: bool,
     exact: int | None,
@@ -74,8 +75,8 @@ def joint_warps(
     """For each section, the map that undoes its distortion.
 
     The sections are posed already, and `links` join them all. One of low `standing` takes the blame for its links'
-    misfits. Without `bending` the maps are affine. Section `exact` counts as undistorted; with none, the sections'
-    mean distortion is zero.
+    misfits, and a torn one has little say in the shape that all share. Without `bending` the maps are affine. Section
+    `exact` counts as undistorted; with none, the sections' mean distortion is zero.
     """
     frame = Frame.of(*sites)
     pooled = frame(np.vstack(sites))
@@ -85,7 +86,7 @@ def joint_warps(
     weights = np.array([link.weight for link in links])
     for _ in range(_N_ROUNDS):
         fields = _explain(links, places, weights, modes, len(sites))
-        distortions = _separate(fields, z, standing, exact)
+        distortions = _separate(fields, z, standing, is_torn, exact)
         misfits = []
         for link, place in zip(links, places, strict=True):
             explained = modes.field(fields[link.source] - fields[link.target], place)
@@ -133,7 +134,9 @@ def _even_growth(places: np.ndarray, moves: np.ndarray) -> np.ndarray:
     return np.vstack([moves.mean(0) - growth * centre, growth * np.eye(2)])
 
 
-def _separate(fields: np.ndarray, z: np.ndarray, standing: np.ndarray, exact: int | None) -> np.ndarray:
+def _separate(
+    fields: np.ndarray, z: np.ndarray, standing: np.ndarray, is_torn: np.ndarray, exact: int | None
+) -> np.ndarray:
     """The part of each section's field that is its own."""
     series = fields.swapaxes(0, 1).copy()
     (xx, xy), (yx, yy) = series[1].T, series[2].T
@@ -147,6 +150,8 @@ def _separate(fields: np.ndarray, z: np.ndarray, standing: np.ndarray, exact: in
     variances = np.maximum(sizes / (_TORN**2 * np.median(sizes) + 1e-18), 1) ** 2
     # An end has neighbours on one side only, and may really differ, unless its pairs are poor too.
     variances[[0, -1]] = np.minimum(variances[[0, -1]], 1 / standing[[0, -1]])
+    # Much more would claim a distortion that is not there, and the others' would then pass for real change.
+    variances[is_torn] = np.maximum(variances[is_torn], 1 / TORN_SAY)
     if variances.max() > 1:
         model = SeriesModel.of(z, np.minimum(variances, 1e4))
 

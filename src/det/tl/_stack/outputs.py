@@ -89,7 +89,7 @@ def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]
         doubts[
             f"There may be a tear or a fold in {', '.join(repr(names[k]) for k in solution.torn)}: such a section "
             "does not fit its neighbours in one piece, and parts of it may be misplaced. Look at it. Drop "
-            "the cells of any loose piece, or align them to a neighbour on their own."
+            "the cells of a fold or of a loose piece, or align each piece to a neighbour on its own."
         ] = set(solution.torn)
     if breaks := [edge for edge in solution.agreement.guessed if not solution.bridged[list(edge)].any()]:
         doubts[
