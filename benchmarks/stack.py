@@ -11,7 +11,7 @@ scale      align generated sections from files to files, each length in a new pr
            resident sizes of that process and all its children, summed. With --workers, on a local Dask cluster.
            Inputs and results each take about 45 MB for 100,000 cells, in a temporary folder within --folder.
 truths     cut real volumes and deal a real section, disturb each part, and put them back jointly and by chaining
-hardships  deal real sections, and let the stack taper or make one section poor
+hardships  deal real sections, and let the stack taper, make one section poor, or make some arrays in other units
 tears      tear one section of dealt and of real series, whole and cropped, and count the stacks that name it
 folds      fold one section of dealt series, or only warp all strongly, and count the stacks that name one
 order      give cut volumes and a real series in right and wrong orders, and count the stacks that are warned of
@@ -52,8 +52,13 @@ DEALT = (
     "mosta_midbrain/E16_E1S3",
     "slideseq_ovary/1h",
 )
+ARRAYS = {
+    "rescanned arrays": range(N_PARTS),
+    "arrays between cells": range(1, N_PARTS, 2),
+    "cells, then arrays": range(N_PARTS // 2, N_PARTS),
+}
 HARDSHIPS = ("none", "ellipsoid", "ellipsoid, no warp", "cone", "shrunken", "shrunken end", "rescanned")
-HARDSHIPS += ("few cells", "noisy cells", "few genes")
+HARDSHIPS += ("few cells", "noisy cells", "few genes", *ARRAYS)
 MISTAKES = ("none", "two neighbours swapped", "one moved by 3 or more", "alphabetical", "shuffled")
 LARGE = ("xenium_mouse_brain/ctx_hp", "slideseq_ovary/1h")
 SERIES = ("her2st_A", "her2st_H", "st_breast", "stereoseq_fly_sections")
@@ -173,6 +178,12 @@ def under_hardship(whole: ad.AnnData, hardship: str, seed: int) -> list[float]:
     elif hardship == "rescanned":
         for section in sections[rng.integers(2, N_PARTS - 1) :]:
             section.obsm["spatial"] *= 1.2
+    elif hardship in ARRAYS:
+        side = stacks.radius(whole.obsm["spatial"]) / 6
+        factors = np.exp(np.r_[0, rng.uniform(-0.5, 0.5, N_PARTS - 1)])
+        for k in ARRAYS[hardship]:
+            sections[k] = stacks.as_array(sections[k], side)
+            sections[k].obsm["spatial"] *= factors[k if hardship == "rescanned arrays" else 1]
     elif hardship == "few cells":
         sections[poor] = sections[poor][:100].copy()
     elif hardship == "noisy cells":

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import anndata as ad
 import numpy as np
+import scipy.sparse as sp
 from scipy.spatial import ConvexHull
 from splits import turned
 
@@ -63,6 +64,18 @@ def cropped(section, share, heading):
     """A copy that lacks a `share` of its cells, on the side towards `heading`."""
     along = section.obsm["spatial"] @ [np.cos(heading), np.sin(heading)]
     return section[along <= np.quantile(along, 1 - share)].copy()
+
+
+def as_array(section, side):
+    """A disturbed section as square spots of this `side` would have measured it, in the same units."""
+    points = section.obsm["spatial"]
+    places, spots, counts = np.unique(np.floor(points / side), axis=0, return_inverse=True, return_counts=True)
+    is_covered = counts >= 0.4 * np.median(counts)
+    members = sp.csr_array((np.ones(len(spots)), (spots, np.arange(len(spots)))))[is_covered]
+    centres, means = side * (places[is_covered] + 0.5), members / counts[is_covered, None]
+    linear = np.linalg.lstsq(points - points.mean(0), section.obsm["truth"])[0]
+    obsm = {"spatial": centres, "truth": means @ section.obsm["truth"] + (centres - means @ points) @ linear}
+    return ad.AnnData(sp.csr_matrix(members @ section.X), var=section.var.copy(), obsm=obsm)
 
 
 def resized(sections, sizes):

@@ -28,7 +28,7 @@ from det.core.stack.pairs import Edge
 from det.core.stack.solve import solve_stack
 from det.core.warnings import warn
 
-from ._stack.outputs import Output, Placed, find_doubts, pairs_table, sections_table, write_files
+from ._stack.outputs import Output, Placed, find_doubts, pairs_table, report_units, sections_table, write_files
 from ._stack.pairs import Pairs
 from ._stack.survey import survey
 
@@ -95,8 +95,8 @@ def align_stack(
     spatial_key, use_rep, layer, gene_key, guide_key
         As in :func:`det.tl.align`: one name, or a list with one for each section as they were given.
     scale
-        `"auto"` takes a smooth change of size as real, unless the units differ. `True` makes all sections
-        match in size, and `False` keeps every size.
+        `"auto"` takes a smooth change of size as real, unless the units differ, as between platforms or scans.
+        `True` makes all sections match in size, and `False` keeps every size.
     mirror
         Whether some sections may lie face down. With `"auto"` or `True`, the data decide which.
     landmarks
@@ -178,6 +178,7 @@ def align_stack(
         is_searched = not hierarchy and not prealigned
         second_opinion = SecondOpinion(found.outlines, pairs.read, freedom) if is_searched else None
         solution = solve_stack(found.outlines, fits, z, freedom, fixed, second_opinion, pairs.patterns())
+        report_units(names, solution)
         doubts = find_doubts(names, solution)
         for doubt in doubts:
             warn(doubt)

@@ -34,9 +34,15 @@ def folded_sections(outlines: Sequence[Outline], links: Iterable[Link]) -> list[
     """The places of those that are folded. The links are in their sections' own coordinates."""
     neighbours: list[list[_Neighbour]] = [[] for _ in outlines]
     for link in links:
+        if "array" in (outlines[link.source].layout, outlines[link.target].layout):
+            continue  # its spots show neither a fold nor a dense layer
         neighbours[link.source].append(_Neighbour.of(outlines[link.target], link.sites, link.matches))
         neighbours[link.target].append(_Neighbour.of(outlines[link.source], link.matches, link.sites))
-    return [k for k, own in enumerate(outlines) if any(band.is_a_fold(neighbours[k]) for band in _crowded_bands(own))]
+    return [
+        k
+        for k, others in enumerate(neighbours)
+        if len(others) >= _LEAST_WITNESSES and any(band.is_a_fold(others) for band in _crowded_bands(outlines[k]))
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """What the joint solution keeps of a section, and of the registration of two."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -18,8 +18,12 @@ from det.core.voxels import even_sites, sites_and_groups
 from .leftovers import LEAST_LEFT_OVER, Leftovers
 
 Edge = tuple[int, int]  # the places in the stack of the source and of the target, which is the earlier
+Layout = Literal["array", "cells", "unclear"]
 
 _N_SITES, _N_AROUND = 500, 8
+# A point's distance from the nearest over that from the third: 0.87 or more on real arrays, 0.5 to 0.77 among cells.
+_LEAST_OF_ARRAYS, _MOST_OF_CELLS = 0.86, 0.79
+_SPARSE_ARRAY = 0.88  # an array that lacks many spots still has most at one distance from their nearest
 _LEAST_MATCHES = 4
 _USUAL_EVIDENCE, _AMPLE_EVIDENCE = 10.0, 40.0
 SCORES = ("evidence", "agreement", "margin", "overlap", "rotation", "scale")
@@ -27,23 +31,46 @@ SCORES = ("evidence", "agreement", "margin", "overlap", "rotation", "scale")
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """A few hundred sites spread evenly over a section, the distance between its cells, and each site's cells."""
+    """Where a section has tissue, and how that is sampled.
+
+    Attributes
+    ----------
+    sites, counts
+        A few hundred places spread evenly over it, and the number of cells at each.
+    spacing
+        The distance between its cells.
+    layout
+        An array of spots or bins, cells where they lay, or too regular for the one and not enough for the other.
+    """
 
     sites: np.ndarray
-    spacing: float
     counts: np.ndarray
+    spacing: float
+    layout: Layout
 
     @classmethod
     def of(cls, points: np.ndarray) -> "Outline":
         """From finite points in the plane."""
         tree = KDTree(points, balanced_tree=False, compact_nodes=False)
         sites, groups = sites_and_groups(points, _N_SITES)
-        return cls(sites, spacing_of(tree, _N_AROUND) or radius_of(sites), np.bincount(groups))
+        layout = _layout(tree)
+        # A spot's eighth neighbour is a diagonal one, or further if one is missing. Its second is at the pitch.
+        spacing = np.sqrt(2) * spacing_of(tree, 2) if layout == "array" else spacing_of(tree, _N_AROUND)
+        return cls(sites, np.bincount(groups), spacing or radius_of(sites), layout)
 
     @property
     def cell_area(self) -> float:
         """The area of tissue that usually holds one cell."""
         return np.pi * self.spacing**2 / _N_AROUND
+
+
+def _layout(tree: KDTree) -> Layout:
+    nearest, third = tree.query(tree.data[:: 1 + tree.n // 2000], [2, 4])[0].T
+    evenness = np.median(np.divide(nearest, third, out=np.zeros_like(third), where=third > 0))
+    if evenness >= _LEAST_OF_ARRAYS:
+        return "array"
+    closer, further = np.quantile(nearest, [0.25, 0.75])
+    return "unclear" if evenness > _MOST_OF_CELLS or closer > _SPARSE_ARRAY * further else "cells"
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from .patterns import Pattern
 from .poses import Link, joint_poses
 from .standing import standing
 from .torn import torn_sections, with_loose_piece
-from .units import find_units, in_shared_units
+from .units import Units
 from .warps import joint_warps
 
 
@@ -43,6 +43,8 @@ class Solution:
         The joins that fit far better in a forbidden pose, and the options that forbid it.
     out_of_order
         The joins that a far smoother order of the sections would cut.
+    unclear_units
+        The joins where the layout or the pitch changes, and the units may or may not.
     """
 
     transforms: list[Transform]
@@ -53,6 +55,7 @@ class Solution:
     torn: Sequence[int] = ()
     ruled_out: Mapping[Edge, list[str]] = field(default_factory=dict)
     out_of_order: Sequence[Edge] = ()
+    unclear_units: Sequence[Edge] = ()
 
 
 def solve_stack(
@@ -79,9 +82,8 @@ def solve_stack(
     bridged = np.bincount(parts)[parts] == 1
     frame = int(bridged.argmin()) if reference is None else reference
 
-    units, steps = find_units(links, outlines, freedom, agreement.guessed, frame, is_exact=reference is not None)
-    poses = in_shared_units(agreement.poses, units, steps, outlines, frame)
-    poses = joint_poses([*links.values()], poses, units, frame)
+    units = Units.of(links, outlines, freedom, agreement.guessed, frame, is_exact=reference is not None)
+    poses = joint_poses([*links.values()], units.applied(agreement.poses, outlines, frame), units.groups, frame)
     folded, ruled_out = folded_sections(outlines, (links[edge] for edge in trusted)), ruled_out_joins(fits)
     damaged = _split(outlines, poses, parts).union(torn, folded, with_loose_piece(n_sections, fits))
     named = sorted(damaged.difference(*ruled_out))  # a section in a wrong pose looks torn, too
@@ -111,14 +113,14 @@ def solve_stack(
                     transforms[k] = _keeping_size(transforms[k], stage, freedom)
         # The distortions biased the first poses, most where sections overlap in part.
         unwarped = [_through(link, transforms) for link in links.values()]
-        poses = joint_poses(unwarped, np.tile(np.eye(3), (n_sections, 1, 1)), units, frame)
+        poses = joint_poses(unwarped, np.tile(np.eye(3), (n_sections, 1, 1)), units.groups, frame)
         transforms = [own.then(Transform.from_matrix(pose)) for own, pose in zip(transforms, poses, strict=True)]
     residuals = {
         edge: _through(Link(*edge, fit.sites, agreement.matches(edge, fit), 1), transforms).misfit
         for edge, fit in fits.items()
     }
     out_of_order = false_joins({k: own.posed(transforms[k]) for k, own in enumerate(patterns) if not bridged[k]})
-    return Solution(transforms, frame, agreement, bridged, residuals, named, ruled_out, out_of_order)
+    return Solution(transforms, frame, agreement, bridged, residuals, named, ruled_out, out_of_order, units.unclear)
 
 
 def _links(

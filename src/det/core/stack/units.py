@@ -1,6 +1,7 @@
 """Which sections share their units. Among those a change of size can be real; between the others it is converted."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from det.core.pose import homogeneous, scale_of
 
 from .graph import components, moved, similarity
 from .pairs import Edge, Outline, spacing_follows
+from .platforms import across_platforms, between_platforms, converted_already, pitch_steps
 from .poses import Link
 
 # Sections may really be this much larger than their neighbours; and if the cells' spacing says so, even more.
@@ -21,27 +23,71 @@ _CLEAR, _CLEAR_AMONG_FEW = 3.5, 12.0
 _FEW_SECTIONS = 4
 
 
-def find_units(
-    links: Mapping[Edge, Link],
-    outlines: Sequence[Outline],
-    freedom: Freedom,
-    guessed: Collection[Edge],
-    frame: int,
-    *,
-    is_exact: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each section, the number of the group whose units it shares, and its slight step from those of `frame`."""
-    if freedom.scalings == (False,):
-        return np.zeros(len(outlines), dtype=int), np.zeros(len(outlines))
-    changes = {edge: _change(link, outlines) for edge, link in links.items()}
-    groups = _unit_groups(changes, len(outlines), freedom, guessed)
-    joins = {edge[0]: change for edge, change in changes.items() if edge[0] - edge[1] == 1 and edge not in guessed}
-    return groups, _slight_steps(joins, outlines, groups, frame, is_exact=is_exact)
+@dataclass(frozen=True, eq=False)
+class Units:
+    """How the sections' sizes are to be read.
+
+    Attributes
+    ----------
+    groups
+        For each section, the number of the group with which it shares one fitted scale.
+    steps
+        For each section, the logarithm of a factor that is known from its spacing, within its group.
+    unclear
+        The joins where the layout or the pitch changes, and real growth cannot be told from other units.
+    """
+
+    groups: np.ndarray
+    steps: np.ndarray
+    unclear: Sequence[Edge] = ()
+
+    @classmethod
+    def of(
+        cls,
+        links: Mapping[Edge, Link],
+        outlines: Sequence[Outline],
+        freedom: Freedom,
+        guessed: Collection[Edge],
+        frame: int,
+        *,
+        is_exact: bool,
+    ) -> "Units":
+        """In the units of section `frame`. Unless that `is_exact`, it may have shrunk."""
+        n_sections = len(outlines)
+        if freedom.scalings == (False,):
+            return cls(np.zeros(n_sections, dtype=int), np.zeros(n_sections))
+        changes = {edge: _change(link, outlines) for edge, link in links.items()}
+        measured = [edge for edge in changes if edge not in guessed]
+        steps = pitch_steps({edge: changes[edge] for edge in measured}, outlines)
+        changes = {edge: change + steps[edge[1]] - steps[edge[0]] for edge, change in changes.items()}
+        outlines = [replace(own, spacing=own.spacing * np.exp(step)) for own, step in zip(outlines, steps, strict=True)]
+
+        groups, unclear = _groups(changes, outlines, freedom, guessed)
+        joins = {edge[0]: changes[edge] for edge in measured if edge[0] - edge[1] == 1}
+        steps += _slight_steps(joins, outlines, groups)
+        # A first section that differs a little from all the rest has more likely shrunk than been in other units.
+        is_odd = n_sections > 2 and np.ptp(steps[1:]) < _LEAST_STEP < abs(steps[0] - steps[1]) < _REAL_GROWTH
+        has_shrunk = is_odd and frame == 0 and not is_exact and groups[0] == groups[1]
+        return cls(groups, steps - steps[1 if has_shrunk else frame], unclear)
+
+    def applied(self, poses: np.ndarray, outlines: Sequence[Outline], frame: int) -> np.ndarray:
+        """The poses in the frame of one section, each resized about its centre to its group's scale and its step."""
+        poses = np.linalg.solve(poses[frame], poses)
+        poses[frame] = np.eye(3)
+        scales = scale_of(poses[:, :2, :2]) / np.exp(self.steps)
+        for k, outline in enumerate(outlines):
+            members = self.groups == self.groups[k]
+            factor = (1.0 if members[frame] else np.median(scales[members])) / scales[k]
+            centre = moved(poses[k], outline.sites).mean(0)
+            poses[k] = homogeneous(factor * np.eye(2), (1 - factor) * centre) @ poses[k]
+        return poses
 
 
-def _unit_groups(
-    changes: Mapping[Edge, np.ndarray], n_sections: int, freedom: Freedom, guessed: Collection[Edge]
-) -> np.ndarray:
+def _groups(
+    changes: Mapping[Edge, np.ndarray], outlines: Sequence[Outline], freedom: Freedom, guessed: Collection[Edge]
+) -> tuple[np.ndarray, list[Edge]]:
+    """`Units.groups` and `Units.unclear`."""
+    n_sections = len(outlines)
     alike = [edge for edge, change in changes.items() if not _differ(*change, is_measured=edge not in guessed)]
     sizes_match = freedom.scalings == (True,)
     if freedom.is_scale_implied:
@@ -49,13 +95,26 @@ def _unit_groups(
         alike = [edge for edge in alike if edge in guessed or abs(changes[edge][0]) <= _REAL_GROWTH]
         growth, spacing = np.reshape([changes[edge] for edge in alike if edge not in guessed], (-1, 2)).T
         sizes_match = n_sections == 2 or spacing_follows(growth @ growth + 1e-18, growth @ spacing)
-    return components(n_sections, (edge for edge in alike if edge in guessed or not sizes_match))
+    if sizes_match:
+        return components(n_sections, (edge for edge in alike if edge in guessed)), []
+
+    mixed = between_platforms({edge: changes[edge] for edge in changes if edge not in guessed}, outlines)
+    alike = [*{*alike}.difference(mixed), *across_platforms(outlines, changes)]
+    alike += converted_already({edge: changes[edge][0] for edge in mixed}, components(n_sections, alike))
+    groups = components(n_sections, alike)
+
+    def is_unclear(edge: Edge, growth: float, spacing: float) -> bool:
+        is_converted = groups[edge[0]] != groups[edge[1]]
+        if edge in mixed:
+            return is_converted and abs(growth) < _REAL_GROWTH
+        return not is_converted and abs(spacing) > _LEAST_STEP and all(outlines[k].layout == "array" for k in edge)
+
+    joins = [edge for edge in changes if edge[0] - edge[1] == 1 and n_sections > 2]
+    return groups, [edge for edge in joins if is_unclear(edge, *changes[edge])]
 
 
-def _slight_steps(
-    joins: Mapping[int, np.ndarray], outlines: Sequence[Outline], units: np.ndarray, frame: int, *, is_exact: bool
-) -> np.ndarray:
-    """For each section, the logarithm of the factor that undoes a slight difference from the units of `frame`.
+def _slight_steps(joins: Mapping[int, np.ndarray], outlines: Sequence[Outline], units: np.ndarray) -> np.ndarray:
+    """For each section, the logarithm of the factor that undoes a slight difference from the first one's units.
 
     By its size alone, a batch that was scanned at another resolution, or an end that shrank, would pass for growth.
     But the cells' spacing takes the same step there, and is level on both sides.
@@ -66,7 +125,7 @@ def _slight_steps(
     if len(outlines) == 3 and steps == {1, 2} and abs(spacings[0] - spacings[2]) < _LEAST_STEP:
         # So few sizes cannot tell an odd section from a rounded organ, but the spacing can.
         factors[1] = spacings[::2].mean() - spacings[1]
-        return factors - factors[frame]
+        return factors
     # Two steps in a row are a slope, or one odd section, whose neighbours give it a better size than its spacing.
     steps = {k for k in steps if not steps & {k - 1, k + 1}}
     is_rounded = {1, len(outlines) - 1} <= steps  # both ends differ, as an organ's tips do
@@ -79,22 +138,7 @@ def _slight_steps(
     for cut, step in zip(cuts, -np.diff([np.median(run) for run in runs]), strict=True):
         if cut in steps and abs(step) > least and _is_a_step(joins[cut][0], step):
             factors[cut:] += step
-    # A first section that differs from all the rest has more likely shrunk than been measured in other units.
-    return factors - factors[1 if frame == 0 and not is_exact else frame]
-
-
-def in_shared_units(
-    poses: np.ndarray, units: np.ndarray, steps: np.ndarray, outlines: Sequence[Outline], frame: int
-) -> np.ndarray:
-    """The poses in the frame of one section, each resized about its centre to its group's scale, and by its step."""
-    poses = np.linalg.solve(poses[frame], poses)
-    poses[frame] = np.eye(3)
-    scales = scale_of(poses[:, :2, :2])
-    for k, outline in enumerate(outlines):
-        factor = (1.0 if units[k] == units[frame] else np.median(scales[units == units[k]])) / scales[k]
-        factor *= np.exp(steps[k])
-        poses[k] = homogeneous(factor * np.eye(2), (1 - factor) * moved(poses[k], outline.sites).mean(0)) @ poses[k]
-    return poses
+    return factors
 
 
 def _change(link: Link, outlines: Sequence[Outline]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What comes of a solved stack: its tables and warnings, each section's slots, and the files."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ from det.core.transform import Transform
 
 from .basis import StackBasis, on_one_basis, values_of
 from .cluster import collect, task_name
+
+logger = logging.getLogger("det")
 
 _MEND = "pass landmarks={(name, other_name): (points, other_points)}, or guide_key= with an annotation that all have"
 _RULED_OUT = {
@@ -63,11 +66,7 @@ def sections_table(names: Sequence[str], z: np.ndarray, solution: Solution, doub
 
 def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]:
     """Each warning, and the sections that it is about."""
-    doubts, bridged = {}, np.flatnonzero(solution.bridged).tolist()
-
-    def between(edges: Sequence[Edge]) -> str:
-        return "; ".join(f"{names[target]!r} and {names[source]!r}" for source, target in sorted(edges))
-
+    doubts, bridged, between = {}, np.flatnonzero(solution.bridged).tolist(), partial(_between, names)
     for option, cause in _RULED_OUT.items():
         if joins := [edge for edge, options in solution.ruled_out.items() if option in options]:
             doubts[
@@ -109,6 +108,20 @@ def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]
             f"{_MEND}."
         ] = {k for edge in unconfirmed for k in edge}
     return doubts
+
+
+def report_units(names: Sequence[str], solution: Solution) -> None:
+    """Log a warning where real growth cannot be told from a change of units."""
+    if solution.unclear_units:
+        logger.warning(
+            "The points' layout or pitch changes between %s, and the data cannot tell other units from real growth "
+            "there. Check those sections' sizes, or bring all into one unit and pass scale=False.",
+            _between(names, solution.unclear_units),
+        )
+
+
+def _between(names: Sequence[str], edges: Sequence[Edge]) -> str:
+    return "; ".join(f"{names[target]!r} and {names[source]!r}" for source, target in sorted(edges))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,34 @@
+"""Stacks of arrays that were scanned at other resolutions, and stacks of two platforms."""
+
+import logging
+
+import numpy as np
+import pytest
+from stacks import area_changes, as_array, deal, disturb, errors, radius
+
+import det
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.filterwarnings("ignore:The pose is un")
+@pytest.mark.parametrize("series", ["her2st_A", "st_breast", "stereoseq_fly_sections"])
+def test_the_resolution_of_each_scan_does_not_matter(series, shared, section):
+    sections = [section(f"{series}/{path.stem}") for path in sorted((shared / "data/sections" / series).glob("*.h5ad"))]
+    det.tl.align_stack(sections, key_added="truth")
+    for own, factor in zip(sections, [1, 1.25, 0.85, 1.1, 0.7, 0.8], strict=False):
+        own.obsm["pixels"] = factor * own.obsm["spatial"]
+    det.tl.align_stack(sections, spatial_key="pixels")
+    assert np.abs(area_changes(sections)).max() < 0.05
+
+
+@pytest.mark.parametrize(("factor", "is_unclear"), [(1, False), (0.8, True), (1.6, False)])
+def test_arrays_between_sections_of_cells_get_their_units(factor, is_unclear, section, caplog):
+    sections = disturb(deal(section("xenium_mouse_brain/ctx_hp"), 6))
+    for k in (1, 3, 5):
+        sections[k] = as_array(sections[k], radius(sections[k].obsm["truth"]) / 8)
+        sections[k].obsm["spatial"] *= factor
+    with caplog.at_level(logging.WARNING, "det"):
+        det.tl.align_stack(sections)
+    assert errors(sections).max() < 0.05
+    assert ("layout or pitch changes between '0' and '1'; '1' and '2'" in caplog.text) == is_unclear
