@@ -58,7 +58,7 @@ ARRAYS = {
     "cells, then arrays": range(N_PARTS // 2, N_PARTS),
 }
 HARDSHIPS = ("none", "ellipsoid", "ellipsoid, no warp", "cone", "shrunken", "shrunken end", "rescanned")
-HARDSHIPS += ("few cells", "noisy cells", "few genes", *ARRAYS)
+HARDSHIPS += ("few cells", "noisy cells", "few genes", "cells, then sparser cells", *ARRAYS)
 MISTAKES = ("none", "two neighbours swapped", "one moved by 3 or more", "alphabetical", "shuffled")
 LARGE = ("xenium_mouse_brain/ctx_hp", "slideseq_ovary/1h")
 SERIES = ("her2st_A", "her2st_H", "st_breast", "stereoseq_fly_sections")
@@ -178,6 +178,11 @@ def under_hardship(whole: ad.AnnData, hardship: str, seed: int) -> list[float]:
     elif hardship == "rescanned":
         for section in sections[rng.integers(2, N_PARTS - 1) :]:
             section.obsm["spatial"] *= 1.2
+    elif hardship == "cells, then sparser cells":
+        factor = rng.choice([0.7, 1.5])
+        for k in range(N_PARTS // 2, N_PARTS):
+            sections[k] = sections[k][::3].copy()
+            sections[k].obsm["spatial"] *= factor
     elif hardship in ARRAYS:
         side = stacks.radius(whole.obsm["spatial"]) / 6
         factors = np.exp(np.r_[0, rng.uniform(-0.5, 0.5, N_PARTS - 1)])

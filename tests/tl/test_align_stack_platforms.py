@@ -1,10 +1,11 @@
 """Stacks of arrays that were scanned at other resolutions, and stacks of two platforms."""
 
 import logging
+import warnings
 
 import numpy as np
 import pytest
-from stacks import area_changes, as_array, deal, disturb, errors, radius
+from stacks import area_changes, as_array, deal, disturb, errors, radius, resized, table
 
 import det
 
@@ -32,3 +33,30 @@ def test_arrays_between_sections_of_cells_get_their_units(factor, is_unclear, se
         det.tl.align_stack(sections)
     assert errors(sections).max() < 0.05
     assert ("layout or pitch changes between '0' and '1'; '1' and '2'" in caplog.text) == is_unclear
+
+
+@pytest.mark.parametrize("others", [(1, 3, 5), (3, 4, 5)])
+@pytest.mark.parametrize("factor", [0.75, 1.54])
+def test_sparser_cells_in_other_units_are_converted(others, factor, section):
+    sections = disturb(deal(section("xenium_mouse_brain/ctx_hp")[::2], 6))
+    for k in others:
+        sections[k] = sections[k][::3].copy()
+        sections[k].obsm["spatial"] *= factor
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", det.AlignmentWarning)
+        det.tl.align_stack(sections)
+    assert errors(sections).max() < 0.05
+
+
+def test_a_jump_in_size_that_is_kept_is_named_and_both_mends_work(section, tmp_path):
+    sections = disturb(resized(deal(section("xenium_mouse_brain/ctx_hp")[::2], 6), [1, 1, 1, 0.6, 0.6, 0.6]), warp=0.02)
+    with pytest.warns(det.AlignmentWarning, match="The size jumps between '2' and '3', more"):
+        det.tl.align_stack(sections, cache_dir=tmp_path)
+    assert table(sections[0], "sections")["doubtful"].tolist() == [k in (2, 3) for k in range(6)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", det.AlignmentWarning)
+        det.tl.align_stack(sections, z_spacing=[0, 1, 2, 12, 13, 14], cache_dir=tmp_path)
+        assert np.abs(area_changes(sections)).max() < 0.05
+        det.tl.align_stack(sections, scale=True)
+    radii = [radius(own.obsm["spatial_aligned"]) for own in sections]
+    assert np.ptp(radii) < 0.05 * np.mean(radii)

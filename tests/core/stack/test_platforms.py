@@ -29,7 +29,7 @@ def solved(platforms, factors, sizes=None, scale="auto", frame=0):
     outlines = [Outline.of(f * disc(SAMPLINGS[p], s)) for p, f, s in zip(platforms, factors, sizes, strict=True)]
     lengths, places = np.multiply(factors, sizes), disc(CELLS)[:200]
     links = {(a, b): Link(a, b, lengths[a] * places, lengths[b] * places, 1) for a, b in neighbours(len(factors))}
-    units = Units.of(links, outlines, Freedom("nonrigid", scale, "auto"), (), frame, is_exact=frame != 0)
+    units = Units.of(links, outlines, Freedom("nonrigid", scale, "auto"), (), (), frame, is_exact=frame != 0)
     matched = np.array([np.diag([1 / length, 1 / length, 1]) for length in lengths])
     poses = joint_poses([*links.values()], units.applied(matched, outlines, frame), units.groups, frame)
     return scale_of(poses[:, :2, :2]) * factors, units.unclear
@@ -107,5 +107,5 @@ def test_an_unclear_layout_is_no_other_platform():
     links = {(a, b): Link(a, b, lengths[a] * places, lengths[b] * places, 1) for a, b in neighbours(3)}
     for layout, groups in [("unclear", [0, 0, 0]), ("array", [0, 0, 1])]:
         outlines[2] = replace(outlines[2], layout=layout)
-        units = Units.of(links, outlines, Freedom("nonrigid", "auto", "auto"), (), 0, is_exact=False)
+        units = Units.of(links, outlines, Freedom("nonrigid", "auto", "auto"), (), (), 0, is_exact=False)
         assert units.groups.tolist() == groups

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from det.core.points import radius_of, rms_distance
-from det.core.pose import homogeneous, plane_rotation
+from det.core.pose import homogeneous, plane_rotation, scale_of
 
-from .graph import moved
+from .graph import moved, similarity
 
 _N_ROUNDS = 6
 _LEAST_MISFIT = 0.005  # of the radius: pairs that fit this well are not told apart
@@ -31,6 +31,11 @@ class Link:
         return replace(
             self, sites=moved(poses[self.source], self.sites), matches=moved(poses[self.target], self.matches)
         )
+
+    @property
+    def growth(self) -> float:
+        """The logarithm of the target's size over the source's."""
+        return float(np.log(scale_of(similarity(self.sites, self.matches)[:2, :2])))
 
     @property
     def misfit(self) -> float:

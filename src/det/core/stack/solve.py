@@ -12,6 +12,7 @@ from det.core.transform import Transform
 from .folds import folded_sections
 from .gaps import split_sections
 from .graph import TORN_SAY, Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of
+from .jumps import jumps_in_size
 from .order import false_joins
 from .pairs import Edge, Outline, PairFit
 from .patterns import Pattern
@@ -45,6 +46,8 @@ class Solution:
         The joins that a far smoother order of the sections would cut.
     unclear_units
         The joins where the layout or the pitch changes, and the units may or may not.
+    jumps
+        The joins at which the result's size jumps as no organ's does.
     """
 
     transforms: list[Transform]
@@ -56,6 +59,7 @@ class Solution:
     ruled_out: Mapping[Edge, list[str]] = field(default_factory=dict)
     out_of_order: Sequence[Edge] = ()
     unclear_units: Sequence[Edge] = ()
+    jumps: Sequence[Edge] = ()
 
 
 def solve_stack(
@@ -82,7 +86,9 @@ def solve_stack(
     bridged = np.bincount(parts)[parts] == 1
     frame = int(bridged.argmin()) if reference is None else reference
 
-    units = Units.of(links, outlines, freedom, agreement.guessed, frame, is_exact=reference is not None)
+    sized = [edge for edge in trusted if edge not in agreement.nested]  # a nested pose measures no growth
+    jumps = jumps_in_size({edge: links[edge].growth for edge in sized}, _in_gaps(z))
+    units = Units.of(links, outlines, freedom, agreement.guessed, jumps, frame, is_exact=reference is not None)
     poses = joint_poses([*links.values()], units.applied(agreement.poses, outlines, frame), units.groups, frame)
     folded, ruled_out = folded_sections(outlines, (links[edge] for edge in trusted)), ruled_out_joins(fits)
     damaged = _split(outlines, poses, parts).union(torn, folded, with_loose_piece(n_sections, fits))
@@ -119,8 +125,12 @@ def solve_stack(
         edge: _through(Link(*edge, fit.sites, agreement.matches(edge, fit), 1), transforms).misfit
         for edge, fit in fits.items()
     }
+    jumps = jumps_in_size({edge: _through(links[edge], transforms).growth for edge in sized}, _in_gaps(z))
+    jumps = [edge for edge in jumps if edge[0] - edge[1] == 1 and edge not in ruled_out]
     out_of_order = false_joins({k: own.posed(transforms[k]) for k, own in enumerate(patterns) if not bridged[k]})
-    return Solution(transforms, frame, agreement, bridged, residuals, named, ruled_out, out_of_order, units.unclear)
+    return Solution(
+        transforms, frame, agreement, bridged, residuals, named, ruled_out, out_of_order, units.unclear, jumps
+    )
 
 
 def _links(

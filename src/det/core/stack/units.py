@@ -8,7 +8,7 @@ import numpy as np
 from det.core.freedom import Freedom
 from det.core.pose import homogeneous, scale_of
 
-from .graph import components, moved, similarity
+from .graph import components, moved
 from .pairs import Edge, Outline, spacing_follows
 from .platforms import across_platforms, between_platforms, converted_already, pitch_steps
 from .poses import Link
@@ -48,6 +48,7 @@ class Units:
         outlines: Sequence[Outline],
         freedom: Freedom,
         guessed: Collection[Edge],
+        jumps: Collection[Edge],
         frame: int,
         *,
         is_exact: bool,
@@ -62,7 +63,7 @@ class Units:
         changes = {edge: change + steps[edge[1]] - steps[edge[0]] for edge, change in changes.items()}
         outlines = [replace(own, spacing=own.spacing * np.exp(step)) for own, step in zip(outlines, steps, strict=True)]
 
-        groups, unclear = _groups(changes, outlines, freedom, guessed)
+        groups, unclear = _groups(changes, outlines, freedom, guessed, jumps)
         joins = {edge[0]: changes[edge] for edge in measured if edge[0] - edge[1] == 1}
         steps += _slight_steps(joins, outlines, groups)
         # A first section that differs a little from all the rest has more likely shrunk than been in other units.
@@ -84,7 +85,11 @@ class Units:
 
 
 def _groups(
-    changes: Mapping[Edge, np.ndarray], outlines: Sequence[Outline], freedom: Freedom, guessed: Collection[Edge]
+    changes: Mapping[Edge, np.ndarray],
+    outlines: Sequence[Outline],
+    freedom: Freedom,
+    guessed: Collection[Edge],
+    jumps: Collection[Edge],
 ) -> tuple[np.ndarray, list[Edge]]:
     """`Units.groups` and `Units.unclear`."""
     n_sections = len(outlines)
@@ -98,8 +103,9 @@ def _groups(
     if sizes_match:
         return components(n_sections, (edge for edge in alike if edge in guessed)), []
 
-    mixed = between_platforms({edge: changes[edge] for edge in changes if edge not in guessed}, outlines)
-    alike = [*{*alike}.difference(mixed), *across_platforms(outlines, changes)]
+    mixed = between_platforms({edge: change for edge, change in changes.items() if edge not in guessed}, outlines)
+    respaced = [edge for edge in jumps if _is_respaced(*changes[edge])]
+    alike = [*{*alike}.difference(mixed, respaced), *across_platforms(outlines, changes)]
     alike += converted_already({edge: changes[edge][0] for edge in mixed}, components(n_sections, alike))
     groups = components(n_sections, alike)
 
@@ -143,12 +149,16 @@ def _slight_steps(joins: Mapping[int, np.ndarray], outlines: Sequence[Outline], 
 
 def _change(link: Link, outlines: Sequence[Outline]) -> np.ndarray:
     """The logarithms of the target's size and of its cells' spacing, each over the source's."""
-    growth = scale_of(similarity(link.sites, link.matches)[:2, :2])
-    return np.log([growth, outlines[link.target].spacing / outlines[link.source].spacing])
+    return np.array([link.growth, np.log(outlines[link.target].spacing / outlines[link.source].spacing)])
 
 
 def _is_a_step(growth: float, spacing: float) -> bool:
     return bool(abs(spacing) > _LEAST_STEP and abs(growth - spacing) < _FOLLOWS * abs(spacing))
+
+
+def _is_respaced(growth: float, spacing: float) -> bool:
+    """Whether a jump in size is one of units, and no slight step. Where sections were lost, the spacing stays."""
+    return abs(spacing) > _SAME_SPACING and (abs(growth) > _REAL_GROWTH or not _is_a_step(growth, spacing))
 
 
 def _differ(growth: float, spacing: float, *, is_measured: bool) -> bool:

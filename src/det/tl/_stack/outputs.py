@@ -78,6 +78,12 @@ def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]
             "expression changes far more smoothly. A wrong order gives a wrong z, and bends sections towards false "
             "neighbours. Check it against your records, and pass order=. For replicates, ignore this."
         ] = {k for edge in solution.out_of_order for k in edge}
+    if solution.jumps:
+        doubts[
+            f"The size jumps between {between(solution.jumps)}, more abruptly than an organ's does, and is kept so. "
+            "If the units differ there, convert them, or pass scale=True. If sections were lost, give each one's z "
+            "as z_spacing."
+        ] = {k for edge in solution.jumps for k in edge}
     if bridged:
         doubts[
             f"No neighbour matches {', '.join(repr(names[k]) for k in bridged)} better than chance. Each such section "
