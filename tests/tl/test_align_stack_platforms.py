@@ -48,7 +48,7 @@ def test_sparser_cells_in_other_units_are_converted(others, factor, section):
     assert errors(sections).max() < 0.05
 
 
-def test_a_jump_in_size_that_is_kept_is_named_and_both_mends_work(section, tmp_path):
+def test_a_jump_in_size_that_is_kept_is_named_and_the_mends_work(section, tmp_path):
     sections = disturb(resized(deal(section("xenium_mouse_brain/ctx_hp")[::2], 6), [1, 1, 1, 0.6, 0.6, 0.6]), warp=0.02)
     with pytest.warns(det.AlignmentWarning, match="The size jumps between '2' and '3', more"):
         det.tl.align_stack(sections, cache_dir=tmp_path)
@@ -57,6 +57,7 @@ def test_a_jump_in_size_that_is_kept_is_named_and_both_mends_work(section, tmp_p
         warnings.simplefilter("error", det.AlignmentWarning)
         det.tl.align_stack(sections, z_spacing=[0, 1, 2, 12, 13, 14], cache_dir=tmp_path)
         assert np.abs(area_changes(sections)).max() < 0.05
+        det.tl.align_stack(sections, scale=False)
         det.tl.align_stack(sections, scale=True)
     radii = [radius(own.obsm["spatial_aligned"]) for own in sections]
     assert np.ptp(radii) < 0.05 * np.mean(radii)

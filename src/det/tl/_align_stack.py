@@ -128,7 +128,7 @@ def align_stack(
     -----
     det.AlignmentWarning
         If a section matches no neighbour or seems torn or folded, the sections seem out of order, the stack breaks,
-        a pose is undecided or unconfirmed, or the options rule out a far better one.
+        the size jumps, a pose is undecided or unconfirmed, or the options rule out a far better one.
 
     Examples
     --------

@@ -87,6 +87,8 @@ def solve_stack(
     frame = int(bridged.argmin()) if reference is None else reference
 
     sized = [edge for edge in trusted if edge not in agreement.nested]  # a nested pose measures no growth
+    if freedom.scalings == (False,):
+        sized = []  # the user vouches for the sizes
     jumps = jumps_in_size({edge: links[edge].growth for edge in sized}, _in_gaps(z))
     units = Units.of(links, outlines, freedom, agreement.guessed, jumps, frame, is_exact=reference is not None)
     poses = joint_poses([*links.values()], units.applied(agreement.poses, outlines, frame), units.groups, frame)
