@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .pairs import Edge, Outline
+from .pairs import Edge, Layout, Outline
 
 # All are logarithms of ratios.
 _SAME_PITCH = np.log(1.04)  # a real array's varies less
@@ -22,6 +22,11 @@ _FOLLOWS = 0.25  # of a change of pitch, by which the size must change too: a we
 _LEAST_IN_A_TAPER = 5
 
 
+def layouts_of(edge: Edge, outlines: Sequence[Outline]) -> set[Layout]:
+    """Those of a pair's two sections."""
+    return {outlines[k].layout for k in edge}
+
+
 def pitch_steps(changes: Mapping[Edge, np.ndarray], outlines: Sequence[Outline]) -> np.ndarray:
     """For each section, the logarithm of the factor that gives it the first array's pitch, if the sizes follow it.
 
@@ -29,7 +34,8 @@ def pitch_steps(changes: Mapping[Edge, np.ndarray], outlines: Sequence[Outline])
     """
     steps, arrays = np.zeros(len(outlines)), [k for k, own in enumerate(outlines) if own.layout == "array"]
     pitches = np.log([outlines[k].spacing for k in arrays])
-    uneven = [change for edge, change in changes.items() if {*edge} <= {*arrays} and abs(change[1]) > _SAME_PITCH]
+    of_arrays = [change for edge, change in changes.items() if layouts_of(edge, outlines) == {"array"}]
+    uneven = [change for change in of_arrays if abs(change[1]) > _SAME_PITCH]
     growth, pitch = np.reshape(uneven, (-1, 2)).T
     sizes_follow = growth @ pitch > _FOLLOWS * pitch @ pitch
     if sizes_follow and (np.abs(growth - pitch) < _SURELY_OTHER_PITCH).all() and not _tapers(pitches):
@@ -50,7 +56,7 @@ def between_platforms(changes: Mapping[Edge, np.ndarray], outlines: Sequence[Out
     """The pairs of an array and cells, or of arrays with different pitches."""
 
     def differ(edge: Edge, growth: float, spacing: float) -> bool:
-        layouts = {outlines[k].layout for k in edge}
+        layouts = layouts_of(edge, outlines)
         has_other_pitch = abs(spacing) > _SAME_SPACING and abs(growth - spacing) > _LIKELY_OTHER_PITCH
         return layouts == {"array", "cells"} or (layouts == {"array"} and has_other_pitch)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,7 +33,7 @@ class Link:
             self, sites=moved(poses[self.source], self.sites), matches=moved(poses[self.target], self.matches)
         )
 
-    @property
+    @cached_property
     def growth(self) -> float:
         """The logarithm of the target's size over the source's."""
         return float(np.log(scale_of(similarity(self.sites, self.matches)[:2, :2])))

@@ -10,7 +10,7 @@ from det.core.pose import homogeneous, scale_of
 
 from .graph import components, moved
 from .pairs import Edge, Outline, spacing_follows
-from .platforms import across_platforms, between_platforms, converted_already, pitch_steps
+from .platforms import across_platforms, between_platforms, converted_already, layouts_of, pitch_steps
 from .poses import Link
 
 # Sections may really be this much larger than their neighbours; and if the cells' spacing says so, even more.
@@ -113,7 +113,7 @@ def _groups(
         is_converted = groups[edge[0]] != groups[edge[1]]
         if edge in mixed:
             return is_converted and abs(growth) < _REAL_GROWTH
-        return not is_converted and abs(spacing) > _LEAST_STEP and all(outlines[k].layout == "array" for k in edge)
+        return not is_converted and abs(spacing) > _LEAST_STEP and layouts_of(edge, outlines) == {"array"}
 
     joins = [edge for edge in changes if edge[0] - edge[1] == 1 and n_sections > 2]
     return groups, [edge for edge in joins if is_unclear(edge, *changes[edge])]
