@@ -22,3 +22,11 @@ def shared():
 def section(shared):
     """Read a real section anew: `section("starmap_mpfc/BZ5")`."""
     return lambda name: ad.read_h5ad(shared / "data" / "sections" / f"{name}.h5ad")
+
+
+@pytest.fixture
+def series(shared, section):
+    """Reads all the real sections of one folder, in order."""
+    return lambda name: [
+        section(f"{name}/{path.stem}") for path in sorted((shared / "data/sections" / name).glob("*.h5ad"))
+    ]

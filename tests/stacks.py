@@ -1,12 +1,14 @@
 """Stacks whose truth is known, and how far an alignment is from it."""
 
+import warnings
 from functools import cache
 from types import SimpleNamespace
 
 import anndata as ad
 import numpy as np
 import scipy.sparse as sp
-from scipy.spatial import ConvexHull
+import shapely
+from scipy.spatial import ConvexHull, KDTree
 from splits import turned
 
 import det
@@ -110,6 +112,31 @@ def cut(adata, count, axis):
     return sections
 
 
+def traced(points, size, *, slip=0.01, rng=0):
+    """The outline that a photograph would give of cells at their true places, without holes or narrow bays.
+
+    It is bent and shifted by `slip` times `size`, the stack's radius.
+    """
+    rng, brush = np.random.default_rng(rng), 0.1 * size
+    cell = np.median(KDTree(points).query(points, [2])[0]) / 2
+    # Inner cells do not change the outline, and would only take time.
+    on_the_rim = shapely.concave_hull(shapely.multipoints(points), ratio=0.05) if len(points) > 3000 else None
+    painted = shapely.union_all(shapely.buffer(on_the_rim or shapely.points(points), brush, quad_segs=4))
+    outline = shapely.union_all(shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(painted))))
+    waves, phases, headings = rng.normal(0, 4 / size, (2, 12)), rng.uniform(0, 2 * np.pi, 12), rng.normal(size=(12, 2))
+    shift = rng.normal(0, np.sqrt(0.5), 2)
+    return shapely.transform(
+        outline.buffer(cell - brush),
+        lambda xy: xy + slip * size * (np.sin(xy @ waves + phases) @ headings / np.sqrt(12) + shift),
+    )
+
+
+def block_faces(sections, *, slip=0.01, rng=0):
+    """Each disturbed section's `traced` outline, in the frame of the truth."""
+    rng, size = np.random.default_rng(rng), radius(np.vstack([section.obsm["truth"] for section in sections]))
+    return [traced(section.obsm["truth"], size, slip=slip, rng=rng) for section in sections]
+
+
 def generated(count, n_cells=600):
     """Sections of generated tissue in one frame."""
     return [det.datasets.synthetic(n_cells=n_cells, rng=k)[1] for k in range(count)]
@@ -128,6 +155,12 @@ def small(count=4):
 def quickly(sections, **options):
     """A rough alignment that takes little work: for tests of what goes in and what comes out."""
     return det.tl.align_stack(sections, **(QUICK | options))
+
+
+def without_warning(sections, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", det.AlignmentWarning)
+        det.tl.align_stack(sections, **options)
 
 
 @cache
@@ -188,6 +221,12 @@ def errors(sections, key="spatial_aligned"):
         (each.obsm[key] - aligned.mean(0)) @ left @ right + truth.mean(0) - each.obsm["truth"] for each in sections
     ]
     return np.array([np.sqrt((miss**2).sum(1).mean()) for miss in misses]) / radius(truth)
+
+
+def errors_in_place(sections, key="spatial_aligned"):
+    """The errors with no fit at all, of a result that should be in the truth's frame."""
+    misses = [np.sqrt(((each.obsm[key] - each.obsm["truth"]) ** 2).sum(1).mean()) for each in sections]
+    return np.array(misses) / radius(np.vstack([each.obsm["truth"] for each in sections]))
 
 
 def errors_of_shape(sections, key="spatial_aligned"):

@@ -1,11 +1,10 @@
 """Stacks of arrays that were scanned at other resolutions, and stacks of two platforms."""
 
 import logging
-import warnings
 
 import numpy as np
 import pytest
-from stacks import area_changes, as_array, deal, disturb, errors, radius, resized, table
+from stacks import area_changes, as_array, deal, disturb, errors, radius, resized, table, without_warning
 
 import det
 
@@ -13,9 +12,9 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.filterwarnings("ignore:The pose is un")
-@pytest.mark.parametrize("series", ["her2st_A", "st_breast", "stereoseq_fly_sections"])
-def test_the_resolution_of_each_scan_does_not_matter(series, shared, section):
-    sections = [section(f"{series}/{path.stem}") for path in sorted((shared / "data/sections" / series).glob("*.h5ad"))]
+@pytest.mark.parametrize("name", ["her2st_A", "st_breast", "stereoseq_fly_sections"])
+def test_the_resolution_of_each_scan_does_not_matter(name, series):
+    sections = series(name)
     det.tl.align_stack(sections, key_added="truth")
     for own, factor in zip(sections, [1, 1.25, 0.85, 1.1, 0.7, 0.8], strict=False):
         own.obsm["pixels"] = factor * own.obsm["spatial"]
@@ -42,9 +41,7 @@ def test_sparser_cells_in_other_units_are_converted(others, factor, section):
     for k in others:
         sections[k] = sections[k][::3].copy()
         sections[k].obsm["spatial"] *= factor
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", det.AlignmentWarning)
-        det.tl.align_stack(sections)
+    without_warning(sections)
     assert errors(sections).max() < 0.05
 
 
@@ -53,11 +50,9 @@ def test_a_jump_in_size_that_is_kept_is_named_and_the_mends_work(section, tmp_pa
     with pytest.warns(det.AlignmentWarning, match="The size jumps between '2' and '3', more"):
         det.tl.align_stack(sections, cache_dir=tmp_path)
     assert table(sections[0], "sections")["doubtful"].tolist() == [k in (2, 3) for k in range(6)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", det.AlignmentWarning)
-        det.tl.align_stack(sections, z_spacing=[0, 1, 2, 12, 13, 14], cache_dir=tmp_path)
-        assert np.abs(area_changes(sections)).max() < 0.05
-        det.tl.align_stack(sections, scale=False)
-        det.tl.align_stack(sections, scale=True)
+    without_warning(sections, z_spacing=[0, 1, 2, 12, 13, 14], cache_dir=tmp_path)
+    assert np.abs(area_changes(sections)).max() < 0.05
+    without_warning(sections, scale=False)
+    without_warning(sections, scale=True)
     radii = [radius(own.obsm["spatial_aligned"]) for own in sections]
     assert np.ptp(radii) < 0.05 * np.mean(radii)

@@ -1,7 +1,5 @@
 """The default settings, on stacks whose truth is known and on real series."""
 
-import warnings
-
 import numpy as np
 import pytest
 from stacks import (
@@ -19,17 +17,12 @@ from stacks import (
     scrambled,
     table,
     tear,
+    without_warning,
 )
 
 import det
 
 pytestmark = pytest.mark.slow
-
-
-def without_warning(sections, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", det.AlignmentWarning)
-        det.tl.align_stack(sections, **options)
 
 
 def test_twelve_shares_of_one_section(shared, section):
@@ -209,9 +202,9 @@ def test_landmarks_place_a_section_without_expression():
 
 
 @pytest.mark.filterwarnings("ignore:The pose is un")
-@pytest.mark.parametrize("series", ["her2st_A", "st_breast", "stereoseq_fly_sections"])
-def test_real_series_are_joined_unmirrored_and_keep_their_size(series, shared, section):
-    sections = [section(f"{series}/{path.stem}") for path in sorted((shared / "data/sections" / series).glob("*.h5ad"))]
+@pytest.mark.parametrize("name", ["her2st_A", "st_breast", "stereoseq_fly_sections"])
+def test_real_series_are_joined_unmirrored_and_keep_their_size(name, series):
+    sections = series(name)
     det.tl.align_stack(sections)
     pairs = table(sections[0], "pairs")
     assert pairs["used"][pairs["step"] == 1].all()

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from anndata import AnnData
 
+from det._adata.block_faces import read_block_faces
 from det._adata.coordinates import read_numbers
 from det._adata.expression import PerSlice, gene_keys, per_slice
 from det._adata.params import storable
@@ -22,6 +23,7 @@ from det.core.level import Level
 from det.core.parallel import threads
 from det.core.progress import progress_bar
 from det.core.register import check_options
+from det.core.stack.block.anchor import Block
 from det.core.stack.continuity import SecondOpinion
 from det.core.stack.graph import LONGEST_BRIDGE
 from det.core.stack.pairs import Edge
@@ -42,6 +44,7 @@ def align_stack(
     order: Iterable[Any] | None = None,
     reference: Any = None,
     z_spacing: float | Sequence[float] | Mapping[Any, float] = 1.0,
+    block_faces: Mapping[Any, Any] | Sequence[Any] | None = None,
     client: Any = None,
     cache_dir: str | os.PathLike[str] | None = None,
     out_dir: str | os.PathLike[str] | None = None,
@@ -86,6 +89,10 @@ def align_stack(
         the stack takes the position and units of its first section, and the mean shape of all.
     z_spacing
         The gap between sections, in the units of the result; or each section's z, by name or in the stack's order.
+    block_faces
+        The tissue's outline before each section was cut, as photographs of the block show it: shapely polygons or
+        n × 2 arrays of corners, all in one frame. A dict by name, or a list for the sections as they were given; not
+        all need one. The result is then in their frame and units, and keeps a slant or curve that sections alone lose.
     client
         A :class:`distributed.Client` that runs the pairs, with the same result. Its workers must see the files.
     cache_dir
@@ -128,7 +135,8 @@ def align_stack(
     -----
     det.AlignmentWarning
         If a section matches no neighbour or seems torn or folded, the sections seem out of order, the stack breaks,
-        the size jumps, a pose is undecided or unconfirmed, or the options rule out a far better one.
+        the size jumps, a pose is undecided or unconfirmed, or the options rule out a far better one; or if a block
+        face does not fit, or all do in several turns.
 
     Examples
     --------
@@ -146,6 +154,9 @@ def align_stack(
     sections = list_sections(adatas, library_key, order)
     names, z = [section.name for section in sections], read_z(z_spacing, sections)
     fixed = None if reference is None else find_section(sections, reference, "reference")
+    if block_faces is not None and reference is not None:
+        raise ValueError("block_faces and reference would each give the result its frame. Pass one of them.")
+    faces = {} if block_faces is None else read_block_faces(block_faces, sections)
     inputs = {"spatial_key": spatial_key, "use_rep": use_rep, "layer": layer, "gene_key": gene_key}
     keys = _keys(sections, {**inputs, "guide_key": guide_key})
     _check_call(sections, client, out_dir, copy)
@@ -166,7 +177,7 @@ def align_stack(
     with threads(n_jobs):
         with progress_bar(len(sections), "Reading sections", progress) as bar:
             found = survey(
-                sections, keys, key_added=key_added, label_key=label_key, cache=cache,
+                sections, keys, key_added=key_added, label_key=label_key, cache=cache, with_rims=bool(faces),
                 guide_alone=guide_key is not None and guide_weight == 1, advance=bar.update,
             )  # fmt: skip
         second_largest, largest = sorted(found.n_cells)[-2:]
@@ -177,7 +188,8 @@ def align_stack(
         fits = pairs.run()
         is_searched = not hierarchy and not prealigned
         second_opinion = SecondOpinion(found.outlines, pairs.read, freedom) if is_searched else None
-        solution = solve_stack(found.outlines, fits, z, freedom, fixed, second_opinion, pairs.patterns())
+        block = Block(found.rims, faces) if faces else None
+        solution = solve_stack(found.outlines, fits, z, freedom, fixed, second_opinion, pairs.patterns(), block)
         report_units(names, solution)
         doubts = find_doubts(names, solution)
         for doubt in doubts:

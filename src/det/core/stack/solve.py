@@ -9,6 +9,8 @@ from det.core.freedom import Freedom
 from det.core.stage import Stage
 from det.core.transform import Transform
 
+from .block.anchor import Anchoring, Block, anchored
+from .block.joins import Joins
 from .folds import folded_sections
 from .gaps import split_sections
 from .graph import TORN_SAY, Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of
@@ -48,6 +50,8 @@ class Solution:
         The joins where the layout or the pitch changes, and the units may or may not.
     jumps
         The joins at which the result's size jumps as no organ's does.
+    anchoring
+        What came of the block's faces, if there were any. The transforms then lead into the block's frame.
     """
 
     transforms: list[Transform]
@@ -60,6 +64,7 @@ class Solution:
     out_of_order: Sequence[Edge] = ()
     unclear_units: Sequence[Edge] = ()
     jumps: Sequence[Edge] = ()
+    anchoring: Anchoring | None = None
 
 
 def solve_stack(
@@ -70,10 +75,11 @@ def solve_stack(
     reference: int | None,
     second_opinion: Opinion | None = None,
     patterns: Sequence[Pattern] = (),
+    block: Block | None = None,
 ) -> Solution:
     """Solve for all sections. A `reference` keeps its coordinates; else the first good section gives the frame.
 
-    The sections' `patterns` serve only to check their order.
+    The sections' `patterns` serve only to check their order. A `block` gives the frame in the end.
     """
     n_sections, fits = len(outlines), dict(sorted(fits.items()))
     torn = torn_sections(n_sections, fits)
@@ -102,37 +108,72 @@ def solve_stack(
         for pose, outline in zip(poses, outlines, strict=True)
     ]
     if freedom.model in ("nonrigid", "affine") or freedom.is_scale_implied:
-        for part in np.unique(parts[~bridged]):
-            members = np.flatnonzero(parts == part).tolist()
-            if len(members) == 2 < np.bincount(parts).max():
-                continue  # cut off from the rest, two sections cannot tell distortion from real change
-            inner = [links[edge].under(poses) for edge in trusted if parts[edge[0]] == part]
-            stages = joint_warps(
-                [replace(link, source=members.index(link.source), target=members.index(link.target)) for link in inner],
-                [moved(poses[k], outlines[k].sites) for k in members],
-                _in_gaps(z[members]),
-                says[members],
-                np.isin(members, named),
-                bending=freedom.model == "nonrigid",
-                exact=members.index(reference) if reference in members else None,
-            )
-            for k, stage in zip(members, stages, strict=True):
-                if k != reference:
-                    transforms[k] = _keeping_size(transforms[k], stage, freedom)
+        transforms = _unwarped(transforms, [links[edge] for edge in trusted], z, says, named, freedom, reference)
         # The distortions biased the first poses, most where sections overlap in part.
         unwarped = [_through(link, transforms) for link in links.values()]
         poses = joint_poses(unwarped, np.tile(np.eye(3), (n_sections, 1, 1)), units.groups, frame)
         transforms = [own.then(Transform.from_matrix(pose)) for own, pose in zip(transforms, poses, strict=True)]
-    residuals = {
+    out_of_order = false_joins({k: own.posed(transforms[k]) for k, own in enumerate(patterns) if not bridged[k]})
+    anchoring = None
+    if block is not None:
+        joins = Joins.of(_in_gaps(z), _residuals(fits, agreement, transforms), agreement)
+        transforms, anchoring = anchored(block, transforms, joins, bridged, freedom)
+    jumps = jumps_in_size({edge: _through(links[edge], transforms).growth for edge in sized}, _in_gaps(z))
+    return Solution(
+        transforms,
+        frame,
+        agreement,
+        bridged,
+        _residuals(fits, agreement, transforms),
+        torn=named,
+        ruled_out=ruled_out,
+        out_of_order=out_of_order,
+        unclear_units=units.unclear,
+        jumps=[edge for edge in jumps if edge[0] - edge[1] == 1 and edge not in ruled_out],
+        anchoring=anchoring,
+    )
+
+
+def _unwarped(
+    transforms: Sequence[Transform],
+    links: Sequence[Link],
+    z: np.ndarray,
+    says: np.ndarray,
+    damaged: Sequence[int],
+    freedom: Freedom,
+    reference: int | None,
+) -> list[Transform]:
+    """The linear `transforms`, each followed by the map that undoes its section's distortion."""
+    result, poses = list(transforms), np.array([own.matrix for own in transforms])
+    parts = components(len(z), ((link.source, link.target) for link in links))
+    sizes = np.bincount(parts)
+    for part in np.flatnonzero(sizes > 1):
+        members = np.flatnonzero(parts == part).tolist()
+        if len(members) == 2 < sizes.max():
+            continue  # cut off from the rest, two sections cannot tell distortion from real change
+        inner = [link.under(poses) for link in links if parts[link.source] == part]
+        stages = joint_warps(
+            [replace(link, source=members.index(link.source), target=members.index(link.target)) for link in inner],
+            [moved(poses[k], transforms[k].support) for k in members],
+            _in_gaps(z[members]),
+            says[members],
+            np.isin(members, damaged),
+            bending=freedom.model == "nonrigid",
+            exact=members.index(reference) if reference in members else None,
+        )
+        for k, stage in zip(members, stages, strict=True):
+            if k != reference:
+                result[k] = freedom.restricted(result[k].then(Transform((stage,), np.empty((0, 2)))))
+    return result
+
+
+def _residuals(
+    fits: Mapping[Edge, PairFit], agreement: Agreement, transforms: Sequence[Transform]
+) -> dict[Edge, float]:
+    return {
         edge: _through(Link(*edge, fit.sites, agreement.matches(edge, fit), 1), transforms).misfit
         for edge, fit in fits.items()
     }
-    jumps = jumps_in_size({edge: _through(links[edge], transforms).growth for edge in sized}, _in_gaps(z))
-    jumps = [edge for edge in jumps if edge[0] - edge[1] == 1 and edge not in ruled_out]
-    out_of_order = false_joins({k: own.posed(transforms[k]) for k, own in enumerate(patterns) if not bridged[k]})
-    return Solution(
-        transforms, frame, agreement, bridged, residuals, named, ruled_out, out_of_order, units.unclear, jumps
-    )
 
 
 def _links(
@@ -158,11 +199,6 @@ def _split(outlines: Sequence[Outline], poses: np.ndarray, parts: np.ndarray) ->
 def _in_gaps(z: np.ndarray) -> np.ndarray:
     gaps = np.abs(np.diff(z))
     return z / np.median(gaps[gaps > 0]) if gaps.any() else z
-
-
-def _keeping_size(pose: Transform, stage: Stage, freedom: Freedom) -> Transform:
-    """`pose` and then `stage`, without the latter's growth if the scale is fixed."""
-    return freedom.restricted(pose.then(Transform((stage,), np.empty((0, 2)))))
 
 
 def _through(link: Link, transforms: Sequence[Transform]) -> Link:

@@ -22,6 +22,7 @@ from det.core.overlap import coverage
 from det.core.parallel import threads
 from det.core.pose import describe
 from det.core.progress import progress_bar
+from det.core.stack.block.anchor import Anchoring
 from det.core.stack.pairs import Edge, PairFit
 from det.core.stack.solve import Solution
 from det.core.transform import Transform
@@ -61,7 +62,10 @@ def sections_table(names: Sequence[str], z: np.ndarray, solution: Solution, doub
         | {"doubtful": any(k in concerned for concerned in doubts.values())}
         for k, name in enumerate(names)
     ]
-    return _storable(pd.DataFrame(rows))
+    table = pd.DataFrame(rows)
+    if solution.anchoring is not None:
+        table["on_block_face"] = table.index.isin(solution.anchoring.used)
+    return _storable(table)
 
 
 def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]:
@@ -113,6 +117,23 @@ def find_doubts(names: Sequence[str], solution: Solution) -> dict[str, set[int]]
             "across bears it out, as at the small ends of an organ. Look at those sections. If they lie wrong, "
             f"{_MEND}."
         ] = {k for edge in unconfirmed for k in edge}
+    return doubts if solution.anchoring is None else doubts | _doubts_of_faces(names, solution.anchoring)
+
+
+def _doubts_of_faces(names: Sequence[str], anchoring: Anchoring) -> dict[str, set[int]]:
+    doubts = {}
+    if anchoring.refused:
+        doubts[
+            f"The block face does not fit {', '.join(repr(names[k]) for k in anchoring.refused)}, and is left out: "
+            "such a section follows its neighbours. Check that the outline is this section's and in the others' "
+            "frame, and look at the section: it may be torn, lack much, or be joined wrongly."
+        ] = set(anchoring.refused)
+    if not anchoring.is_clear:
+        doubts[
+            "The block faces fit about as well with the whole stack turned or mirrored, so it may slant the wrong "
+            "way. The fit that turns it least is taken. Compare it with a photograph. If it is wrong, turn or mirror "
+            "all the outlines together until they lie about as the first section does."
+        ] = set(range(len(names)))
     return doubts
 
 

@@ -18,6 +18,7 @@ from det._adata.stack_inputs import Keys, Opened, check_one_basis
 from det._adata.stack_results import check_stack_key
 from det.core.parallel import threads
 from det.core.points import Points
+from det.core.stack.block.shapes import Rim
 from det.core.stack.pairs import Outline, PairFit, fit_pair
 from det.core.stack.patterns import Pattern
 from det.pp._features import with_guide
@@ -37,6 +38,7 @@ class Survey:
     n_cells: list[int] = field(default_factory=list)
     digests: list[str] = field(default_factory=list)
     has_labels: list[bool] = field(default_factory=list)
+    rims: list[Rim] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,7 @@ def survey(
     guide_alone: bool,
     cache: Path | None,
     advance: Callable[[], Any],
+    with_rims: bool = False,
 ) -> Survey:
     """Visit every section. Whatever is wrong with one is raised here, before any pair is registered."""
     found, by_expression = Survey(), keys[0].use_rep is None and not guide_alone
@@ -68,6 +71,8 @@ def survey(
             opened = Opened(section, section.open(), own, quiet=False)
             check_stack_key(opened.adata, key_added, [own.spatial_key, own.use_rep])
             found.outlines.append(Outline.of(opened.tissue))
+            if with_rims:
+                found.rims.append(Rim.of(opened.tissue))
             found.n_cells.append(int(opened.fitted.sum()))
             is_labelled = label_key is not None and label_key in opened.adata.obs.columns
             found.has_labels.append(is_labelled and bool(opened.column(str(label_key), "label_key").notna().any()))
