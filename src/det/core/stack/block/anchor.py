@@ -113,7 +113,8 @@ def _together(
         kept = {k: face for k, face in kept.items() if k not in refused}
     raise ValueError(
         "More than a third of block_faces do not fit their sections. Check that each outline has its own section's "
-        "name, that all lie in one frame, and that the section fills most of it. Or leave block_faces out."
+        "name, that all lie in one frame, and that the section fills most of it and has no debris around it. Or leave "
+        "block_faces out."
     )
 
 

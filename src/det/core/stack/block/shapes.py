@@ -20,7 +20,8 @@ HEADINGS = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
 
 _MOST_CELLS, _N_SITES, _N_ON_EDGE = 20_000, 150, 500
 _N_AROUND = 4
-_STRAY = 5.0  # times the usual distance that takes in those neighbours
+# A stray cell's distance from those neighbours is this many times the usual; or beside tissue, this many times theirs.
+_STRAY, _STRAY_BESIDE = 5.0, 2.0
 _MARGIN = 0.3  # of the side of one cell's area: how far the hull of random or gridded points stays inside their region
 
 
@@ -48,9 +49,10 @@ class Rim:
         if len(points) > _MOST_CELLS:
             points = points[np.random.default_rng(0).choice(len(points), _MOST_CELLS, replace=False)]
         distinct = np.unique(points, axis=0)
-        distances = KDTree(distinct).query(distinct, [min(_N_AROUND + 1, len(distinct))])[0].ravel()
-        spacing = np.median(distances)
-        tissue = distinct[distances <= _STRAY * spacing]
+        to_each, around = KDTree(distinct).query(distinct, min(_N_AROUND + 1, len(distinct)))
+        distances = to_each[:, -1]
+        spacing, nearby = np.median(distances), np.median(distances[around[:, 1:]], axis=1)
+        tissue = distinct[distances <= np.minimum(_STRAY * spacing, _STRAY_BESIDE * nearby)]
         margin = _MARGIN * spacing * np.sqrt(np.pi / _N_AROUND)
         return cls(_outermost(tissue), even_sites(tissue, _N_SITES), float(margin))
 
