@@ -352,3 +352,14 @@ def test_a_sections_image_follows_its_cells(two_sections):
     image = source.uns["spatial_aligned"]["slide_aligned"]["images"]["hires"]
     columns, rows = np.rint(source.obsm["spatial_aligned"]).astype(int).T
     np.testing.assert_allclose(image[rows, columns, :2], source.obsm["spatial"], atol=1)
+
+
+def test_a_section_that_moved_gets_no_unmoved_image_as_a_target(two_sections):
+    source, target = two_sections
+    target.uns["spatial"] = {"other": source.uns["spatial"]["slide"]}
+    det.tl.warp_image(source, target)
+    assert "spatial_aligned" not in target.uns
+    det.tl.warp_image(target, scale_factor=0.8)
+    det.tl.warp_image(source, target)
+    assert list(target.uns["spatial_aligned"]) == ["other_aligned"]
+    assert source.uns["spatial_aligned"]["slide_aligned"]["scalefactors"]["tissue_hires_scalef"] == 0.8

@@ -73,7 +73,7 @@ class Library:
 def read_libraries(adata: AnnData, spatial_key: str) -> dict[str, Library]:
     """The libraries that have images for the coordinates in `obsm[spatial_key]`."""
     place = spatial_key
-    if place not in adata.uns and not _differ(adata, spatial_key, "spatial"):
+    if place not in adata.uns and not differ(adata, spatial_key, "spatial"):
         place = "spatial"
     entries = adata.uns.get(place)
     if not isinstance(entries, Mapping):
@@ -130,7 +130,7 @@ def _warped_for(entry: object) -> str | None:
     return metadata.get(_WARPED_FOR) if isinstance(metadata, Mapping) else None
 
 
-def _differ(adata: AnnData, first: str, second: str) -> bool:
+def differ(adata: AnnData, first: str, second: str) -> bool:
     """Whether both keys hold coordinates, and not the same ones."""
     if first not in adata.obsm or second not in adata.obsm:
         return False

@@ -8,9 +8,10 @@ from numbers import Real
 import numpy as np
 from anndata import AnnData
 
+from det._adata.aligned import read_params
 from det._adata.coordinates import read_coordinates, require_anndata
-from det._adata.images import Library, Picture, read_libraries, source_slots, target_slots, warped_library
-from det._adata.results import read_record, read_transform
+from det._adata.images import Library, Picture, differ, read_libraries, source_slots, target_slots, warped_library
+from det._adata.results import has_record, read_record, read_transform
 from det._adata.slots import check_writable, copy_of, write_slots
 from det.core.grid import Grid, Warp, length_scale
 from det.core.image import is_mask, resample
@@ -63,7 +64,7 @@ def warp_image(
     `adata_src.uns["spatial"]["<library>_aligned"]`
         The same entry, beside the original library: squidpy reads pixels only from there.
     `adata_tgt.uns[key]`
-        The target's own libraries, if it has any.
+        The target's own libraries, if it has any and has not moved. A section of a stack needs a call of its own.
 
     Examples
     --------
@@ -78,10 +79,15 @@ def warp_image(
     params = read_record(adata_src, key)["params"]
     warp = Warp(read_transform(adata_src, key), 2)
     library = _choose_library(adata_src, params["source_spatial_key"], library_id)
-    target_libraries = {}
+    target_key, target_libraries = params["target_spatial_key"], {}
     if adata_tgt is not None:
         require_anndata(adata_tgt, "adata_tgt")
-        target_libraries = read_libraries(adata_tgt, params["target_spatial_key"])
+        # A section of a stack has moved too, and only its warped images fit it.
+        if has_record(adata_tgt, key) and differ(
+            adata_tgt, key, read_params(adata_tgt, key).get("source_spatial_key", "spatial")
+        ):
+            target_key = key
+        target_libraries = read_libraries(adata_tgt, target_key)
     models = next(iter(target_libraries.values())).pictures() if len(target_libraries) == 1 else {}
     slices = [adata_src] if adata_tgt is None else [adata_src, adata_tgt]
     if not copy:
@@ -112,7 +118,7 @@ def warp_image(
     if copy:
         slices = [copy_of(adata) for adata in slices]
     writes = [(slices[0], slots) for slots in source_slots(adata_src, key, result)]
-    if target_libraries and params["target_spatial_key"] != key and adata_tgt is not adata_src:
+    if target_libraries and target_key != key and adata_tgt is not adata_src:
         writes.append((slices[1], target_slots(key, target_libraries)))
     write_slots(*writes)
     logger.info("Warped the images of %r into the library %r.", library.name, result.name)
