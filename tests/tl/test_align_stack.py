@@ -346,6 +346,13 @@ def test_pairwise_tools_work_on_two_sections(two_sections):
     np.testing.assert_allclose(np.sort(drawn, axis=0), np.sort(expected, axis=0))
 
 
+@pytest.mark.parametrize("tool", [det.pl.overlay, det.pl.matches, det.tl.uncertainty])
+def test_a_pairwise_tool_says_how_to_get_a_section_from_one_object(tool):
+    adata = quickly(as_one(small(2)), library_key="section", copy=True)
+    with pytest.raises((ValueError, KeyError), match="cut out one section first"):
+        tool(adata, adata.copy())
+
+
 def test_a_sections_image_follows_its_cells(two_sections):
     source, target = two_sections
     det.tl.warp_image(source, target, scale_factor=1)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy.ndimage import gaussian_filter, map_coordinates
+from stacks import as_one, quickly, small
 from warps import bent, impose, similarity
 
 import det
@@ -175,3 +176,68 @@ def test_aligning_again_removes_the_stale_image():
     assert list(src.uns["spatial"]) == ["slide", "slide_aligned"]
     det.tl.align(src, tgt, model="rigid")
     assert "spatial_aligned" not in src.uns and list(src.uns["spatial"]) == ["slide"]
+
+
+@pytest.fixture
+def stack():
+    """One AnnData of three sections, each with an image whose pixels hold their own place and the section's."""
+    sections = small(3)
+    for section in sections:
+        section.obsm["spatial"] += 50 - section.obsm["spatial"].min(0)
+    adata = as_one(sections)
+    adata = quickly(adata[np.random.default_rng(0).permutation(adata.n_obs)], library_key="section", copy=True)
+    places = np.meshgrid(*[4 * np.arange(adata.obsm["spatial"].max() // 4 + 10)] * 2)
+    adata.uns["spatial"] = {
+        f"S{k}": {
+            "images": {"hires": np.dstack([*places, np.full_like(places[0], k)])},
+            "scalefactors": {"tissue_hires_scalef": 0.25, "spot_diameter_fullres": 5.0},
+        }
+        for k in range(3)
+    }
+    yield adata
+    pyplot.close("all")
+
+
+def assert_images_follow_their_cells(adata, names):
+    assert list(adata.uns["spatial_aligned"]) == [f"{name}_aligned" for name in names]
+    for name in names:
+        cells, entry = adata[adata.obs["section"] == name], adata.uns["spatial"][f"{name}_aligned"]
+        pixels = cells.obsm["spatial_aligned"] * entry["scalefactors"]["tissue_hires_scalef"]
+        under = colors_under(entry["images"]["hires"], pixels)
+        np.testing.assert_allclose(under[:, :2], cells.obsm["spatial"], atol=1)
+        np.testing.assert_allclose(under[:, 2], int(name[1]), atol=1e-3)
+
+
+def test_each_section_of_one_object_gets_its_own_warp(stack, sq):
+    det.tl.warp_image(stack)
+    assert_images_follow_their_cells(stack, ["S0", "S1", "S2"])
+    stack.obs["image"] = stack.obs["section"].astype("category").cat.rename_categories("{}_aligned".format)
+    axes = sq.pl.spatial_scatter(
+        stack, spatial_key="spatial_aligned", library_key="image", color="layer", return_ax=True
+    )
+    assert [len(ax.images) for ax in axes] == [1, 1, 1]
+
+
+def test_sections_that_are_warped_in_turn_keep_their_images_until_the_next_alignment(stack):
+    for name in ("S2", "S0", "S2"):
+        det.tl.warp_image(stack, library_id=name)
+    assert_images_follow_their_cells(stack, ["S2", "S0"])
+    quickly(stack, library_key="section", reference="S1")
+    assert "spatial_aligned" not in stack.uns
+    assert list(stack.uns["spatial"]) == ["S0", "S1", "S2"]
+
+
+def test_a_section_that_is_cut_out_takes_its_own_library_and_no_other(stack):
+    det.tl.warp_image(stack)
+    section = stack[stack.obs["section"] == "S1"].copy()
+    det.tl.warp_image(section)
+    assert_images_follow_their_cells(section, ["S1"])
+    with pytest.raises(ValueError, match=r"\['S2'\], none has the name of a section in adata_src, \['S1'\]"):
+        det.tl.warp_image(section, library_id="S2")
+
+
+def test_a_stack_whose_libraries_have_other_names_is_refused(stack):
+    stack.uns["spatial"] = {"slide": stack.uns["spatial"]["S0"]}
+    with pytest.raises(ValueError, match="Name each library as its section, or cut out one section"):
+        det.tl.warp_image(stack)
+    assert list(stack.uns["spatial"]) == ["slide"]

@@ -7,7 +7,7 @@ library therefore has a name of its own and is entered in both: under its old na
 the image that has not moved.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,13 +102,11 @@ def warped_library(library: Library, key: str, pictures: Mapping[str, Picture], 
     return Library(f"{library.name}_{key.removeprefix('spatial_')}", entry)
 
 
-def source_slots(adata: AnnData, key: str, library: Library) -> list[Slots]:
-    """What makes squidpy draw the warped `library` under the coordinates in `obsm[key]`."""
+def source_slots(adata: AnnData, key: str, libraries: Iterable[Library]) -> list[Slots]:
+    """What makes squidpy draw the warped `libraries`, and no others, under the coordinates in `obsm[key]`."""
     own = without_warped_images(adata.uns, key).get("spatial", adata.uns.get("spatial")) or {}
-    return [
-        Slots(uns={key: {library.name: library.entry}}, derived_from=key),
-        Slots(uns={"spatial": {**own, library.name: library.entry}}),
-    ]
+    entries = {library.name: library.entry for library in libraries}
+    return [Slots(uns={key: entries}, derived_from=key), Slots(uns={"spatial": {**own, **entries}})]
 
 
 def target_slots(key: str, libraries: Mapping[str, Library]) -> Slots:

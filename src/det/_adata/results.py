@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
 from det.core.transform import Transform
@@ -12,6 +13,7 @@ from .coordinates import require_anndata
 from .slots import read_records
 
 FORMAT_VERSION = 1
+CUT_OUT = "cut out one section first: adata[adata.obs[library_key] == name].copy()"
 
 
 def make_record(transform: Transform, params: Mapping[str, Any], diagnostics: Mapping[str, Any]) -> dict[str, Any]:
@@ -58,14 +60,21 @@ def read_transform(adata: AnnData, key: str = "spatial_aligned", *, library: obj
         raise _damaged(f"uns['det'][{key!r}]", f"its transform gives {error!r}") from error
 
 
+def sections_within(adata: AnnData, key: str) -> dict[str, np.ndarray]:
+    """Of a stack in one AnnData, the rows of each section, which subsetting may have left empty. Else nothing."""
+    try:
+        entries = read_records(adata)[key]["libraries"].values()
+        column = adata.obs[next(iter(entries))["params"]["library_key"]]
+        rows = {str(name): own for name, own in column.groupby(column, observed=True).indices.items()}
+        return {str(entry["name"]): np.zeros(0, int) for entry in entries} | rows
+    except (KeyError, TypeError, AttributeError, StopIteration):
+        return {}
+
+
 def only_section(adata: AnnData, key: str) -> str | None:
     """The name of the one section that is left of a stack in one AnnData after subsetting."""
-    try:
-        entry = next(iter(read_records(adata)[key]["libraries"].values()))
-        names = adata.obs[entry["params"]["library_key"]].unique()
-    except (KeyError, TypeError, AttributeError, StopIteration):
-        return None
-    return str(names[0]) if len(names) == 1 else None
+    names = [name for name, rows in sections_within(adata, key).items() if len(rows)]
+    return names[0] if len(names) == 1 else None
 
 
 def _why_absent(records: Mapping[str, Any], key: str) -> str:
@@ -96,7 +105,10 @@ def _section(libraries: object, library: object, where: str) -> Mapping[str, Any
         raise _damaged(where, "its 'libraries' are not named records")
     by_name = {str(entry["name"]): entry for entry in libraries.values()}
     if library is None:
-        raise ValueError(f"{where} holds a stack, with a transform for each section. Pass library=, of {[*by_name]}.")
+        raise ValueError(
+            f"{where} holds a stack, with a transform for each section. Pass library=, of {[*by_name]}. "
+            f"For a function without that option, {CUT_OUT}."
+        )
     if str(library) not in by_name:
         raise KeyError(f"{where} has no section {library!r}. Pass library=, of {[*by_name]}.")
     return by_name[str(library)]

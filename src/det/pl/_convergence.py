@@ -59,7 +59,8 @@ def convergence(
     histories = diagnostics.get("sigma_history") or {}
     if not histories:
         raise ValueError(
-            f"No iterations are recorded for {key!r}, as for a stack's reference. Pass a slice that moved."
+            f"No iterations are recorded for {key!r}: a stack keeps only its pairs' scores, which det.pl.stack shows. "
+            "To see how one pair converges, align it with det.tl.align."
         )
     (panel,) = make_panels(ax, 1, 2, width=1.3, legend_inches=0)
     done = 0

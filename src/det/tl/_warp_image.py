@@ -11,7 +11,7 @@ from anndata import AnnData
 from det._adata.aligned import read_params
 from det._adata.coordinates import read_coordinates, require_anndata
 from det._adata.images import Library, Picture, differ, read_libraries, source_slots, target_slots, warped_library
-from det._adata.results import has_record, read_record, read_transform
+from det._adata.results import CUT_OUT, has_record, read_record, read_transform, sections_within
 from det._adata.slots import check_writable, copy_of, write_slots
 from det.core.grid import Grid, Warp, length_scale
 from det.core.image import is_mask, resample
@@ -46,7 +46,8 @@ def warp_image(
     key
         The `key_added` of the alignment.
     library_id
-        The source's library, if it has several.
+        The source's library, if it has several. In a stack that is one AnnData, each library that has a section's
+        name is warped by that section's transform, and this picks one of them.
     scale_factor
         The result's pixels to a unit of the target's coordinates: one number, or one for each image's name.
         By default the target's, or else the one that keeps the image's resolution.
@@ -76,9 +77,10 @@ def warp_image(
     >>> list(src.uns["spatial_aligned"])
     ['slide_aligned']
     """
-    params = read_record(adata_src, key)["params"]
-    warp = Warp(read_transform(adata_src, key), 2)
-    library = _choose_library(adata_src, params["source_spatial_key"], library_id)
+    require_anndata(adata_src, "adata_src")
+    sections = sections_within(adata_src, key)
+    params = read_record(adata_src, key, library=next(iter(sections), None))["params"]
+    chosen = _choose_libraries(adata_src, params["source_spatial_key"], library_id, sections)
     target_key, target_libraries = params["target_spatial_key"], {}
     if adata_tgt is not None:
         require_anndata(adata_tgt, "adata_tgt")
@@ -94,21 +96,16 @@ def warp_image(
         for adata, role in zip(slices, ("adata_src", "adata_tgt"), strict=False):
             check_writable(adata, role)
 
-    cells = read_coordinates(adata_src, key, role="adata_src")[:, :2]
-    cells = cells[np.isfinite(cells).all(axis=1)]
-    pictures, warped = library.pictures(), {}
-    factors = _checked_factors(scale_factor, list(pictures))
-    # Images that shared their pixels, as a mask does with its picture, go on sharing them.
-    grids: dict[tuple[object, ...], Grid] = {}
-    for name in sorted(pictures, key=lambda name: (name not in factors, name not in models)):
-        picture = pictures[name]
-        kind = (picture.grid.shape, picture.factor)
-        if name in factors or kind not in grids:
-            grids[kind] = _output_grid(picture, warp, cells, models.get(name), factors.get(name))
+    aligned, results, n_hidden = read_coordinates(adata_src, key, role="adata_src")[:, :2], [], 0
+    for section, library in chosen.items():
+        warp = Warp(read_transform(adata_src, key, library=section), 2)
+        cells = aligned if section is None else aligned[sections[section]]
+        cells = cells[np.isfinite(cells).all(axis=1)]
         with threads(n_jobs):
-            warped[name] = _warp_picture(picture, warp, grids[kind])
-    result = warped_library(library, key, {name: warped[name] for name in pictures}, length_scale(warp.matrix))
-    if n_hidden := int((cells < -0.5 / min(picture.factor for picture in warped.values())).any(axis=1).sum()):
+            warped = _warp_pictures(library.pictures(), warp, cells, models, scale_factor)
+        results.append(warped_library(library, key, warped, length_scale(warp.matrix)))
+        n_hidden += int((cells < -0.5 / min(picture.factor for picture in warped.values())).any(axis=1).sum())
+    if n_hidden:
         warn(
             f"{n_hidden:,} aligned cells have negative coordinates, where squidpy can draw no image, so the warped "
             "image is cut off there. Shift the target's coordinates to be positive and align again, or use "
@@ -117,17 +114,24 @@ def warp_image(
 
     if copy:
         slices = [copy_of(adata) for adata in slices]
-    writes = [(slices[0], slots) for slots in source_slots(adata_src, key, result)]
+    # The other sections of a stack keep the images that earlier calls warped.
+    is_whole_stack = sum(len(rows) > 0 for rows in sections.values()) > 1
+    earlier = read_libraries(adata_src, key) if is_whole_stack and key in adata_src.uns else {}
+    writes = [(slices[0], slots) for slots in source_slots(adata_src, key, [*earlier.values(), *results])]
     if target_libraries and target_key != key and adata_tgt is not adata_src:
         writes.append((slices[1], target_slots(key, target_libraries)))
     write_slots(*writes)
-    logger.info("Warped the images of %r into the library %r.", library.name, result.name)
+    for library, result in zip(chosen.values(), results, strict=True):
+        logger.info("Warped the images of %r into the library %r.", library.name, result.name)
     if not copy:
         return None
     return slices[0] if adata_tgt is None else (slices[0], slices[1])
 
 
-def _choose_library(adata: AnnData, spatial_key: str, library_id: str | None) -> Library:
+def _choose_libraries(
+    adata: AnnData, spatial_key: str, library_id: str | None, sections: Mapping[str, np.ndarray]
+) -> dict[str | None, Library]:
+    """For each of the stack's `sections` whose images are wanted, or else for `None`, its library."""
     libraries = read_libraries(adata, spatial_key)
     if not libraries:
         raise KeyError(
@@ -135,11 +139,39 @@ def _choose_library(adata: AnnData, spatial_key: str, library_id: str | None) ->
             "{'images': {'hires': image}, 'scalefactors': {'tissue_hires_scalef': pixels_per_unit}}}, "
             "or warp an array with det.get.transform(adata_src).warp_image(image)."
         )
-    if library_id is None and len(libraries) > 1:
-        raise ValueError(f"adata_src has the libraries {list(libraries)}. Pass the one to warp as library_id.")
     if library_id is not None and library_id not in libraries:
         raise KeyError(f"adata_src has no images under library_id={library_id!r}. Pass one of {list(libraries)}.")
-    return libraries[next(iter(libraries)) if library_id is None else library_id]
+    wanted = libraries if library_id is None else {library_id: libraries[library_id]}
+    present = [name for name, rows in sections.items() if len(rows)]
+    if named := [name for name in present if name in wanted]:
+        return {name: wanted[name] for name in named}
+    if len(present) > 1 or wanted.keys() <= sections.keys():
+        raise ValueError(
+            f"Of the libraries {list(wanted)}, none has the name of a section in adata_src, {present}, so whose "
+            f"transform fits them is unknown. Name each library as its section, or {CUT_OUT}."
+        )
+    if len(wanted) > 1:
+        raise ValueError(f"adata_src has the libraries {list(libraries)}. Pass the one to warp as library_id.")
+    return {None: next(iter(wanted.values()))}
+
+
+def _warp_pictures(
+    pictures: Mapping[str, Picture],
+    warp: Warp,
+    cells: np.ndarray,
+    models: Mapping[str, Picture],
+    scale_factor: float | Mapping[str, float] | None,
+) -> dict[str, Picture]:
+    factors, warped = _checked_factors(scale_factor, list(pictures)), {}
+    # Images that shared their pixels, as a mask does with its picture, go on sharing them.
+    grids: dict[tuple[object, ...], Grid] = {}
+    for name in sorted(pictures, key=lambda name: (name not in factors, name not in models)):
+        picture = pictures[name]
+        kind = (picture.grid.shape, picture.factor)
+        if name in factors or kind not in grids:
+            grids[kind] = _output_grid(picture, warp, cells, models.get(name), factors.get(name))
+        warped[name] = _warp_picture(picture, warp, grids[kind])
+    return {name: warped[name] for name in pictures}
 
 
 def _checked_factors(given: float | Mapping[str, float] | None, names: list[str]) -> dict[str, float]:
