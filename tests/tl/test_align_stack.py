@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from drawn import dots, scatters
 from matplotlib.figure import Figure
 from slices import contents, distance, logged
-from stacks import QUICK, as_one, assert_clean, clean, errors, quickly, small, table
+from stacks import QUICK, as_one, assert_clean, clean, disturb, errors, generated, quickly, scrambled, small, table
 
 import det
 
@@ -351,6 +351,34 @@ def test_a_pairwise_tool_says_how_to_get_a_section_from_one_object(tool):
     adata = quickly(as_one(small(2)), library_key="section", copy=True)
     with pytest.raises((ValueError, KeyError), match="cut out one section first"):
         tool(adata, adata.copy())
+
+
+def transfer_between_the_ends(sections):
+    det.tl.transfer_labels(sections[0], sections[-1], "layer")
+
+
+@pytest.mark.filterwarnings("ignore:The slices do not overlap")
+@pytest.mark.parametrize("tool", [det.tl.consensus, det.pl.stack, transfer_between_the_ends])
+def test_sections_of_separate_stacks_are_warned_of_unless_those_share_a_reference(tool):
+    first, second = quickly(small()[:2], copy=True), quickly(small()[2:], copy=True)
+    with pytest.warns(det.AlignmentWarning, match="were aligned in separate stacks"):
+        tool(first + second)
+    first, second = quickly(small()[:2], reference=1, copy=True), quickly(small()[1:], reference=0, copy=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", det.AlignmentWarning)
+        tool(first + second[1:])
+
+
+def test_the_uncertainty_of_a_doubtful_section_repeats_the_doubt():
+    sections = disturb(generated(4))
+    scrambled(sections[1])
+    with pytest.warns(det.AlignmentWarning, match="No neighbour matches '1'"):
+        det.tl.align_stack(sections)
+    with pytest.warns(det.AlignmentWarning, match="its radii leave that doubt out.*No neighbour matches '1'"):
+        det.tl.uncertainty(sections[1], sections[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", det.AlignmentWarning)
+        det.tl.uncertainty(sections[3], sections[2])
 
 
 def test_a_sections_image_follows_its_cells(two_sections):

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from det.core.transform import Transform
+from det.core.warnings import warn
 
 from .coordinates import read_coordinates
 from .params import stored_pair
@@ -28,12 +30,33 @@ def read_common_frame(slices: Mapping[str, AnnData], key: str) -> list[np.ndarra
             f"{' and '.join(slices)} have each been a target, but neither was moved, so their obsm[{key!r}] "
             "are not in one frame. Run det.tl.align on these two."
         )
+    report_frames({role: stack_frame(adata, key) for role, adata in slices.items()}, key)
     stored = [params["n_dims"] for adata in (first, second) if "n_dims" in (params := read_params(adata, key))]
     n_dims = int(min(stored)) if stored else max(map(_n_spanned, points))
     if min(own.shape[1] for own in points) < n_dims:
         found = " and ".join(f"{own.shape[1]} columns in {role}" for role, own in zip(slices, points, strict=True))
         raise ValueError(f"obsm[{key!r}] has {found}, so they are not in one frame. Run det.tl.align on these two.")
     return [own[:, :n_dims] for own in points]
+
+
+def stack_frame(adata: AnnData, key: str) -> tuple[float, ...] | None:
+    """What tells the frame of the object's stack from another's; nothing if that may be shared, or it is in none."""
+    record = read_records(adata).get(key)
+    table = record.get("sections") if isinstance(record, Mapping) else None
+    if not isinstance(table, pd.DataFrame) or "on_block_face" in table or read_params(adata, key).get("reference"):
+        return None
+    return tuple(table.get("rotation", ()))
+
+
+def report_frames(frames: Mapping[str, tuple[float, ...] | None], key: str) -> None:
+    """Warn if the slices, by their roles, have several `stack_frame`s."""
+    first_of_each = {frame: role for role, frame in reversed([*frames.items()]) if frame is not None}
+    if len(first_of_each) > 1:
+        one, other, *_ = (role for role in frames if role in first_of_each.values())
+        warn(
+            f"{one} and {other} were aligned in separate stacks, so their obsm[{key!r}] need not be in one frame. "
+            "Run det.tl.align_stack on all the slices at once, or give each stack the same section as its reference."
+        )
 
 
 def read_params(adata: AnnData, key: str) -> Mapping[str, Any]:

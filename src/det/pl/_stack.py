@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from det._adata.aligned import report_frames, stack_frame
 from det._adata.coordinates import read_coordinates
 from det._adata.stack import list_sections
 from det._adata.stack_results import read_stack_record
@@ -91,6 +92,7 @@ def _read(adatas: Any, library_key: str | None, key: str, color: str | None) -> 
             genes = slice(None) if color is not None and color not in adata.obs.columns else slice(0)
             adata = adata[sample(np.arange(adata.n_obs), MAX_CELLS[3] // len(sources)), genes].copy()
         parts.append(adata)
+    report_frames({section.role: stack_frame(own, key) for section, own in zip(sources, parts, strict=False)}, key)
     return parts, record, n_cells
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
+from det._adata.aligned import report_frames, stack_frame
 from det._adata.expression import Expression
 from det._adata.genes import NoSharedExpression, best_naming, describe_mismatch, shared_genes
 from det._adata.matrix import select_columns
@@ -127,7 +128,7 @@ def consensus(
 
 def _survey(sections: Sequence[Section], keys: Keys) -> tuple[list[Section], list[np.ndarray], list[str]]:
     """The sections that take part, their cells' places, and the genes that they share."""
-    kept, tissues, namings, kinds = [], [], [], {}
+    kept, tissues, namings, kinds, frames = [], [], [], {}, {}
     for section in sections:
         opened = Opened(section, section.open(), keys)
         if keys.spatial_key not in opened.adata.obsm:
@@ -143,6 +144,7 @@ def _survey(sections: Sequence[Section], keys: Keys) -> tuple[list[Section], lis
         tissues.append(opened.tissue)
         namings.append(expression.namings)
         kinds[Scale.of(expression).kind] = section.role
+        frames[section.role] = stack_frame(opened.adata, keys.spatial_key)
     if not kept:
         raise ValueError("No slice matched another, so there is no consensus. See the warnings of det.tl.align_stack.")
     if len(kinds) > 1:
@@ -153,6 +155,7 @@ def _survey(sections: Sequence[Section], keys: Keys) -> tuple[list[Section], lis
         )
     if not (genes := list(shared_genes(namings))):
         raise NoSharedExpression(describe_mismatch(0, namings, [section.role for section in kept]))
+    report_frames(frames, keys.spatial_key)
     return kept, tissues, genes
 
 

@@ -19,6 +19,7 @@ from det.core.points import Points
 from det.core.transform import Transform
 from det.core.uncertainty import uncertainty as error_radius
 from det.core.uncertainty import widened_by_doubt, widened_by_tear
+from det.core.warnings import warn
 from det.pp._features import ROLES, shared_features, with_guide
 
 
@@ -36,7 +37,8 @@ def uncertainty(
     The radius is calibrated by registering disjoint halves of the cells. It is small at sharp borders between
     regions, larger in uniform tissue, and grows outside the overlap. If the alignment warned that
     its pose is undecided, or that the options rule out a better one, the radius also reaches to where the other
-    pose puts the cell; and likewise for the cells of a loose piece.
+    pose puts the cell; and likewise for the cells of a loose piece. For a section of a stack, it is only the
+    radius against the other section, and leaves out the stack's drift and doubts.
 
     Parameters
     ----------
@@ -82,6 +84,11 @@ def uncertainty(
         )
     params, diagnostics = read_params(adata_src, key), read_record(adata_src, key).get("diagnostics", {})
     target = read_common_frame(slices, key)[1]
+    if diagnostics.get("doubtful"):
+        warn(
+            "adata_src is a section that det.tl.align_stack warned of, and its radii leave that doubt out: a stack "
+            f"keeps no second pose. Settle it first. The warning was: {diagnostics.get('warnings')}"
+        )
     points = [before[:, : target.shape[1]], target]
     with threads(n_jobs):
         fitted = [in_tissue(slices[role], own, role=role) for role, own in zip(ROLES, points, strict=True)]
