@@ -11,7 +11,20 @@ import scipy.sparse as sp
 from drawn import dots, scatters
 from matplotlib.figure import Figure
 from slices import contents, distance, logged
-from stacks import QUICK, as_one, assert_clean, clean, disturb, errors, generated, quickly, scrambled, small, table
+from stacks import (
+    QUICK,
+    as_files,
+    as_one,
+    assert_clean,
+    clean,
+    disturb,
+    errors,
+    generated,
+    quickly,
+    scrambled,
+    small,
+    table,
+)
 
 import det
 
@@ -359,8 +372,9 @@ def transfer_between_the_ends(sections):
 
 @pytest.mark.filterwarnings("ignore:The slices do not overlap")
 @pytest.mark.parametrize("tool", [det.tl.consensus, det.pl.stack, transfer_between_the_ends])
-def test_sections_of_separate_stacks_are_warned_of_unless_those_share_a_reference(tool):
+def test_sections_of_separate_stacks_are_warned_of_unless_those_share_a_reference(tool, tmp_path):
     first, second = quickly(small()[:2], copy=True), quickly(small()[2:], copy=True)
+    second = list(map(ad.read_h5ad, as_files(second, tmp_path)))
     with pytest.warns(det.AlignmentWarning, match="were aligned in separate stacks"):
         tool(first + second)
     first, second = quickly(small()[:2], reference=1, copy=True), quickly(small()[1:], reference=0, copy=True)

@@ -240,3 +240,12 @@ def test_a_volume_that_was_cut_gets_its_shape_and_its_areas_back(name, section):
     assert thirds.mean() < 0.05
     assert thirds.max() < 0.06
     assert np.abs(area_changes(sections)).max() < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The pose is un")
+def test_the_face_of_a_tip_that_veers_is_kept(section):
+    sections = disturb(cut(section("stereoseq_fly_3d/E7-9h"), 12, axis=1), rng=2)[:5]
+    det.tl.align_stack(sections, block_faces=block_faces(sections))
+    assert on_their_faces(sections[0]) == [True] * 5
+    assert errors_in_place(sections).max() < 0.08

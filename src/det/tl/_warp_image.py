@@ -84,11 +84,8 @@ def warp_image(
     target_key, target_libraries = params["target_spatial_key"], {}
     if adata_tgt is not None:
         require_anndata(adata_tgt, "adata_tgt")
-        # A section of a stack has moved too, and only its warped images fit it.
-        if has_record(adata_tgt, key) and differ(
-            adata_tgt, key, read_params(adata_tgt, key).get("source_spatial_key", "spatial")
-        ):
-            target_key = key
+        if _has_moved(adata_tgt, key):
+            target_key = key  # only its warped images fit it
         target_libraries = read_libraries(adata_tgt, target_key)
     models = next(iter(target_libraries.values())).pictures() if len(target_libraries) == 1 else {}
     slices = [adata_src] if adata_tgt is None else [adata_src, adata_tgt]
@@ -126,6 +123,11 @@ def warp_image(
     if not copy:
         return None
     return slices[0] if adata_tgt is None else (slices[0], slices[1])
+
+
+def _has_moved(adata: AnnData, key: str) -> bool:
+    """As every section of a stack has, except its reference."""
+    return has_record(adata, key) and differ(adata, key, read_params(adata, key).get("source_spatial_key", "spatial"))
 
 
 def _choose_libraries(

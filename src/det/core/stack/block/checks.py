@@ -48,6 +48,9 @@ def jolted_faces(faces: Mapping[int, Face], trials: Mapping[int, Trials], path: 
         of_faces, of_both = off_the_line @ centres[kept], off_the_line @ shifts[kept]
         is_shared = (np.hypot(*of_both.T) < np.hypot(*of_faces.T)) & (runs[kept[:-2]] == runs[kept[2:]])
         unexplained = np.where(is_shared[:, None], of_both, of_faces)
+        # An organ's tip can veer, and beyond a doubtful join its section cannot show that.
+        unexplained[0] *= not joins.is_doubtful[kept[0] : kept[1]].any()
+        unexplained[-1] *= not joins.is_doubtful[kept[-2] : kept[-1]].any()
         # A jolted face puts those beside it off their lines too. Each is blamed for as much as it alone explains.
         blame = np.hypot(*(off_the_line.T @ unexplained).T) / np.sqrt(off_the_line.power(2).sum(0))
         if blame.max() < most:
