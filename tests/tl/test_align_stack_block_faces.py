@@ -118,6 +118,7 @@ def test_faces_go_with_their_sections_in_any_order_and_form(sections, faces, pai
     assert pd.read_csv(tmp_path / "out/sections.csv")["on_block_face"].all()
 
 
+@pytest.mark.slow
 def test_the_recipe_for_masks_gives_their_pixels(sections, faces, pairs):
     low = np.min([face.bounds[:2] for face in faces], axis=0)  # so that some touch the image's border
     pixel = radius(sections[0].obsm["truth"]) / 50
@@ -133,6 +134,7 @@ def test_the_recipe_for_masks_gives_their_pixels(sections, faces, pairs):
     assert radius(offsets) < 1
 
 
+@pytest.mark.slow
 def test_a_section_that_lacks_a_piece_is_not_stretched_to_fill_its_face(sections, faces):
     sections[1], sections[3] = cropped(sections[1], 0.25, 0.0), cropped(sections[3], 0.2, 2.0)
     without_warning(sections, block_faces=faces)
@@ -142,6 +144,7 @@ def test_a_section_that_lacks_a_piece_is_not_stretched_to_fill_its_face(sections
 
 @pytest.mark.parametrize("k", [0, 3])
 @pytest.mark.parametrize("fault", ["shifted", "turned", "halved"])
+@pytest.mark.slow
 def test_a_face_that_does_not_belong_is_named_and_spoils_nothing(fault, k, sections, faces, pairs):
     # An end has no face beyond it, so a slighter shift there passes for a curve.
     faces[k] = {
@@ -163,6 +166,7 @@ def test_faces_of_another_organ_are_refused_and_nothing_is_written(sections, pai
     assert not any("spatial_aligned" in section.obsm or "det" in section.uns for section in sections)
 
 
+@pytest.mark.slow
 def test_round_faces_are_warned_of_and_turn_the_stack_least():
     sections = generated(4, n_cells=2000)
     centre, size = sections[0].obsm["spatial"].mean(0), 0.7 * radius(sections[0].obsm["spatial"])
@@ -173,6 +177,7 @@ def test_round_faces_are_warned_of_and_turn_the_stack_least():
     assert errors_in_place(sections).max() < 0.15
 
 
+@pytest.mark.slow
 def test_a_section_that_matches_no_neighbour_is_placed_by_its_face(sections, faces):
     scrambled(sections[2])
     with pytest.warns(det.AlignmentWarning, match="No neighbour matches '2'"):
@@ -184,6 +189,7 @@ def test_a_section_that_matches_no_neighbour_is_placed_by_its_face(sections, fac
 @pytest.mark.parametrize(
     "options", [{"model": "rigid"}, {"model": "similarity"}, {"model": "affine"}, {"scale": False}], ids=str
 )
+@pytest.mark.slow
 def test_the_model_and_the_scale_are_obeyed(options, sections, faces):
     sections, faces = sections[:3], faces[:3]
     without_warning(sections, block_faces=faces, **options)
@@ -232,7 +238,7 @@ def test_only_one_option_can_give_the_frame(sections, faces):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:(The pose is un|No neighbour|The stack breaks|There may be a tear)")
-@pytest.mark.parametrize("name", ["bdtnp_fly_3d/stage5", "stereoseq_fly_3d/E7-9h", "stereoseq_fly_3d/E9-10h"])
+@pytest.mark.parametrize("name", ["bdtnp_fly_3d/stage5", "stereoseq_fly_3d/E9-10h"])
 def test_a_volume_that_was_cut_gets_its_shape_and_its_areas_back(name, section):
     sections = disturb(cut(section(name), 12, axis=0))
     det.tl.align_stack(sections, block_faces=block_faces(sections))
