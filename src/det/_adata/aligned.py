@@ -50,9 +50,12 @@ def stack_frame(adata: AnnData, key: str) -> tuple[float, ...] | None:
 
 def report_frames(frames: Mapping[str, tuple[float, ...] | None], key: str) -> None:
     """Warn if the slices, by their roles, have several `stack_frame`s."""
-    first_of_each = {frame: role for role, frame in reversed([*frames.items()]) if frame is not None}
+    first_of_each: dict[tuple[float, ...], str] = {}
+    for role, frame in frames.items():
+        if frame is not None:
+            first_of_each.setdefault(frame, role)
     if len(first_of_each) > 1:
-        one, other, *_ = (role for role in frames if role in first_of_each.values())
+        one, other, *_ = first_of_each.values()
         warn(
             f"{one} and {other} were aligned in separate stacks, so their obsm[{key!r}] need not be in one frame. "
             "Run det.tl.align_stack on all the slices at once, or give each stack the same section as its reference."

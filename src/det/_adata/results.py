@@ -71,9 +71,14 @@ def sections_within(adata: AnnData, key: str) -> dict[str, np.ndarray]:
         return {}
 
 
+def with_cells(sections: Mapping[str, np.ndarray]) -> list[str]:
+    """The names of those `sections_within` an object that subsetting has left."""
+    return [name for name, rows in sections.items() if len(rows)]
+
+
 def only_section(adata: AnnData, key: str) -> str | None:
     """The name of the one section that is left of a stack in one AnnData after subsetting."""
-    names = [name for name, rows in sections_within(adata, key).items() if len(rows)]
+    names = with_cells(sections_within(adata, key))
     return names[0] if len(names) == 1 else None
 
 

@@ -11,7 +11,7 @@ from anndata import AnnData
 from det._adata.aligned import read_params
 from det._adata.coordinates import read_coordinates, require_anndata
 from det._adata.images import Library, Picture, differ, read_libraries, source_slots, target_slots, warped_library
-from det._adata.results import CUT_OUT, has_record, read_record, read_transform, sections_within
+from det._adata.results import CUT_OUT, has_record, read_record, read_transform, sections_within, with_cells
 from det._adata.slots import check_writable, copy_of, write_slots
 from det.core.grid import Grid, Warp, length_scale
 from det.core.image import is_mask, resample
@@ -112,7 +112,7 @@ def warp_image(
     if copy:
         slices = [copy_of(adata) for adata in slices]
     # The other sections of a stack keep the images that earlier calls warped.
-    is_whole_stack = sum(len(rows) > 0 for rows in sections.values()) > 1
+    is_whole_stack = len(with_cells(sections)) > 1
     earlier = read_libraries(adata_src, key) if is_whole_stack and key in adata_src.uns else {}
     writes = [(slices[0], slots) for slots in source_slots(adata_src, key, [*earlier.values(), *results])]
     if target_libraries and target_key != key and adata_tgt is not adata_src:
@@ -144,7 +144,7 @@ def _choose_libraries(
     if library_id is not None and library_id not in libraries:
         raise KeyError(f"adata_src has no images under library_id={library_id!r}. Pass one of {list(libraries)}.")
     wanted = libraries if library_id is None else {library_id: libraries[library_id]}
-    present = [name for name, rows in sections.items() if len(rows)]
+    present = with_cells(sections)
     if named := [name for name in present if name in wanted]:
         return {name: wanted[name] for name in named}
     if len(present) > 1 or wanted.keys() <= sections.keys():
