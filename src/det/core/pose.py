@@ -57,6 +57,17 @@ def homogeneous(linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
     return matrix
 
 
+def similarity(points: np.ndarray, matches: np.ndarray) -> np.ndarray:
+    """The homogeneous similarity, mirrored or not, that best takes `points` to `matches`."""
+    mirrored = bool(np.linalg.det((matches - matches.mean(0)).T @ (points - points.mean(0))) < 0)
+    return homogeneous(*fit_pose(points, matches, kind="similarity", mirrored=mirrored))
+
+
+def moved(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Rows of points under a homogeneous matrix, or under each of a stack."""
+    return points @ matrix[..., :-1, :-1].mT + matrix[..., None, :-1, -1]
+
+
 def plane_rotation(angle: float) -> np.ndarray:
     """The counter-clockwise turn by an angle in radians."""
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])

@@ -5,9 +5,9 @@ import pytest
 
 from det.core.freedom import Freedom
 from det.core.points import Points
-from det.core.pose import homogeneous
+from det.core.pose import homogeneous, moved
 from det.core.stack.continuity import SecondOpinion
-from det.core.stack.graph import moved
+from det.core.stack.graph import Ballot
 from det.core.stack.pairs import Outline
 
 TURN = homogeneous(np.array([[0.6, -0.8], [0.8, 0.6]]), np.array([40.0, -7.0]))
@@ -22,15 +22,17 @@ def section(size, seed, *, asymmetry=1.0, keep=lambda x: x < np.inf):
     return Points(np.column_stack([x, y]), np.column_stack([np.sin(x), np.cos(2 * x + y**2), asymmetry * np.sin(y)]))
 
 
-def ask(source, target, mistake, *, pose=TURN, sure=(SAME,) * 4, scale="auto", mirror="auto"):
+def ask(source, target, mistake, *, pose=TURN, sure=(SAME,) * 4, scale="auto", mirror="auto", votes=0.1, rival=None):
     """How far from the truth the opinion is, if `pose` takes the source there and the pairs made a `mistake`.
 
-    The `sure` poses join further copies of the target to each other.
+    That has these `votes`, and a `rival` mistake half as many. The `sure` poses join further copies of the target.
     """
     seen = Points(moved(np.linalg.inv(pose), source.coordinates), source.features)
     outlines = [Outline.of(side.coordinates) for side in (seen, *[target] * (len(sure) + 1))]
     opinion = SecondOpinion(outlines, lambda _: (seen, target), Freedom("nonrigid", scale, mirror))
-    found = opinion((0, 1), mistake @ pose, {(k + 2, k + 1): each for k, each in enumerate(sure)})
+    mistakes = np.array([mistake] if rival is None else [mistake, rival])
+    ballot = Ballot((0, 1), mistakes @ pose, np.array([votes, votes / 2])[: len(mistakes)])
+    found = opinion(ballot, {(k + 2, k + 1): each for k, each in enumerate(sure)})
     return None if found is None else np.abs(moved(found, seen.coordinates) - source.coordinates).max()
 
 

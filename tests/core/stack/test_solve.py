@@ -10,7 +10,8 @@ from stacks import area_changes, disturb, ellipsoid, errors, radius
 
 from det.core.freedom import Freedom
 from det.core.parallel import threads
-from det.core.stack.graph import bridges, neighbours, similarity
+from det.core.pose import similarity
+from det.core.stack.graph import bridges, neighbours
 from det.core.stack.pairs import Outline, PairFit
 from det.core.stack.solve import solve_stack
 
@@ -358,7 +359,8 @@ def test_a_second_opinion_is_asked_of_doubtful_joins_alone_and_leaves_the_doubt(
     right = pairs(sections)
     fits = right | {(5, 4): wrong(right[5, 4], evidence=3.0), (5, 3): wrong(right[5, 3], evidence=6.0)}
 
-    def opinion(edge, present, sure):
+    def opinion(ballot, sure):
+        edge, present = ballot.edge, ballot.poses[0]
         asked.append((edge, len(sure)))
         np.testing.assert_allclose(present, similarity(fits[edge].sites, fits[edge].matches[0]), atol=1e-6)
         return similarity(right[edge].sites, right[edge].matches[0])

@@ -1,8 +1,8 @@
 """How well one section continues another, for where their registration is in doubt.
 
 A registration must allow for pieces that overlap only in part, so on changing anatomy it can follow one look-alike
-patch. Where an organ tapers, the smaller of two whole sections lies inside the larger, which leaves little but the
-turn to find.
+patch. Here all the tissue of both sections counts. Where an organ tapers, the smaller of two whole sections also lies
+inside the larger, which leaves little but the turn to find.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,57 +14,72 @@ from scipy.spatial import KDTree
 from det.core.fields import gaussian_kernel
 from det.core.freedom import Freedom
 from det.core.points import Points, radius_of
-from det.core.pose import homogeneous, plane_rotation, reflection, scale_of
+from det.core.pose import homogeneous, moved, plane_rotation, reflection, scale_of
 from det.core.voxels import even_groups, group_sums
 
-from .graph import moved
+from .graph import Ballot
 from .pairs import Edge, Outline
+from .rim import ANGLES, rim_of
 
 _N_SITES = 250
-_ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
 # Lengths are in radii.
 _BANDWIDTH, _ON_TISSUE = 0.1, 0.15
-_GAP_COST = 2.0  # a gap of a tenth between the tissues costs 0.2 of the patterns' correlation
-_LEAD = 0.2  # in score, by which a nested pose must beat that of the pairs
+_NESTING_GAP_COST = 2.0  # in the search for a nested pose, which must not leave the larger section
+# What counts beside the patterns' correlation, and in its units: from a logistic fit to the joins of cut volumes.
+_GAP_COST, _PIECES_GAP_COST = 0.9, 0.4  # for each radius between the tissues
+_VOTES_WORTH = 0.4  # times their square root
+_MIRROR_COST = 0.4  # in a long stack of which no section lies face down
+_RESIZE_COST = 0.15  # times the logarithm: a section that has shrunk fits anywhere
+_LEAD = 0.05  # by which a pose must beat the winner of the vote
+_FEEBLE = 0.05  # with fewer votes, the winner is little better than a guess
 # Pieces that overlap in part also gain by being laid on each other, so all of these must speak for whole sections.
 _TAPER = 0.9  # the smaller section's radius, at most, as a share of the larger's
 _LEAST_WITNESSES, _MOST_WITNESSES = 3, 8  # the sure joins nearby
 _USUAL_NESTING = 0.95  # of those joins, at least
-_LEAST_NESTING, _LEAST_CORRELATION, _MOST_CORRELATION_LOST = 0.9, 0.25, 0.15
-_MIRROR_COST, _RARE_MIRROR_COST = 0.05, 0.3  # where sections do lie face down, and where none does
+_LEAST_NESTING, _LEAST_CORRELATION = 0.9, 0.1
 _OTHER_UNITS = 2.0  # a ratio of the distances between cells
 
 
 @dataclass(frozen=True, eq=False)
 class SecondOpinion:
-    """Sets a nested pose against that of a doubtful join. `read` gives a pair's cells, the source first."""
+    """Judges a doubtful join's poses, and a nested one. `read` gives a pair's cells, the source first."""
 
     outlines: Sequence[Outline]
     read: Callable[[Edge], tuple[Points, Points]]
     freedom: Freedom
 
-    def __call__(self, edge: Edge, present: np.ndarray, sure: Mapping[Edge, np.ndarray]) -> np.ndarray | None:
-        """A clearly better pose than `present`, if there is one. `sure` has the poses of the joins beyond doubt."""
-        spacings = [self.outlines[k].spacing for k in edge]
-        # Which section is the smaller is known only if they share their units.
-        if self.freedom.scalings == (True,) or max(spacings) > _OTHER_UNITS * min(spacings):
+    def __call__(self, ballot: Ballot, sure: Mapping[Edge, np.ndarray]) -> np.ndarray | None:
+        """A better pose than the ballot's first, if there is one. `sure` has the poses of the joins beyond doubt."""
+        are_whole, is_feeble = self._sections_nest(ballot.edge, sure), ballot.votes[0] < _FEEBLE
+        if not (are_whole or is_feeble):
             return None
-        if not self._sections_nest(edge, sure):
-            return None
-        source, target = map(_Sketch.of, self.read(edge))
-        if min(source.radius, target.radius) > _TAPER * max(source.radius, target.radius):
-            return None
-        # A cut piece of a symmetric organ nests best face down, so only a stack with such sections gets another.
-        any_mirrored = any(np.linalg.det(pose) < 0 for pose in sure.values())
-        mirrorings = [mirrored for mirrored in self.freedom.mirrorings if any_mirrored or not mirrored]
-        poses = np.array([present, *(_nested_pose(source, target, mirrored=mirrored) for mirrored in mirrorings)])
+        source, target = map(_Sketch.of, self.read(ballot.edge))
+        any_mirrored, share_units = any(np.linalg.det(pose) < 0 for pose in sure.values()), self._share_units(ballot)
+        tapers = min(source.radius, target.radius) <= _TAPER * max(source.radius, target.radius)
+        nested = []
+        if are_whole and share_units and (tapers or is_feeble):
+            # A cut piece of a symmetric organ nests best face down, so only a stack with such sections gets another.
+            mirrorings = [mirrored for mirrored in self.freedom.mirrorings if any_mirrored or not mirrored]
+            nested = [_nested_pose(source, target, mirrored=mirrored) for mirrored in mirrorings]
+        poses, n_voted = np.array([*ballot.poses, *nested]), len(ballot.poses)
         found = _Continuity.of(source, target, poses)
         rarity = 0.0 if any_mirrored else len(sure) / (len(sure) + 2)
-        scores = found.score - np.interp(rarity, (0, 1), (_MIRROR_COST, _RARE_MIRROR_COST)) * (np.linalg.det(poses) < 0)
+        scores = found.correlation - (_GAP_COST if are_whole else _PIECES_GAP_COST) * found.gap
+        scores -= _MIRROR_COST * rarity * (np.linalg.det(poses) < 0)
+        scores -= _RESIZE_COST * share_units * np.abs(np.log(scale_of(poses[:, :2, :2])))
+        scores[:n_voted] += _VOTES_WORTH * np.sqrt(ballot.votes)
+        scores[0] += _LEAD
+        is_sound = (found.nesting > _LEAST_NESTING) & (found.correlation > _LEAST_CORRELATION)
+        scores[n_voted:][~is_sound[n_voted:]] = -np.inf
         best = scores.argmax()
-        least_correlation = max(_LEAST_CORRELATION, found.correlation[0] - _MOST_CORRELATION_LOST)
-        is_sound = found.nesting[best] > _LEAST_NESTING and found.correlation[best] > least_correlation
-        return poses[best] if is_sound and scores[best] > scores[0] + _LEAD else None
+        return poses[best] if best else None
+
+    def _share_units(self, ballot: Ballot) -> bool:
+        """Whether sizes can be compared. A tip's cells may be sparse too, but then its pairs do not resize it."""
+        source, target = (self.outlines[k] for k in ballot.edge)
+        spacing, growth = np.log([target.spacing / source.spacing, scale_of(ballot.poses[0, :2, :2])])
+        is_converted = abs(spacing) > np.log(_OTHER_UNITS) and growth / spacing > 0.5
+        return self.freedom.scalings != (True,) and not is_converted
 
     def _sections_nest(self, edge: Edge, sure: Mapping[Edge, np.ndarray]) -> bool:
         """Whether the sure joins near this one show a stack of whole sections."""
@@ -94,11 +109,8 @@ class _Sketch:
         groups = even_groups(section.coordinates, min(_N_SITES, 0.8 * len(section)))
         sizes = np.bincount(groups)
         sites = group_sums(groups, section.coordinates) / sizes[:, None]
-        # Steiner's point and half the mean width, which neither holes nor a few stray sites move.
-        headings = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
-        reach = np.quantile(sites @ headings.T, 0.99, axis=0)
-        extent = np.ptp(section.coordinates, axis=0).max()
-        centre, radius = 2 * reach @ headings / len(headings), max(float(reach.mean()), 1e-3 * extent)
+        centre, radius = rim_of(sites)
+        radius = max(radius, 1e-3 * np.ptp(section.coordinates, axis=0).max())
         weights = gaussian_kernel(sites, sites, _BANDWIDTH * radius)
         features = weights @ group_sums(groups, section.features) / (weights @ sizes)[:, None]
         return cls(KDTree(sites), features - features.mean(0), centre, radius)
@@ -139,14 +151,14 @@ class _Continuity:
 
     @property
     def score(self) -> np.ndarray:
-        return self.correlation - _GAP_COST * self.gap
+        return self.correlation - _NESTING_GAP_COST * self.gap
 
 
 def _nested_pose(source: _Sketch, target: _Sketch, *, mirrored: bool) -> np.ndarray:
     """The best pose near those that lay centre on centre."""
     linear = reflection(2) if mirrored else np.eye(2)
     pose = homogeneous(linear, target.centre - linear @ source.centre)
-    moves = np.outer(_ANGLES, [1, 0, 0])
+    moves = np.outer(ANGLES, [1, 0, 0])
     for step in np.geomspace(0.08, 0.01, 10):
         poses = np.array([_turn_and_shift(move[0], move[1:], target) for move in moves]) @ pose
         pose = poses[_Continuity.of(source, target, poses).score.argmax()]

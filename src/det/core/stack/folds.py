@@ -12,9 +12,8 @@ import numpy as np
 
 from det.core.fields import gaussian_kernel
 from det.core.points import radius_of
-from det.core.pose import plane_rotation, scale_of
+from det.core.pose import moved, plane_rotation, scale_of, similarity
 
-from .graph import moved, similarity
 from .pairs import Outline
 from .poses import Link
 

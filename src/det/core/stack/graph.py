@@ -8,12 +8,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from det.core.points import radius_of, rms_distance
-from det.core.pose import fit_pose, homogeneous
+from det.core.pose import moved, similarity
 
 from .pairs import Edge, PairFit
-
-# From a pair, its present pose and the poses of the sure joins: a better pose, or None.
-Opinion = Callable[[Edge, np.ndarray, Mapping[Edge, np.ndarray]], np.ndarray | None]
 
 _REACH = 2  # neighbours and next neighbours
 NESTED = 2  # the rank of a pose that the pair's registration did not find
@@ -26,6 +23,19 @@ TORN_SAY = 0.1  # so that all the pairs of a torn section cannot outvote the one
 _DECISIVE = 100.0  # the weight of a pair with landmarks, which no others outvote
 STRONG = 0.5  # a pair with this weight needs no second one to confirm it
 _CLEAR_MARGIN = 0.2  # summed over the undecided pairs that join two parts of the stack
+
+
+@dataclass(frozen=True, eq=False)
+class Ballot:
+    """The poses that the pairs across a join propose for its closest pair, and their votes. The winner comes first."""
+
+    edge: Edge
+    poses: np.ndarray
+    votes: np.ndarray
+
+
+# From a ballot and the poses of the sure joins: a pose that is better than the winner, on the ballot or not, or None.
+Opinion = Callable[[Ballot, Mapping[Edge, np.ndarray]], np.ndarray | None]
 
 
 def neighbours(n_sections: int) -> list[Edge]:
@@ -143,6 +153,21 @@ class _Claim:
         return bool(np.linalg.det(matrix) * np.linalg.det(self.matrix) > 0 and distance < _SAME_POSE * radius_of(own))
 
 
+@dataclass(frozen=True, eq=False)
+class _Way:
+    """One way to join two parts of the stack: all sections' poses, and the claims that agree with them."""
+
+    poses: np.ndarray
+    winners: list[_Claim]
+
+    @property
+    def votes(self) -> float:
+        return _votes(self.winners)
+
+    def pose_of(self, edge: Edge) -> np.ndarray:
+        return np.linalg.solve(self.poses[edge[1]], self.poses[edge[0]])
+
+
 def agree(
     n_sections: int, fits: Mapping[Edge, PairFit], second_opinion: Opinion | None = None, torn: Collection[int] = ()
 ) -> Agreement:
@@ -167,42 +192,34 @@ def agree(
         crossing = np.flatnonzero((np.sort(parts[ends], axis=1) == sorted((moving, staying))).all(1))
         voters = [claim for k in crossing for claim in (credible if edge in credible else claims).get(edges[k], ())]
         is_moving = parts == moving
-        (result.poses, winners), *others = sorted(
-            (_joined(claim, voters, result.poses, is_moving) for claim in voters), key=lambda each: -_votes(each[1])
-        )
-        parts[is_moving] = staying
+        ways = sorted((_joined(claim, voters, result.poses, is_moving) for claim in voters), key=lambda way: -way.votes)
+        parts[is_moving], best = staying, ways[0]
         doubts = None
         if edge not in credible:
-            # A single link cannot strain either part.
-            winners, doubts = [max(winners, key=lambda claim: claim.weight)], result.guessed
-        elif not _is_clear(winners, [votes for _, votes in others]):
+            doubts = result.guessed
+        elif not _is_clear(best.winners, [way.winners for way in ways[1:]]):
             doubts = result.undecided
-        is_lone = len({claim.edge for claim in winners}) == 1 < len(crossing) and _votes(winners) < STRONG
+        is_lone = len({claim.edge for claim in best.winners}) == 1 < len(crossing) and best.votes < STRONG
+        if second_opinion is not None and (doubts is not None or is_lone or _is_first_mirror(best, sure)):
+            closest = min((edges[k] for k in crossing), key=lambda other: other[0] - other[1])
+            ballot = _ballot(closest, ways)
+            if (pose := second_opinion(ballot, sure)) is not None:
+                doubts = result.unconfirmed if doubts is None else doubts
+                if len(places := np.flatnonzero((ballot.poses == pose).all((1, 2)))):
+                    best = ways[places[0]]
+                else:
+                    nested, result.nested[closest] = _Claim(closest, NESTED, pose, fits[closest]), pose
+                    best = _joined(nested, [nested], best.poses, is_moving)
+        result.poses, winners = best.poses, best.winners
+        if edge not in credible:
+            winners = [max(winners, key=lambda claim: claim.weight)]  # a single link cannot strain either part
         if doubts is None and not is_lone:
             sure[winners[0].edge] = winners[0].matrix
-        elif second_opinion is not None:
-            closest = min((edges[k] for k in crossing), key=lambda other: other[0] - other[1])
-            present = np.linalg.solve(result.poses[closest[1]], result.poses[closest[0]])
-            if (pose := second_opinion(closest, present, sure)) is not None:
-                winners, result.nested[closest] = [_Claim(closest, NESTED, pose, fits[closest])], pose
-                result.poses = _joined(winners[0], [], result.poses, is_moving)[0]
-                doubts = result.unconfirmed if doubts is None else doubts
         if doubts is not None:
             doubts.append(winners[0].edge)
         result.chosen |= {claim.edge: claim.rank for claim in reversed(winners)}
     result.unconfirmed += _unconfirmed(n_sections, claims, result)
     return result
-
-
-def similarity(points: np.ndarray, matches: np.ndarray) -> np.ndarray:
-    """The homogeneous similarity, mirrored or not, that best takes `points` to `matches`."""
-    mirrored = bool(np.linalg.det((matches - matches.mean(0)).T @ (points - points.mean(0))) < 0)
-    return homogeneous(*fit_pose(points, matches, kind="similarity", mirrored=mirrored))
-
-
-def moved(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Rows of points under a homogeneous matrix, or under each of a stack."""
-    return points @ matrix[..., :-1, :-1].mT + matrix[..., None, :-1, -1]
 
 
 def _sureness(claim: _Claim, credible: Mapping[Edge, list[_Claim]]) -> float:
@@ -217,18 +234,23 @@ def _sureness(claim: _Claim, credible: Mapping[Edge, list[_Claim]]) -> float:
     return total
 
 
-def _joined(
-    claim: _Claim, voters: list[_Claim], poses: np.ndarray, is_moving: np.ndarray
-) -> tuple[np.ndarray, list[_Claim]]:
-    """The poses once one part has moved as `claim` says, and the voters that agree with them."""
+def _joined(claim: _Claim, voters: list[_Claim], poses: np.ndarray, is_moving: np.ndarray) -> _Way:
+    """Once one part has moved as `claim` says."""
     source, target = claim.edge
-    change, poses = poses[target] @ claim.matrix @ np.linalg.inv(poses[source]), poses.copy()
-    poses[is_moving] = (change if is_moving[source] else np.linalg.inv(change)) @ poses[is_moving]
-    return poses, [
-        voter
-        for voter in voters
-        if voter is claim or voter.agrees(np.linalg.solve(poses[voter.edge[1]], poses[voter.edge[0]]))
-    ]
+    change, way = poses[target] @ claim.matrix @ np.linalg.inv(poses[source]), _Way(poses.copy(), [])
+    way.poses[is_moving] = (change if is_moving[source] else np.linalg.inv(change)) @ poses[is_moving]
+    way.winners.extend(voter for voter in voters if voter is claim or voter.agrees(way.pose_of(voter.edge)))
+    return way
+
+
+def _is_first_mirror(way: _Way, sure: Mapping[Edge, np.ndarray]) -> bool:
+    """Whether weak pairs turn a section over, in a stack whose sure joins turn none."""
+    is_mirrored = np.linalg.det(way.winners[0].matrix) < 0
+    return is_mirrored and way.votes < STRONG and all(np.linalg.det(pose) > 0 for pose in sure.values())
+
+
+def _ballot(edge: Edge, ways: list[_Way]) -> Ballot:
+    return Ballot(edge, np.array([way.pose_of(edge) for way in ways]), np.array([way.votes for way in ways]))
 
 
 def _votes(claims: list[_Claim]) -> float:
@@ -238,7 +260,7 @@ def _votes(claims: list[_Claim]) -> float:
 def _unconfirmed(n_sections: int, claims: Mapping[Edge, list[_Claim]], agreement: Agreement) -> list[Edge]:
     trusted, found = [edge for edge in sorted(agreement.chosen) if edge not in agreement.guessed], []
     for edge in trusted:
-        is_named = edge in agreement.undecided or edge in agreement.nested
+        is_named = edge in agreement.undecided or edge in agreement.unconfirmed
         is_suspect = not is_named and claims[edge][agreement.chosen[edge]].weight < STRONG
         if is_suspect and (sides := _sides_of(edge, n_sections, trusted)) is not None:
             ends = {sides[k] for k in edge}

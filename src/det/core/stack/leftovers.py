@@ -20,7 +20,7 @@ from det.core.progress import progress_bar
 from det.core.transform import Transform
 
 LEAST_LEFT_OVER = 0.15  # of each section
-_LEAST_CELLS, _MOST_CELLS = 30, 20_000
+_LEAST_CELLS, MOST_CELLS = 30, 20_000
 # In radii of the larger section. Cut pieces leave tissue over too, but on opposite sides, about a radius apart or more.
 _MOST_GAP, _MOST_MOVE = 0.6, 0.7
 _MOST_TURN = 20.0  # degrees
@@ -37,7 +37,7 @@ class Leftovers:
     @classmethod
     def of(cls, source: Points, target: Points, transform: Transform) -> "Leftovers | None":
         """`None` unless both sections have many such cells, near to each other's."""
-        source, target = (side[:: 1 + len(side) // _MOST_CELLS] for side in (source, target))
+        source, target = (side[:: 1 + len(side) // MOST_CELLS] for side in (source, target))
         sides = Points(transform(source.coordinates), source.features), target
         left = [share < 0.5 for share in overlap(sides[0].coordinates, target.coordinates)]
         if any(rows.sum() < max(LEAST_LEFT_OVER * len(rows), _LEAST_CELLS) for rows in left):
@@ -54,22 +54,29 @@ class Leftovers:
 
         None does unless a search of all poses finds a credible one close by. `options` are the pair's.
         """
-        source, target = self.source, self.target
-        # The pair has settled the size and the handedness, so its options for the pose do not apply.
-        with progress_bar(N_STEPS, "Matching leftovers", False) as bar:
-            transform, _, details = run_auto(
-                source,
-                target,
-                Freedom("nonrigid", scale=False, mirror=False),
-                prealigned=False,
-                landmarks=None,
-                feature_normalization=options.get("feature_normalization", "independent"),
-                rng=np.random.default_rng(options.get("rng", 0)),
-                bar=bar,
-                second_look=False,
-            )
+        transform, details = register_again(self.source, self.target, options, prealigned=False)
         matches = transform(places)
-        found = coverage(matches, target.coordinates) > 0.5
+        found = coverage(matches, self.target.coordinates) > 0.5
         is_close = found.any() and rms_distance(matches[found], places[found]) < _MOST_MOVE * self.radius
         is_upright = abs(describe(transform.matrix[:-1, :-1])["rotation"]) < _MOST_TURN
         return matches, found & (is_close and is_upright and details.get("evidence", 0) >= LEAST_EVIDENCE)
+
+
+def register_again(
+    source: Points, target: Points, options: dict[str, Any], *, prealigned: bool
+) -> tuple[Transform, dict[str, Any]]:
+    """The transform and diagnostics for cells of a pair with these `options`, in the target's frame."""
+    # The pair has settled the units and the handedness, so its options for the pose do not apply.
+    with progress_bar(N_STEPS, "Matching leftovers", False) as bar:
+        transform, _, details = run_auto(
+            source,
+            target,
+            Freedom("nonrigid", scale="auto" if prealigned else False, mirror=False),
+            prealigned=prealigned,
+            landmarks=None,
+            feature_normalization=options.get("feature_normalization", "independent"),
+            rng=np.random.default_rng(options.get("rng", 0)),
+            bar=bar,
+            second_look=False,
+        )
+    return transform, details

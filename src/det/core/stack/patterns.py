@@ -8,10 +8,9 @@ import numpy as np
 from det.core.fields import gaussian_kernel
 from det.core.footprint import Footprint
 from det.core.points import radius_of
+from det.core.pose import moved, similarity
 from det.core.transform import Transform
 from det.core.voxels import even_sites, group_sums, sites_and_groups
-
-from .graph import moved, similarity
 
 _N_SITES, _N_FEATURES = 500, 20
 _BANDWIDTH = 0.1  # of the usual section's radius

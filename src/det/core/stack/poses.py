@@ -9,9 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from det.core.points import radius_of, rms_distance
-from det.core.pose import homogeneous, plane_rotation, scale_of
-
-from .graph import moved, similarity
+from det.core.pose import homogeneous, moved, plane_rotation, scale_of, similarity
 
 _N_ROUNDS = 6
 _LEAST_MISFIT = 0.005  # of the radius: pairs that fit this well are not told apart

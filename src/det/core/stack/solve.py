@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from det.core.freedom import Freedom
+from det.core.pose import moved
 from det.core.stage import Stage
 from det.core.transform import Transform
 
@@ -13,7 +14,7 @@ from .block.anchor import Anchoring, Block, anchored
 from .block.joins import Joins
 from .folds import folded_sections
 from .gaps import split_sections
-from .graph import TORN_SAY, Agreement, Opinion, agree, components, moved, ruled_out_joins, say_of
+from .graph import TORN_SAY, Agreement, Opinion, agree, components, ruled_out_joins, say_of
 from .jumps import jumps_in_size
 from .order import false_joins
 from .pairs import Edge, Outline, PairFit

@@ -10,8 +10,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from det.core.points import radius_of, rms_distance
+from det.core.pose import moved, similarity
 
-from .graph import moved, similarity
 from .pairs import Edge, PairFit
 
 _TEAR = 0.1  # of the radius: more than warps alone leave open in a triangle of pairs

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from det.core.freedom import Freedom
-from det.core.pose import homogeneous, scale_of
+from det.core.pose import homogeneous, moved, scale_of
 
-from .graph import components, moved
+from .graph import components
 from .pairs import Edge, Outline, spacing_follows
 from .platforms import across_platforms, between_platforms, converted_already, layouts_of, pitch_steps
 from .poses import Link
