@@ -18,7 +18,7 @@ N_HEADINGS = 120
 ANGLES = np.linspace(0, 2 * np.pi, N_HEADINGS, endpoint=False)
 HEADINGS = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
 
-_MOST_CELLS, _N_SITES, _N_ON_EDGE = 20_000, 150, 500
+_MOST_CELLS, _N_SITES, _N_ON_EDGE = 20_000, 400, 500
 _N_AROUND = 4
 # A stray cell's distance from those neighbours is this many times the usual; or beside tissue, this many times theirs.
 _STRAY, _STRAY_BESIDE = 5.0, 2.0
