@@ -59,6 +59,23 @@ def test_sections_of_one_size_are_left_to_their_registration():
     assert ask(section(1, 1), section(1, 0), HALF_TURN) is None
 
 
+def test_a_feeble_vote_is_overruled_even_between_sections_of_one_size():
+    assert ask(section(1, 1), section(1, 0), HALF_TURN, votes=0.02) < 0.2
+
+
+@pytest.mark.parametrize("mistake", [HALF_TURN, MIRROR])
+def test_a_pose_with_fewer_votes_wins_if_it_continues_the_tissue(mistake):
+    sides = section(1, 1), section(1, 0)
+    assert ask(*sides, mistake, rival=SAME) < 1e-9
+    assert ask(*sides, SAME, rival=mistake) is None
+
+
+def test_pieces_get_another_voted_pose_only_where_the_vote_is_feeble():
+    sides = section(1, 1), section(1, 0)
+    assert ask(*sides, HALF_TURN, rival=SAME, sure=()) is None
+    assert ask(*sides, HALF_TURN, rival=SAME, sure=(), votes=0.02) < 1e-9
+
+
 def test_shape_alone_replaces_nothing():
     source = section(0.8, 1)
     blank = Points(source.coordinates, 0 * source.features)

@@ -204,7 +204,8 @@ def agree(
             closest = min((edges[k] for k in crossing), key=lambda other: other[0] - other[1])
             ballot = _ballot(closest, ways)
             if (pose := second_opinion(ballot, sure)) is not None:
-                doubts = result.unconfirmed if doubts is None else doubts
+                if doubts is None:
+                    doubts = result.unconfirmed if is_lone else result.undecided
                 if len(places := np.flatnonzero((ballot.poses == pose).all((1, 2)))):
                     best = ways[places[0]]
                 else:
