@@ -373,6 +373,44 @@ def test_a_second_opinion_is_asked_of_doubtful_joins_alone_and_leaves_the_doubt(
     assert solution.residuals[5, 4] < 1e-6
 
 
+def test_a_second_opinion_can_choose_a_pose_that_was_outvoted():
+    sections = stack(6, warp=0)
+    fits = pairs(sections)
+    fits |= {(5, 4): wrong(fits[5, 4], evidence=8.0), (5, 3): pair(sections, (5, 3), evidence=6.0)}
+    agreement = solve(sections, fits, opinion=lambda ballot, _: ballot.poses[1]).agreement
+    assert errors(sections).max() < 1e-6
+    assert agreement.unconfirmed == [(5, 3)]
+    assert (5, 4) not in agreement.chosen
+    assert not agreement.nested
+
+
+@pytest.mark.parametrize(
+    ("mirrored", "evidence", "is_asked"),
+    [((5,), 8.0, True), ((5,), 30.0, False), ((2, 5), 8.0, False), ((), 8.0, False)],
+)
+def test_weak_pairs_that_agree_get_a_second_opinion_on_the_only_mirrored_section(mirrored, evidence, is_asked):
+    sections = stack(6, warp=0, mirrored=mirrored)
+    fits = pairs(sections) | {edge: pair(sections, edge, evidence=evidence) for edge in [(5, 4), (5, 3)]}
+    solution = solve(sections, fits, opinion=lambda ballot, _: ballot.poses[0] @ np.diag([1, -1, 1]))
+    assert (np.linalg.det(solution.transforms[5].matrix) < 0) == (5 in mirrored and not is_asked)
+    assert solution.agreement.undecided == [(5, 4)] * is_asked
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pairs_that_disagree_on_the_thickness_of_a_wall_leave_it_as_it_is(seed):
+    angles, depths = (each.ravel() for each in np.meshgrid(np.linspace(0, np.pi, 60), np.linspace(-4, 4, 4)))
+    wall, rng = (100 + depths)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)]), np.random.default_rng(seed)
+    sections = disturb([SimpleNamespace(obsm={"spatial": wall}) for _ in range(12)], keep_area=True, rng=seed)
+    fits = pairs(sections)
+    for edge, fit in fits.items():
+        layers = fit.matches.reshape(4, 60, 2)
+        thickened = layers.mean(0) + np.exp(rng.normal(0, 0.2)) * (layers - layers.mean(0))
+        fits[edge] = replace(fit, matches=thickened.reshape(fit.matches.shape))
+    solve(sections, fits)
+    walls = np.array([section.obsm["spatial_aligned"] for section in sections]).reshape(12, 4, 60, 2)
+    np.testing.assert_allclose(np.linalg.norm(walls[:, -1] - walls[:, 0], axis=2).mean(1), 8, rtol=0.05)
+
+
 @pytest.mark.parametrize("lost", [[0], [3], [3, 4], [7]])
 def test_sections_that_match_nothing_are_bridged(lost):
     sections, fits = stack(8, warp=0), {}

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
+from scipy.spatial import KDTree
 
 from det.core.points import radius_of, rms_distance
 from det.core.pose import homogeneous, moved, plane_rotation, scale_of, similarity
 
-_N_ROUNDS = 6
+_N_ROUNDS, _N_IN_PATCH = 6, 9
 _LEAST_MISFIT = 0.005  # of the radius: pairs that fit this well are not told apart
 
 
@@ -35,6 +36,18 @@ class Link:
     def growth(self) -> float:
         """The logarithm of the target's size over the source's."""
         return float(np.log(scale_of(similarity(self.sites, self.matches)[:2, :2])))
+
+    @property
+    def swelling(self) -> float:
+        """The `growth` of small patches, on average. Unlike that of the whole, it shows a wall that thickens."""
+        patches = KDTree(self.sites).query(self.sites, min(_N_IN_PATCH, len(self.sites)))[1]
+        spreads = np.array(
+            [side[patches] - side[patches].mean(1, keepdims=True) for side in (self.sites, self.matches)]
+        )
+        moments = spreads.mT @ spreads
+        moments += 1e-6 * np.trace(moments, axis1=2, axis2=3)[..., None, None] * np.eye(2)  # sites may lie on a line
+        before, after = np.linalg.slogdet(moments).logabsdet
+        return float((after - before).mean() / 4)
 
     @property
     def misfit(self) -> float:

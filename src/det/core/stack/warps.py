@@ -29,6 +29,7 @@ _N_LINEAR = 3  # the first modes: 1, x and y
 _N_BROAD = 12  # the modes after those in which a change of outline mostly lies
 _RIDGE, _LINEAR_RIDGE = 1e-4, 1e-4
 _N_ROUNDS = 3
+_SWELLING = 0.5  # its weight beside the misfit: more would leave in place some distortion that can be undone
 _TORN = 2.0  # times the usual distortion: beyond it, a section has less say in its neighbours' shape
 _UNUSUAL = 3.0  # a distortion above the usual must stand this many times clearer of the noise
 
@@ -87,16 +88,18 @@ def joint_warps(
     for _ in range(_N_ROUNDS):
         fields = _explain(links, places, weights, modes, len(sites))
         distortions = _separate(fields, z, standing, is_torn, exact)
-        misfits = []
+        rests = []
         for link, place in zip(links, places, strict=True):
             explained = modes.field(fields[link.source] - fields[link.target], place)
-            misfits.append(replace(link, sites=link.sites + explained).misfit)
+            rests.append(replace(link, sites=link.sites + explained))
             both = modes.field(distortions[link.source] + distortions[link.target], place)
             place[:] = (link.sites + link.matches + both) / 2
-        weights = robust_weights(links, misfits)
+        weights = robust_weights(links, [rest.misfit for rest in rests])
     sizes = [
         np.sqrt((modes.field(own, frame(at)) ** 2).sum(1).mean()) for own, at in zip(distortions, sites, strict=True)
     ]
+    # Pairs that disagree on a thin wall's thickness still fit closely, so that counts as a misfit of its own.
+    misfits = [np.hypot(rest.misfit, _SWELLING * rest.swelling) for rest in rests]
     distortions *= _believed(np.array(sizes), standing, links, misfits)[:, None, None]
     stages = [_undoing(modes, own, frame(points), bending) for own, points in zip(distortions, sites, strict=True)]
     return [in_user_units(stage, frame, frame) for stage in stages]
