@@ -23,7 +23,7 @@ from det.core.pose import scale_of
 from det.core.stage import Stage
 
 from .joins import Joins
-from .loss import N_AT_THE_RIM, even_weights_of, weights_of
+from .loss import N_AT_THE_RIM, N_INSIDE, even_weights_of, weights_of
 from .shapes import HEADINGS, Face, Rim, centre_of
 
 # Two shifts, a turn, a growth and two shears, as the first two rows of homogeneous matrices.
@@ -41,7 +41,9 @@ _MOTIONS = np.array(
 _WIDTH, _N_BENDS = 0.6, 16
 _LENIENCIES = (8, 8, 4, 4, 2, 2, 1.4, 1.4, 1, 1, 1, 1, None, None, None, None)  # one for each step; None weighs evenly
 _LONGEST_STEP = 0.3
-_N_INSIDE = 72  # more than in the search for turns: only the tissue in a face's bays shows how the middle is bent
+# Only the tissue in a face's bays shows how the middle is bent. It counts more once the rim fits, but no sooner, or the
+# beads of a thin wall would each settle on their neighbour's place.
+_N_INSIDE_AT_LAST = 72
 # Standard deviations.
 _USUAL_STRAIN, _USUAL_BEND = 0.2, 0.05
 _USUAL_SLANT, _USUAL_TWIST = 0.3, 0.005  # for each gap
@@ -103,7 +105,8 @@ def _on_face(rim: Rim, face: Face, matrix: np.ndarray, leniency: float | None) -
     moves = face.way_in(rim.sites @ matrix.T) / face.tolerance
     is_outside = moves.any(1)
     distances = np.linalg.norm(moves[is_outside], axis=1)
-    weights = np.r_[weights, _N_INSIDE / len(rim.sites) * weights_of(distances / (leniency or 1))]
+    n_inside = N_INSIDE if leniency else _N_INSIDE_AT_LAST
+    weights = np.r_[weights, n_inside / len(rim.sites) * weights_of(distances / (leniency or 1))]
 
     points = np.vstack([rim.corners[reaches.argmax(0)], rim.sites[is_outside]])
     outwards = np.vstack([HEADINGS, -moves[is_outside] / distances[:, None]])
