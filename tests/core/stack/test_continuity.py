@@ -76,6 +76,10 @@ def test_pieces_get_another_voted_pose_only_where_the_vote_is_feeble():
     assert ask(*sides, HALF_TURN, rival=SAME, sure=(), votes=0.02) < 1e-9
 
 
+def test_a_section_that_was_shrunk_onto_a_patch_gets_its_size_back():
+    assert ask(section(0.8, 1), section(1, 0), np.diag([0.3, 0.3, 1])) < 0.2
+
+
 def test_shape_alone_replaces_nothing():
     source = section(0.8, 1)
     blank = Points(source.coordinates, 0 * source.features)

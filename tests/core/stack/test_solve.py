@@ -396,6 +396,17 @@ def test_weak_pairs_that_agree_get_a_second_opinion_on_the_only_mirrored_section
     assert solution.agreement.undecided == [(5, 4)] * is_asked
 
 
+@pytest.mark.parametrize(
+    ("factor", "evidence", "is_asked"), [(0.3, 8, True), (3, 8, True), (1.5, 8, False), (3, 30, False)]
+)
+def test_weak_pairs_that_agree_get_a_second_opinion_on_a_great_change_of_size(factor, evidence, is_asked):
+    sections, asked = stack(6, warp=0), []
+    sections[5].obsm["spatial"] *= factor
+    fits = pairs(sections) | {edge: pair(sections, edge, evidence=evidence) for edge in [(5, 4), (5, 3)]}
+    solve(sections, fits, opinion=lambda ballot, _: asked.append(ballot.edge))
+    assert asked == [(5, 4)] * is_asked
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_pairs_that_disagree_on_the_thickness_of_a_wall_leave_it_as_it_is(seed):
     angles, depths = (each.ravel() for each in np.meshgrid(np.linspace(0, np.pi, 60), np.linspace(-4, 4, 4)))

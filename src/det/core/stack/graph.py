@@ -22,6 +22,7 @@ _FURTHER = 0.6  # anatomy changes along z, so it takes both pairs of next neighb
 TORN_SAY = 0.1  # so that all the pairs of a torn section cannot outvote the one across it
 _DECISIVE = 100.0  # the weight of a pair with landmarks, which no others outvote
 STRONG = 0.5  # a pair with this weight needs no second one to confirm it
+_GREAT_RESIZE = 2.0  # a factor of lengths
 _CLEAR_MARGIN = 0.2  # summed over the undecided pairs that join two parts of the stack
 
 
@@ -200,7 +201,7 @@ def agree(
         elif not _is_clear(best.winners, [way.winners for way in ways[1:]]):
             doubts = result.undecided
         is_lone = len({claim.edge for claim in best.winners}) == 1 < len(crossing) and best.votes < STRONG
-        if second_opinion is not None and (doubts is not None or is_lone or _is_first_mirror(best, sure)):
+        if second_opinion is not None and (doubts is not None or is_lone or _is_surprising(best, sure)):
             closest = min((edges[k] for k in crossing), key=lambda other: other[0] - other[1])
             ballot = _ballot(closest, ways)
             if (pose := second_opinion(ballot, sure)) is not None:
@@ -244,10 +245,11 @@ def _joined(claim: _Claim, voters: list[_Claim], poses: np.ndarray, is_moving: n
     return way
 
 
-def _is_first_mirror(way: _Way, sure: Mapping[Edge, np.ndarray]) -> bool:
-    """Whether weak pairs turn a section over, in a stack whose sure joins turn none."""
-    is_mirrored = np.linalg.det(way.winners[0].matrix) < 0
-    return is_mirrored and way.votes < STRONG and all(np.linalg.det(pose) > 0 for pose in sure.values())
+def _is_surprising(way: _Way, sure: Mapping[Edge, np.ndarray]) -> bool:
+    """Whether weak pairs resize a section greatly, or turn it over in a stack whose sure joins turn none."""
+    determinant = np.linalg.det(way.winners[0].matrix)
+    is_first_mirror = determinant < 0 and all(np.linalg.det(pose) > 0 for pose in sure.values())
+    return way.votes < STRONG and (is_first_mirror or not _GREAT_RESIZE**-2 < abs(determinant) < _GREAT_RESIZE**2)
 
 
 def _ballot(edge: Edge, ways: list[_Way]) -> Ballot:
