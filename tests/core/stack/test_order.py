@@ -68,6 +68,17 @@ def test_a_long_stack_that_is_finely_cut_and_shuffled():
     assert not joins(cut_at(range(60), gap=0.008))
 
 
+@pytest.mark.parametrize(("n_missing", "false"), [(0, [(2, 1)]), (1, [])])
+def test_sections_that_miss_each_other_across_a_lost_one_are_not_out_of_order(n_missing, false):
+    """The organ widens and narrows again, so its two ends overlap and the first misses its middle."""
+    lefts = [3, 3, 0, 0, 0, 0, 0, 0]
+    sections = [
+        (points + [left, 0], features) for left, (points, features) in zip(lefts, cut_at(range(8)), strict=True)
+    ]
+    sections[-1] = tuple(map(np.vstack, zip(sections[-1], sections[1], strict=True)))
+    assert false_joins({k + n_missing * (k > 1): Pattern.of(*own) for k, own in enumerate(sections)}) == false
+
+
 def test_joins_are_named_by_their_places_across_sections_that_are_missing_or_noise():
     patterns = dict(zip([0, 1, 2, 3, 4, 7, 8, 9], cut_at([3, 4, 5, 6, 7, 0, 1, 2]), strict=True))
     patterns[5] = section(0, noise=50)

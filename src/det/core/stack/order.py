@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .pairs import Edge
-from .patterns import Pattern, unlikeness
+from .patterns import UNRELATED, Pattern, unlikeness
 
 LEAST_SECTIONS = 5  # fewer fall into some gradient by chance
 # Differences are in unlikeness, which is 1 − a correlation.
@@ -28,7 +28,9 @@ def false_joins(patterns: Mapping[int, Pattern]) -> list[Edge]:
     if len(places) < LEAST_SECTIONS:
         return []
     order = shortest_order(distances)
-    jumps = _jumps(distances, order)
+    # Across a missing section, a wall that narrows can leave two sections without any overlap to compare.
+    is_unknown = (np.diff(places) > 1) & (np.diag(distances, 1) == UNRELATED)
+    jumps = _jumps(distances, order) * ~is_unknown
     if np.sort(jumps)[-3:].sum() < _CLEAR_JUMPS or not _is_a_gradient(distances[np.ix_(order, order)]):
         return []
     return [(int(places[k + 1]), int(places[k])) for k in np.flatnonzero(jumps >= _JUMP)]

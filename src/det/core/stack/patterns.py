@@ -12,6 +12,7 @@ from det.core.pose import moved, similarity
 from det.core.transform import Transform
 from det.core.voxels import even_sites, group_sums, sites_and_groups
 
+UNRELATED = 1.0  # the unlikeness of sections that do not overlap
 _N_SITES, _N_FEATURES = 500, 20
 _BANDWIDTH = 0.1  # of the usual section's radius
 _LEAST_SHARED = 8  # sites, or two sections count as unrelated
@@ -83,5 +84,5 @@ def unlikeness(patterns: Sequence[Pattern]) -> tuple[np.ndarray, np.ndarray]:
         covariance += values @ values.T / n_shared - centre * centre.T
     is_clear = np.diag(signal) > _CLEAR_SIGNAL * np.abs(np.diag(variance))
     signal = np.maximum(signal, _LEAST_SIGNAL * np.abs(variance))
-    correlation = np.where(n_shared < _LEAST_SHARED, 0, covariance / np.sqrt(signal * signal.T + 1e-60))
-    return np.clip(1 - correlation, 0, 2), is_clear
+    correlation = covariance / np.sqrt(signal * signal.T + 1e-60)
+    return np.where(n_shared < _LEAST_SHARED, UNRELATED, np.clip(1 - correlation, 0, 2)), is_clear
