@@ -149,10 +149,6 @@ class _Continuity:
             np.max([(side < _ON_TISSUE).mean(1) for side in gaps], axis=0),
         )
 
-    @property
-    def score(self) -> np.ndarray:
-        return self.correlation - _NESTING_GAP_COST * self.gap
-
 
 def _nested_pose(source: _Sketch, target: _Sketch, *, mirrored: bool) -> np.ndarray:
     """The best pose near those that lay centre on centre."""
@@ -161,7 +157,8 @@ def _nested_pose(source: _Sketch, target: _Sketch, *, mirrored: bool) -> np.ndar
     moves = np.outer(ANGLES, [1, 0, 0])
     for step in np.geomspace(0.08, 0.01, 10):
         poses = np.array([_turn_and_shift(move[0], move[1:], target) for move in moves]) @ pose
-        pose = poses[_Continuity.of(source, target, poses).score.argmax()]
+        found = _Continuity.of(source, target, poses)
+        pose = poses[(found.correlation - _NESTING_GAP_COST * found.gap).argmax()]
         moves = step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
     return pose
 

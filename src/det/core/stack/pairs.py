@@ -16,7 +16,7 @@ from det.core.transform import Transform
 from det.core.voxels import even_sites, sites_and_groups
 
 from .hollow import all_round, follows_one_wall
-from .leftovers import LEAST_LEFT_OVER, Leftovers
+from .leftovers import LEAST_LEFT_OVER, MOST_CELLS, Leftovers
 
 Edge = tuple[int, int]  # the places in the stack of the source and of the target, which is the earlier
 Layout = Literal["array", "cells", "unclear"]
@@ -124,10 +124,10 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
         source.coordinates, target.coordinates, source.features, target.features, **options, progress=False, quiet=True
     )
     sites, has_landmarks = even_sites(source.coordinates, _N_SITES), options.get("landmarks") is not None
-    best, tissue = fit.transform(sites), target.coordinates[:: 1 + len(target) // 20_000]
+    best, tissue = fit.transform(sites), target.coordinates[:: 1 + len(target) // MOST_CELLS]
     shared = coverage(best, tissue) > 0.5
     scores = {name: float(fit.diagnostics.get(name, np.nan)) for name in SCORES}
-    if not all(np.ptp(side.features[:: 1 + len(side) // 20_000], axis=0).any() for side in (source, target)):
+    if not all(np.ptp(side.features[:: 1 + len(side) // MOST_CELLS], axis=0).any() for side in (source, target)):
         scores["evidence"] = np.nan if has_landmarks else 0.0  # a blank section has only a shape
     if shared.sum() < _LEAST_MATCHES:
         shared[:], scores["overlap"] = True, 0.0
@@ -139,8 +139,10 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
         scores["overlap"] = min(scores["overlap"] + float(shared[rest].sum()) / len(sites), 1.0)
     if is_credible and follows_one_wall(sites, even_sites(tissue, _N_SITES), shared, best[shared]):
         whole = all_round(source, target, similarity(sites[shared], best[shared]), scores["agreement"], options)
-        if whole is not None and (found := coverage(whole(sites), tissue) > 0.5).sum() >= _LEAST_MATCHES:
-            best, shared, scores["overlap"] = whole(sites), found, float(found.mean())
+        if whole is not None:
+            places = whole(sites)
+            if (found := coverage(places, tissue) > 0.5).sum() >= _LEAST_MATCHES:
+                best, shared, scores["overlap"] = places, found, float(found.mean())
     sites, matches, doubts = sites[shared], [best[shared]], of_the_pose(fit.diagnostics["warnings"])
     if "runner_up" in fit.diagnostics and doubts:
         matches.append(Transform.from_dict(fit.diagnostics["runner_up"])(sites))
