@@ -101,3 +101,54 @@ xenium_mouse_brain:
       url: https://raw.githubusercontent.com/estellad/SpatialExperimentIO/d8826f02b1ddae20d2951791e4b6a1ab5710cf48/inst/extdata/10xXenium_MouseBrain_Subset/cells.csv.gz
       bytes: 1741073
       sha256: 9fbeb446c201e12802808ae58d027daaeb7b90051a09c3d4c74bcf46aec253f2
+
+st_olfactory_bulb:
+  study: Two sections of the mouse olfactory bulb with their H&E images, the example data of STUtility
+  platform: Spatial Transcriptomics arrays
+  credit: The example data of jbergenstrahle/STUtility.
+  licence: The hosting repository is under MIT.
+  shape:
+    MOB1: [379, 1000]
+    MOB2: [407, 1000]
+  files:
+    - file: st_olfactory_bulb/MOB1.tsv
+      url: https://raw.githubusercontent.com/jbergenstrahle/STUtility/9a8f421499e58b13340ee386db07b0eba923c88c/inst/extdata/counts/MOB1.tsv
+      bytes: 3919144
+      sha256: 82c0691f800355369fd8a72ff44ba1e3112d4e44a790f490a9fa267876a9352e
+    - file: st_olfactory_bulb/alignment_table_MOB1.tsv
+      url: https://raw.githubusercontent.com/jbergenstrahle/STUtility/9a8f421499e58b13340ee386db07b0eba923c88c/inst/extdata/counts/alignment_table_MOB1.tsv
+      bytes: 66695
+      sha256: 91ade06cf93bc0b3cd728846c34e310a8365200d1ad33498e6a0eb6951a92164
+    - file: st_olfactory_bulb/MOB2.tsv
+      url: https://raw.githubusercontent.com/jbergenstrahle/STUtility/9a8f421499e58b13340ee386db07b0eba923c88c/inst/extdata/counts/MOB2.tsv
+      bytes: 3919474
+      sha256: 449dcc351ede5c63f9afe313479dbb830ba32c6e86b56b258276304102d1f7e9
+    - file: st_olfactory_bulb/alignment_table_MOB2.tsv
+      url: https://raw.githubusercontent.com/jbergenstrahle/STUtility/9a8f421499e58b13340ee386db07b0eba923c88c/inst/extdata/counts/alignment_table_MOB2.tsv
+      bytes: 66742
+      sha256: 6d86b226386b0a08f825b3bff4b5c359f00fd52d3f53d77db0376b0f7e0ec30d
+    - file: st_olfactory_bulb/MOB1.jpg
+      url: https://raw.githubusercontent.com/jbergenstrahle/STUtility/9a8f421499e58b13340ee386db07b0eba923c88c/inst/extdata/counts/MOB1.jpg
+      bytes: 328839
+      sha256: c1c292187221bab077ac1b15e95cf665db35684c98d6193af56d2e8b7772fe20
+    - file: st_olfactory_bulb/MOB2.jpg
+      url: https://raw.githubusercontent.com/jbergenstrahle/STUtility/9a8f421499e58b13340ee386db07b0eba923c88c/inst/extdata/counts/MOB2.jpg
+      bytes: 399001
+      sha256: 1079fe52f600ec212a6a59cef76b8697fcd776d0cdb10461ad3bb738eaa5c0b6
+
+allen_mouse_brain:
+  study: The annotation of 2017 of the Allen Mouse Brain Common Coordinate Framework, version 3
+  platform: A reference volume of region ids, at 25 µm
+  credit: The Allen Institute, from the copy in Neural-Systems-at-UIO/PyNutil.
+  licence: The hosting repository is under MIT. The Allen Institute's terms of use apply to the data.
+  shape:
+    voxels: [456, 528, 320]
+  files:
+    - file: allen_mouse_brain/annotation_25_reoriented_2017.nrrd
+      url: https://raw.githubusercontent.com/Neural-Systems-at-UIO/PyNutil/386f1284eb8b29d1c32a40181dbe8dc52f419f6d/tests/test_data/allen_mouse_2017_atlas/annotation_25_reoriented_2017.nrrd
+      bytes: 3815999
+      sha256: 1da063e765a7e2a9eb75d489a99bdf552bb3aff65bfeed3d1433bb3c2a60af57
+    - file: allen_mouse_brain/allen2017_colours.csv
+      url: https://raw.githubusercontent.com/Neural-Systems-at-UIO/PyNutil/386f1284eb8b29d1c32a40181dbe8dc52f419f6d/tests/test_data/allen_mouse_2017_atlas/allen2017_colours.csv
+      bytes: 82069
+      sha256: 3374e297b8e431929bd92f979bfdb86129cf3d5fb9fc9c2df7b8a975cb0624a9

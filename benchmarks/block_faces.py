@@ -1,10 +1,10 @@
 """Measure what the block's outlines add to a stack, and how often a false one is named.
 
-    python benchmarks/block_faces.py truths [--seeds 3]
+    python benchmarks/block_faces.py truths [--seeds 3] [--only xenium bdtnp]
     python benchmarks/block_faces.py faults [--seeds 3]
 
 truths     the stacks of `stack.py truths`, with no outlines, with all, with roughly traced ones, and with every third
-faults     the cut flies and dealt sections, whole or cropped, with outlines that are wrong in one way
+faults     the cut flies and split sections, whole or cropped, with outlines that are wrong in one way
 """
 
 import argparse
@@ -16,12 +16,12 @@ from typing import Any
 import anndata as ad
 import numpy as np
 from shapely import affinity
-from stack import DEALT, N_PARTS, SECTIONS, VOLUMES, dealt_series, stacks
+from stack import N_PARTS, SECTIONS, SPLIT, VOLUMES, split_series, stacks
 
 import det
 
-FAULTS = ("none", "one is shifted", "one is turned", "the later half are shifted", "each is shifted", "in reverse")
-OUTCOMES = ("error", "an outline is left out", "only the turn is in doubt", "no such warning")
+FAULTS = ("none", "one is shifted", "one is rotated", "the later half are shifted", "each is shifted", "in reverse")
+OUTCOMES = ("error", "an outline is left out", "only the rotation is in doubt", "no such warning")
 
 
 def flies() -> dict[str, list[ad.AnnData]]:
@@ -34,7 +34,7 @@ def flies() -> dict[str, list[ad.AnnData]]:
 
 
 def photographed(faces: list[Any], rng: np.random.Generator) -> tuple[list[Any], np.ndarray]:
-    """The outlines turned, mirrored and in pixels; and the matrix that takes pixels back to the truth."""
+    """The outlines rotated, mirrored and in pixels; and the matrix that takes pixels back to the truth."""
     linear = rng.uniform(0.2, 5) * np.linalg.qr(rng.normal(size=(2, 2)))[0] * [1, rng.choice([-1, 1])]
     return [face and affinity.affine_transform(face, [*linear.ravel(), 0, 0]) for face in faces], np.linalg.inv(linear)
 
@@ -65,11 +65,13 @@ def put_back(parts: list[ad.AnnData], seed: int) -> list[float]:
     return figures + details
 
 
-def truths(n_seeds: int) -> None:
+def truths(n_seeds: int, only: tuple[str, ...]) -> None:
     print("| stack | none | all | by thirds | roughly traced | every third | runs within 5% of the area | warned |")
     print("| --- " * 8 + "|")
-    dealt = {f"{DEALT[0]}, dealt": stacks.deal(ad.read_h5ad(SECTIONS / f"{DEALT[0]}.h5ad"), N_PARTS)}
-    for name, parts in (dealt | flies()).items():
+    split = {f"{SPLIT[0]}, split": stacks.deal(ad.read_h5ad(SECTIONS / f"{SPLIT[0]}.h5ad"), N_PARTS)}
+    for name, parts in (split | flies()).items():
+        if not name.startswith(only):
+            continue
         runs = np.array([put_back(parts, seed) for seed in range(n_seeds)])
         none, fine, rough, some, thirds, _ = (
             ", ".join(f"{100 * each:.1f}" for each in part) for part in np.split(runs.mean(0), [2, 4, 6, 8, 11])
@@ -86,7 +88,7 @@ def with_fault(faces: list[Any], fault: str, size: float, rng: np.random.Generat
     return {
         "none": faces,
         "one is shifted": [shifted(face, angles[0]) if k == odd else face for k, face in enumerate(faces)],
-        "one is turned": [affinity.rotate(face, 70) if k == odd else face for k, face in enumerate(faces)],
+        "one is rotated": [affinity.rotate(face, 70) if k == odd else face for k, face in enumerate(faces)],
         "the later half are shifted": [
             shifted(face, angles[0]) if 2 * k >= len(faces) else face for k, face in enumerate(faces)
         ],
@@ -96,7 +98,7 @@ def with_fault(faces: list[Any], fault: str, size: float, rng: np.random.Generat
 
 
 def faults(n_seeds: int) -> None:
-    kinds = {"flies": list(flies().values()), "dealt": dealt_series(6), "cropped": dealt_series(6)}
+    kinds = {"flies": list(flies().values()), "split": split_series(6), "cropped": split_series(6)}
     rng = np.random.default_rng(0)
     print(f"| series | outlines | stacks | {' | '.join(OUTCOMES)} | median error of the results |")
     print("| --- " * 8 + "|")
@@ -108,7 +110,7 @@ def faults(n_seeds: int) -> None:
             if kind == "cropped":
                 sections = [stacks.cropped(section, *rng.uniform([0.05, 0], [0.25, 2 * np.pi])) for section in sections]
             with TemporaryDirectory() as cache:
-                for fault in FAULTS[: None if kind == "flies" else -1]:  # dealt sections have no order
+                for fault in FAULTS[: None if kind == "flies" else -1]:  # split sections have no order
                     try:
                         messages = align(sections, with_fault(faces, fault, size, rng), cache, rng)
                     except ValueError as error:
@@ -128,11 +130,14 @@ def faults(n_seeds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parts = {"truths": truths, "faults": faults}
-    parser.add_argument("part", choices=parts)
+    parser.add_argument("part", choices=("truths", "faults"))
+    parser.add_argument("--only", nargs="+", default=[""], metavar="NAME", help="for truths: how tissues' names begin")
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    parts[arguments.part](arguments.seeds)
+    if arguments.part == "truths":
+        truths(arguments.seeds, tuple(arguments.only))
+    else:
+        faults(arguments.seeds)
 
 
 if __name__ == "__main__":

@@ -20,10 +20,10 @@ import psutil
 # and work in the background for none.
 STAGES = {
     "det.tl._align.features_and_slots": "features",
-    "det.core.auto.slices.Slices.of": "pooling",
-    "det.core.hierarchy.sample": "sampling",
-    "det.core.auto.pose_search.PoseSearch.run": "pose search",
-    "det.core.hierarchy.solve": "Algorithm 1",
+    "det.core.auto.reduce.reduced_pair.ReducedPair.of": "pooling",
+    "det.core.algorithm.hierarchy.sample": "sampling",
+    "det.core.auto.search.pose_search.PoseSearch.run": "pose search",
+    "det.core.algorithm.hierarchy.solve": "Algorithm 1",
     "det.core.auto.candidate.match_patches": "Algorithm 1",
     "det.core.auto.candidate.refine": "refinement",
     "det.core.transform.Transform._by_chunks": "moving points",
@@ -122,3 +122,9 @@ def _stage_times() -> Iterator[dict[str, float]]:
         for name, stage in STAGES.items():
             patches.enter_context(patch(name, timed(resolve_name(name), stage)))
         yield times
+
+
+def in_turns(calls: dict[str, Callable[[], object]], n_rounds: int) -> dict[str, float]:
+    """Each call's median seconds. The calls take turns, so that a busy machine slows all of them."""
+    rounds = [[measured(call)[1] for call in calls.values()] for _ in range(n_rounds)]
+    return {name: median(list(costs)).seconds for name, *costs in zip(calls, *rounds, strict=True)}

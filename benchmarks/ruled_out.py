@@ -18,7 +18,7 @@ from tears import FAR, damaged, pairs  # first, since it puts the tests' helpers
 import splits
 
 import det
-from det.core.pose import fit_pose
+from det.core.geometry.pose import fit_pose
 
 # The options, and what is done to a source that lies rigidly in its place.
 CASES = {
@@ -27,7 +27,7 @@ CASES = {
     "mirror=False, not mirrored": ({"mirror": False}, {}),
     "mirror=False, mirrored": ({"mirror": False}, {"mirrored": True}),
     "prealigned, in place": ({"prealigned": True}, {"turned": False}),
-    "prealigned, turned": ({"prealigned": True}, {}),
+    "prealigned, rotated": ({"prealigned": True}, {}),
     "landmarks": ({"landmarks": slice(None)}, {}),
     "landmarks, the target's first": ({"landmarks": slice(None, None, -1)}, {}),
 }

@@ -5,33 +5,45 @@
 real      the halves of the Xenium section: the paper's levels, the default, `tl.align` with its preprocessing,
           and with --reference the authors' program
 cores     `register` on all threads against one, beside work that is wholly parallel
+crowd     `tl.align` on 16 and 128 threads against the cores' own number, and the share of `register` that holds the
+          GIL, which needs `pip install py-spy`
 step      one dense matching step against the two float32 products of its size
 scale     `register` on generated slices of each size
 counts    `tl.align` from sparse counts against scanpy's preprocessing, the tools that follow it,
           and how soon each stops after Ctrl-C
 storage   `tl.align` on 20,000 genes: in memory, backed on disk, and as a Dask array
+after     transfers and scores against `tl.align`
+options   separate features, and a source in six pieces, against the default
+growth    separate features, an image, a cohort and an atlas, at their usual size and at ten times that
+slide     cells onto a whole-slide image
 first     importing det, and the first alignment with an empty cache
+
+`atlas.py`, `cohort.py`, `stack.py scale` and `apply.py` measure those from files to files.
 """
 
 import argparse
 import io
 import os
+import shutil
 import subprocess
 import sys
 import timeit
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import anndata as ad
 import numpy as np
+from after import after
 from measure import Cost, in_new_process, measured, median, stopping_time
+from problems import growth, options, slide
 from reference import run_reference
 
 import det
-from det.core.matching import Matcher
-from det.core.parallel import n_threads, parallel_map, threads
+from det.core.algorithm.matching import Matcher
+from det.core.runtime.parallel import n_threads, parallel_map, threads
 
 LEVELS = ("merfish", "auto")
 
@@ -58,15 +70,15 @@ def warm_up() -> None:
 
 
 def xenium_halves(seed: int) -> tuple[ad.AnnData, ad.AnnData]:
-    """The section's cells dealt into two slices, of which the first is bent by 6% of its radius and turned."""
+    """The section's cells split at random into two slices. The first is bent by 6% of its radius, and rotated."""
     section, rng = det.datasets.xenium_mouse_brain(), np.random.default_rng(seed)
     first = rng.random(section.n_obs) < 0.5
     source, target = section[first].copy(), section[~first].copy()
     truth = source.obsm["spatial_true"] = source.obsm["spatial"]
     radius, angle = np.sqrt(truth.var(0).sum()), rng.uniform(0, 2 * np.pi)
     field = np.sin(truth / radius @ rng.normal(0, 1.5, (2, 12)) + rng.uniform(0, 7, 12)) @ rng.normal(size=(12, 2))
-    turn = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
-    source.obsm["spatial"] = (truth + 0.06 * radius * field / np.sqrt(field.var(0).sum())) @ turn
+    rotation = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    source.obsm["spatial"] = (truth + 0.06 * radius * field / np.sqrt(field.var(0).sum())) @ rotation
     return source, target
 
 
@@ -112,6 +124,34 @@ def cores(_: argparse.Namespace) -> None:
         quartiles = zip((*LEVELS, "bare products"), *np.percentile(turns, [25, 50, 75], axis=0), strict=True)
         figures = (f"{name} {middle:.2f} ({low:.2f} to {high:.2f})" for name, low, middle, high in quartiles)
         print(f"{slices[0].n_obs:>10,} cells:", ", ".join(figures), flush=True)
+
+
+def _on_threads(n_cells: int, n_jobs: int | None) -> Cost:
+    warm_up()
+    slices = det.datasets.synthetic(n_cells)
+    return measured(partial(det.tl.align, *slices, n_jobs=n_jobs, copy=True, progress=False), 5)[1]
+
+
+def _samples_in_register(n_cells: int, *flags: str) -> int:
+    """How often a sampling profiler finds one thread at work in ten registrations."""
+    setup = f"import det, speed; speed.warm_up(); arrays = speed.arrays_of(*det.datasets.synthetic({n_cells}))[:4]"
+    script = f"{setup}\ndef sampled(): det.register(*arrays, n_jobs=1, progress=False)\nfor _ in range(10): sampled()"
+    with TemporaryDirectory() as folder:
+        record = ["py-spy", "record", "--format", "raw", "--output", f"{folder}/stacks", *flags]
+        subprocess.run([*record, "--", sys.executable, "-c", script], cwd=Path(__file__).parent, capture_output=True)
+        stacks = Path(folder, "stacks").read_text().splitlines()
+    return sum(int(line.rpartition(" ")[2]) for line in stacks if "sampled" in line)
+
+
+def crowd(args: argparse.Namespace) -> None:
+    for n_cells in (20_000, args.cells):
+        costs = {count: in_new_process(_on_threads, n_cells, count) for count in (n_threads(), 16, 128)}
+        for count, cost in costs.items():
+            ratio = cost.seconds / costs[n_threads()].seconds
+            report(f"{n_cells:>10,} cells, {count} threads", replace(cost, stages={}), f"{ratio:.2f} ×")
+        if shutil.which("py-spy"):
+            share = _samples_in_register(n_cells, "--gil") / _samples_in_register(n_cells)
+            print(f"{n_cells:>10,} cells: {share:.0%} of register holds the GIL", flush=True)
 
 
 def step(_: argparse.Namespace) -> None:
@@ -241,7 +281,8 @@ def first(_: argparse.Namespace) -> None:
 
 
 PARTS: dict[str, Callable[[argparse.Namespace], None]] = {
-    part.__name__: part for part in (real, cores, step, scale, counts, storage, first)
+    part.__name__: part
+    for part in (real, cores, crowd, step, scale, counts, storage, after, options, growth, slide, first)
 }
 
 
@@ -251,7 +292,8 @@ def main() -> None:
     parser.add_argument("--reference", type=Path, metavar="PATH", help="the authors' program, built with OpenMP")
     parser.add_argument("--seeds", type=int, default=3, help="splits of the real section")
     parser.add_argument("--sizes", type=int, nargs="+", default=[10**k for k in range(4, 8)], help="cells, for scale")
-    parser.add_argument("--cells", type=int, default=1_000_000, help="for counts")
+    parser.add_argument("--cells", type=int, default=1_000_000, help="for crowd, counts and after")
+    parser.add_argument("--pixels", type=int, default=40_000, help="the side of the image, for slide")
     parser.add_argument("--bins", type=int, default=200_000, help="for storage")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):

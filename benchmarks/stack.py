@@ -1,7 +1,7 @@
 """Measure stacks: their cost against their length, their error against a truth, and how often a fault is named.
 
     python benchmarks/stack.py scale [--sections 10 30 100] [--cells 100000] [--workers N] [--folder FOLDER]
-    python benchmarks/stack.py truths [--seeds 3]
+    python benchmarks/stack.py truths [--seeds 3] [--only xenium bdtnp]
     python benchmarks/stack.py hardships [--seeds 3]
     python benchmarks/stack.py tears [--seeds 3]
     python benchmarks/stack.py folds [--seeds 3]
@@ -10,10 +10,10 @@
 scale      align generated sections from files to files, each length in a new process. Memory is the peak of the
            resident sizes of that process and all its children, summed. With --workers, on a local Dask cluster.
            Inputs and results each take about 45 MB for 100,000 cells, in a temporary folder within --folder.
-truths     cut real volumes and deal a real section, disturb each part, and put them back jointly and by chaining
-hardships  deal real sections, and let the stack taper, make one section poor, or make some arrays in other units
-tears      tear one section of dealt and of real series, whole and cropped, and count the stacks that name it
-folds      fold one section of dealt series, or only warp all strongly, and count the stacks that name one
+truths     cut real volumes and split a real section, disturb each part, and put them back jointly and by chaining
+hardships  split real sections, and let the stack taper, make one section poor, or make some arrays in other units
+tears      tear one section of split and of real series, whole and cropped, and count the stacks that name it
+folds      fold one section of split series, or only warp all strongly, and count the stacks that name one
 order      give cut volumes and a real series in right and wrong orders, and count the stacks that are warned of
 """
 
@@ -45,7 +45,7 @@ import stacks  # noqa: E402  (the truths are those of the tests)
 
 N_PARTS = 12
 VOLUMES = ("bdtnp_fly_3d/stage5", "stereoseq_fly_3d/E7-9h", "stereoseq_fly_3d/E9-10h")
-DEALT = (
+SPLIT = (
     "xenium_mouse_brain/ctx_hp",
     "merfish_hypothalamus/animal1_bregma_-0.09",
     "seqfish_embryo/embryo1_z2",
@@ -61,16 +61,21 @@ HARDSHIPS = ("none", "ellipsoid", "ellipsoid, no warp", "cone", "shrunken", "shr
 HARDSHIPS += ("few cells", "noisy cells", "few genes", "cells, then sparser cells", *ARRAYS)
 MISTAKES = ("none", "two neighbours swapped", "one moved by 3 or more", "alphabetical", "shuffled")
 LARGE = ("xenium_mouse_brain/ctx_hp", "slideseq_ovary/1h")
-SERIES = ("her2st_A", "her2st_H", "st_breast", "stereoseq_fly_sections")
+SERIES = {
+    "her2st_A": ("A1", "A2", "A3", "A4", "A5", "A6"),
+    "her2st_H": ("H1", "H2", "H3"),
+    "st_breast": ("slice1", "slice2", "slice3", "slice4"),
+    "stereoseq_fly_sections": ("E14-16h_a_S01", "E14-16h_a_S02", "E14-16h_a_S03"),
+}
 SECTIONS = Path(os.environ.get("DET_SHARED", ROOT.parent / "shared")) / "data" / "sections"
 
 
 def read_series(name: str) -> list[ad.AnnData]:
-    return [ad.read_h5ad(path) for path in sorted((SECTIONS / name).glob("*.h5ad"))]
+    return [ad.read_h5ad(SECTIONS / name / f"{section}.h5ad") for section in SERIES[name]]
 
 
-def dealt_series(count: int) -> list[list[ad.AnnData]]:
-    return [stacks.deal(ad.read_h5ad(SECTIONS / f"{name}.h5ad"), count) for name in DEALT]
+def split_series(count: int) -> list[list[ad.AnnData]]:
+    return [stacks.deal(ad.read_h5ad(SECTIONS / f"{name}.h5ad"), count) for name in SPLIT]
 
 
 def write_section(path: Path, n_cells: int, seed: int) -> None:
@@ -108,7 +113,7 @@ def with_peak_memory(*arguments: object) -> tuple[float, int]:
 def some_cells(path: Path) -> SimpleNamespace:
     with h5py.File(path) as file:
         aligned, truth = (file["obsm"][key][:2000] for key in ("spatial_aligned", "spatial_true"))
-    return SimpleNamespace(obsm={"spatial_aligned": aligned, "truth": truth})
+    return SimpleNamespace(n_obs=len(truth), obsm={"spatial_aligned": aligned, "truth": truth})
 
 
 def scale(arguments: argparse.Namespace) -> None:
@@ -149,10 +154,10 @@ def truths(arguments: argparse.Namespace) -> None:
     errors = "joint | by thirds | in reverse | chained | slant | without shifts"
     print(f"| stack | {errors} | area: input, joint, chained | area with no warp | sections in a warning |")
     print("| --- " * 10 + "|")
-    for path in [*(SECTIONS / "xenium_mouse_brain").glob("*.h5ad"), *(SECTIONS / f"{name}.h5ad" for name in VOLUMES)]:
+    for path in (SECTIONS / f"{name}.h5ad" for name in (SPLIT[0], *VOLUMES) if name.startswith(tuple(arguments.only))):
         whole = ad.read_h5ad(path)
         cuts = {f"across {name}": partial(stacks.cut, axis=axis) for axis, name in enumerate("xyz")}
-        for how, divide in ({"dealt": stacks.deal} if whole.obsm["spatial"].shape[1] == 2 else cuts).items():
+        for how, divide in ({"split": stacks.deal} if whole.obsm["spatial"].shape[1] == 2 else cuts).items():
             runs = [put_back(divide(whole, N_PARTS), seed) for seed in range(arguments.seeds)]
             *shares, n_doubtful = np.mean(runs, axis=0)
             parts = np.split(np.array(shares), [1, 4, 7, 8, 9, 10, 13])
@@ -215,23 +220,23 @@ def hardships(arguments: argparse.Namespace) -> None:
         print(f"| {hardship} | {error:.1f} | {before:.1f}, {after:.1f} | {within} |", flush=True)
 
 
-def warnings_of(sections: list[ad.AnnData]) -> list[str]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", det.AlignmentWarning)
+def codes_of(sections: list[ad.AnnData]) -> list[set[str]]:
+    """Each section's doubts."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", det.AlignmentWarning)
         det.tl.align_stack(sections, progress=False)
-    return [str(each.message) for each in caught if each.category is det.AlignmentWarning]
+    return [set(det.get.verdict(section).codes) for section in sections]
 
 
 def outcome(sections: list[ad.AnnData], damaged: set[int]) -> tuple[bool, bool, float]:
     """Whether a damaged section is named as such, whether another is, and the others' mean error."""
-    heads = [message.partition(":")[0] for message in warnings_of(sections) if "a tear or a fold" in message]
-    named = {k for k in range(len(sections)) if any(f"'{k}'" in head for head in heads)}
+    named = {k for k, codes in enumerate(codes_of(sections)) if codes & {"torn", "reassembled"}}
     sound = [section for k, section in enumerate(sections) if k not in damaged]
     return bool(named & damaged), bool(named - damaged), stacks.errors(sound).mean()
 
 
 def tears(arguments: argparse.Namespace) -> None:
-    kinds = {"dealt": dealt_series(5), "real": [read_series(name) for name in SERIES]}
+    kinds = {"split": split_series(5), "real": [read_series(name) for name in SERIES]}
     rng = np.random.default_rng(0)
     print("| sections | series | torn section | stacks | it is named | another is named | the others' error |")
     print("| --- " * 7 + "|")
@@ -239,7 +244,7 @@ def tears(arguments: argparse.Namespace) -> None:
         runs = []
         for parts, seed in product(series, range(arguments.seeds)):
             # Real series are distorted already.
-            sections = stacks.disturb([part.copy() for part in parts], warp=0.05 * (kind == "dealt"), rng=seed)
+            sections = stacks.disturb([part.copy() for part in parts], warp=0.05 * (kind == "split"), rng=seed)
             if extent == "cropped":
                 sections = [stacks.cropped(section, *rng.uniform([0.05, 0], [0.25, 2 * np.pi])) for section in sections]
             places = {"none": [], "inner": range(1, len(parts) - 1), "end": [0, len(parts) - 1]}[where]
@@ -249,12 +254,12 @@ def tears(arguments: argparse.Namespace) -> None:
                 stacks.tear(sections[k], width, share=share, heading=heading)
             runs.append(outcome(sections, torn))
         n_right, n_wrong, _ = np.sum(runs, axis=0).astype(int)
-        error = f"{100 * np.mean(runs, axis=0)[2]:.1f}" if kind == "dealt" else ""  # real series have no truth
+        error = f"{100 * np.mean(runs, axis=0)[2]:.1f}" if kind == "split" else ""  # real series have no truth
         print(f"| {extent} | {kind} | {where} | {len(runs)} | {n_right} | {n_wrong} | {error} |", flush=True)
 
 
 def folds(arguments: argparse.Namespace) -> None:
-    series, rng = dealt_series(4), np.random.default_rng(0)
+    series, rng = split_series(4), np.random.default_rng(0)
     print("| warp | width | detected | stacks | it is named | another is named | its error | the others' error |")
     print("| --- " * 8 + "|")
     cases = [(0.05, 0, 1), (0.1, 0, 1), *product([0.05], (0.05, 0.1, 0.2), (1, 0.5))]
@@ -291,20 +296,20 @@ def order(arguments: argparse.Namespace) -> None:
     kinds = {
         "flies": [stacks.cut(whole, N_PARTS, axis) for whole in wholes for axis in range(3)],
         "her2st_A": [read_series("her2st_A")] * 4,
-        "dealt": dealt_series(8),
+        "split": split_series(8),
     }
     rng = np.random.default_rng(0)
     print("| series | mistake | stacks | out of order | only other warnings | no warning |")
     print("| --- " * 6 + "|")
     for (kind, series), mistake in product(kinds.items(), MISTAKES):
         # Dealt sections have no order to mistake, and fewer than ten sort rightly by name.
-        if (kind == "dealt" and mistake != "none") or (kind == "her2st_A" and mistake == "alphabetical"):
+        if (kind == "split" and mistake != "none") or (kind == "her2st_A" and mistake == "alphabetical"):
             continue
         counts = [0, 0, 0]
         for parts in series * arguments.seeds:
             sections = stacks.disturb([part.copy() for part in parts], warp=0.05 * (kind != "her2st_A"), rng=rng)
-            messages = warnings_of([sections[k] for k in mistaken(len(sections), mistake, rng)])
-            counts[0 if any("out of order" in message for message in messages) else 1 if messages else 2] += 1
+            codes = set().union(*codes_of([sections[k] for k in mistaken(len(sections), mistake, rng)]))
+            counts[0 if "out_of_order" in codes else 1 if codes else 2] += 1
         print(f"| {kind} | {mistake} | {sum(counts)} | {' | '.join(map(str, counts))} |", flush=True)
 
 
@@ -316,6 +321,7 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=100_000)
     parser.add_argument("--workers", type=int, default=0)
     parser.add_argument("--folder", type=Path)
+    parser.add_argument("--only", nargs="+", default=[""], metavar="NAME", help="for truths: how tissues' names begin")
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     parts[arguments.part](arguments)

@@ -1,9 +1,9 @@
-"""Count how often `tl.align` warns of a tear: where one leaves cells misplaced, and where there is none.
+"""Count how often `tl.align` leaves cells misplaced at a tear, and how often it cuts a slice that has none.
 
     python benchmarks/tears.py [--seeds 4]
 
-Real sections are dealt into halves, of which the source is bent. Real pairs are taken as they are, and their truth
-is their alignment when undamaged. Each pair is then damaged in each way, at random.
+Real sections are split at random into halves, of which the source is bent. Real pairs are taken as they are, and
+their truth is their alignment when undamaged. Each pair is then damaged in each way, at random.
 """
 
 import argparse
@@ -21,9 +21,9 @@ from stack import SECTIONS, stacks  # first, since it puts the tests' helpers on
 import splits
 
 import det
-from det.core.overlap import coverage
+from det.core.geometry.overlap import coverage
 
-DEALT = (
+SPLIT = (
     "xenium_mouse_brain/ctx_hp",
     "slideseq_ovary/1h",
     "merfish_hypothalamus/animal7_bregma_+0.16",
@@ -50,7 +50,7 @@ def read(name: str) -> ad.AnnData:
 
 def pairs(seed: int) -> Iterator[tuple[ad.AnnData, ad.AnnData]]:
     """Each source has its place on the target in obsm["truth"]."""
-    for name in DEALT:
+    for name in SPLIT:
         source, target = splits.halves(read(name), seed)
         source.obsm["truth"] = source.obsm["spatial"]
         source.obsm["spatial"] = splits.bent(source.obsm["truth"], 0.06, np.random.default_rng(seed))
@@ -84,16 +84,14 @@ def damaged(pair: tuple[ad.AnnData, ad.AnnData], damage: str, rng: np.random.Gen
 
 def outcome(source: ad.AnnData, target: ad.AnnData) -> dict[str, bool]:
     det.tl.align(source, target, progress=False)
-    found, truth = source.uns["det"]["spatial_aligned"]["diagnostics"], source.obsm["truth"]
+    truth = source.obsm["truth"]
     is_far = np.linalg.norm(source.obsm["spatial_aligned"] - truth, axis=1) > FAR * stacks.radius(truth)
-    is_wrong, n_warnings = is_far[source.obs["scored"]].mean() > MANY, len(found["warnings"].splitlines())
+    is_wrong = is_far[source.obs["scored"]].mean() > MANY
     return {
         "pairs": True,
+        "aligned in pieces": "spatial_aligned_piece" in source.obs,
         "wrong": is_wrong,
-        "wrong, and a tear is named": is_wrong and "torn" in found,
-        "wrong, and only that warns": is_wrong and "torn" in found and n_warnings == 1,
-        "wrong, with no warning": is_wrong and not n_warnings,
-        "not wrong, but a tear is named": not is_wrong and "torn" in found,
+        "wrong, with no warning": is_wrong and not det.get.verdict(source).doubts,
     }
 
 

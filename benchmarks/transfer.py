@@ -1,44 +1,45 @@
 """Measure label transfer between labelled sections: its accuracy beside two baselines, and its calibration.
 
-    python benchmarks/transfer.py FOLDER
+    python benchmarks/transfer.py
 
-FOLDER holds the `.h5ad` sections of one study, or a folder for each study. Each section is aligned with the next
-of its study, and labels go both ways. Studies whose `X` is only a code of the label are skipped.
+Each section is aligned with the next of its study, and the study's own labels go both ways.
 """
 
-import argparse
 import logging
 import warnings
 from collections.abc import Iterator
 from itertools import pairwise
-from pathlib import Path
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 from sklearn.neighbors import KNeighborsClassifier
+from stack import SECTIONS, SERIES
 
 import det
 
 BANDS = [0, 0.45, 0.55, 0.65, 0.75, 0.85, 0.95, 1]
+STUDIES = {name: SERIES[name] for name in ("her2st_A", "her2st_H", "stereoseq_fly_sections")} | {
+    "merfish_hypothalamus": ("animal1_bregma_-0.09", "animal7_bregma_+0.16", "animal7_bregma_-0.09"),
+    "seqfish_embryo": ("embryo1_z2", "embryo1_z5", "embryo3_z2", "embryo3_z5"),
+    "starmap_mpfc": ("BZ14", "BZ5", "BZ9"),
+}
 
 
-def pairs(folder: Path, label_key: str) -> Iterator[dict[str, ad.AnnData]]:
-    for study in sorted({path.parent for path in folder.rglob("*.h5ad")}):
-        for paths in pairwise(sorted(study.glob("*.h5ad"))):
-            sections = {path.stem: ad.read_h5ad(path) for path in paths}
-            if all(label_key in own.obs and own.n_vars > 2 * own.obs[label_key].nunique() for own in sections.values()):
-                yield sections
+def pairs() -> Iterator[dict[str, ad.AnnData]]:
+    for study, sections in STUDIES.items():
+        for names in pairwise(sections):
+            yield {name: ad.read_h5ad(SECTIONS / study / f"{name}.h5ad") for name in names}
 
 
-def outcomes(giver: ad.AnnData, receiver: ad.AnnData, key: str) -> pd.DataFrame:
+def outcomes(reference: ad.AnnData, receiver: ad.AnnData, key: str) -> pd.DataFrame:
     """For each receiving cell with a label of its own, whether each method gets it right."""
-    det.tl.transfer_labels(giver, receiver, key)
-    giver, receiver = (adata[adata.obs[key].notna()] for adata in (giver, receiver))
-    labels, wanted = (adata.obs[key].astype(str).to_numpy(dtype=str) for adata in (giver, receiver))
-    nearest = labels[KDTree(giver.obsm["spatial_aligned"]).query(receiver.obsm["spatial_aligned"])[1]]
-    alike = KNeighborsClassifier(15).fit(giver.obsm["X_joint_pca"], labels).predict(receiver.obsm["X_joint_pca"])
+    det.tl.transfer_labels(reference, receiver, key)
+    reference, receiver = (adata[adata.obs[key].notna()] for adata in (reference, receiver))
+    labels, wanted = (adata.obs[key].astype(str).to_numpy(dtype=str) for adata in (reference, receiver))
+    nearest = labels[KDTree(reference.obsm["spatial_aligned"]).query(receiver.obsm["spatial_aligned"])[1]]
+    alike = KNeighborsClassifier(15).fit(reference.obsm["X_joint_pca"], labels).predict(receiver.obsm["X_joint_pca"])
     given = receiver.obs[f"{key}_transferred"]
     labelled = given.notna().to_numpy()
     return pd.DataFrame(
@@ -53,21 +54,15 @@ def outcomes(giver: ad.AnnData, receiver: ad.AnnData, key: str) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--label-key", default="label")
-    arguments = parser.parse_args()
     warnings.simplefilter("ignore", det.AlignmentWarning)
     logging.getLogger("det").setLevel(logging.ERROR)
 
     found = {}
-    for sections in pairs(arguments.folder, arguments.label_key):
+    for sections in pairs():
         (first, src), (second, tgt) = sections.items()
         det.tl.align(src, tgt, progress=False)
-        found[f"{first} -> {second}"] = outcomes(src, tgt, arguments.label_key)
-        found[f"{second} -> {first}"] = outcomes(tgt, src, arguments.label_key)
-    if not found:
-        parser.error(f"{arguments.folder} has no two sections in one folder with obs[{arguments.label_key!r}].")
+        found[f"{first} -> {second}"] = outcomes(src, tgt, "label")
+        found[f"{second} -> {first}"] = outcomes(tgt, src, "label")
 
     cells = pd.concat(found, names=["pair", "cell"]).reset_index("pair")
     labelled = cells[cells["labelled"]]

@@ -56,13 +56,14 @@ def test_align_concat_squidpy(sq, aligned):
     assert after > 1.2 * both.uns["moranI"]["I"].mean()
 
 
-def test_cells_without_a_label_are_announced_with_mends_that_work(sq, aligned, caplog):
+def test_cells_without_a_label_are_announced_with_fixes_that_work(sq, aligned, caplog):
     src, tgt = aligned[0].copy(), aligned[1]
     tgt = tgt[tgt.obsm["spatial"][:, 1] < np.median(tgt.obsm["spatial"][:, 1])].copy()
     with caplog.at_level(logging.WARNING, "det"):
         det.tl.transfer_labels(tgt, src, "layer")
     assert src.obs["layer_transferred"].isna().sum() > 200
-    assert all(words in caplog.text for words in ("nhood_enrichment", "fill_value='unassigned'"))
+    (line,) = caplog.messages
+    assert "have no label" in line and "fill_value" in line
 
     both = joined(sq, src, tgt)
     sq.pl.spatial_scatter(both, spatial_key="spatial_aligned", color="layer_transferred", shape=None)

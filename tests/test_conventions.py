@@ -28,11 +28,25 @@ LAYERS = [
     {"get"},
     {"pp"},
     {"_adata", "datasets"},
-    {"core", "_files"},
+    {"core", "_csv", "_files"},
+]
+CORE_LAYERS = [
+    {"stack", "samples", "atlas", "histology"},
+    {"register"},
+    {"transfer"},
+    {"auto"},
+    {"similarity"},
+    {"algorithm"},
+    {"warp"},
+    {"level", "result", "doubt", "freedom", "landmarks"},
+    {"transform"},
+    {"geometry"},
+    {"runtime"},
 ]
 LOADED_ON_USE = {"dask", "distributed", "matplotlib", "pynndescent", "scanpy", "spatialdata", "squidpy"}
-# Not imported here: a user's session goes on in them.
-COMPANIONS = {"scanpy", "squidpy"}
+EXTRAS = ("atlas", "distributed", "slides", "vendor")
+# Not imported here: a user's session goes on in the first two, and tifffile and openslide-python load the others.
+COMPANIONS = {"scanpy", "squidpy", "imagecodecs", "openslide-bin"}
 
 
 def imports(path):
@@ -80,6 +94,25 @@ def test_imports_point_one_way(row, part):
     assert [(path, other) for path, other in own if other not in allowed] == []
 
 
+@pytest.mark.parametrize("row", range(len(CORE_LAYERS)), ids=lambda row: min(CORE_LAYERS[row]))
+def test_the_cores_imports_point_one_way(row):
+    allowed = set().union(*CORE_LAYERS[row:])
+    found = [
+        (path.as_posix(), name[2])
+        for path, name in imports_of("core")
+        if path.parts[1].removesuffix(".py") in CORE_LAYERS[row] and name[:2] == ["det", "core"]
+    ]
+    assert found
+    # The released Transform.warp_image imports the resampler when it is called.
+    assert {each for each in found if each[1] not in allowed} <= {("core/transform/__init__.py", "warp")}
+
+
+def test_the_core_has_few_files_at_its_top_and_every_part_has_a_layer():
+    assert len(list((PACKAGE / "core").glob("*.py"))) <= 12
+    parts = {path.relative_to(PACKAGE / "core").parts[0].removesuffix(".py") for path in PACKAGE.glob("core/**/*.py")}
+    assert parts - {"__init__"} <= set().union(*CORE_LAYERS)
+
+
 def test_the_core_knows_only_arrays():
     found = imports_of("core")
     assert any(name[0] == "numpy" for _, name in found)
@@ -104,10 +137,11 @@ def test_the_dependencies_are_what_is_imported():
     def names(requirements):
         return {re.match(r"[\w.-]+", each)[0].lower().replace("_", "-") for each in requirements}
 
+    extras = [each for name in EXTRAS for each in project["optional-dependencies"][name]]
     imported = {name[0] for path in PACKAGE.rglob("*.py") for name in imports(path)}
     providers = packages_distributions()
     used = set().union(*(names(providers[name]) for name in imported - sys.stdlib_module_names - {"det"}))
-    assert used | COMPANIONS == names(project["dependencies"] + project["optional-dependencies"]["distributed"])
+    assert used | COMPANIONS == names(project["dependencies"] + extras)
     assert all(">=" in each and "<" not in each for each in project["dependencies"])
 
 
@@ -132,9 +166,10 @@ def test_data_is_positional_and_options_are_keywords(name):
     parameters = inspect.signature(FUNCTIONS[name]).parameters.values()
     positional = [each for each in parameters if each.kind is not each.KEYWORD_ONLY]
     assert all(each.kind is each.POSITIONAL_OR_KEYWORD for each in positional)
-    optional_data = {"adata_tgt", "label_key", "n_cells", "source_features", "target_features"}
+    optional_data = {"adata_tgt", "atlas", "path", "label_key", "n_cells", "source_features", "target_features"}
     assert {each.name for each in positional if each.default is not each.empty} <= optional_data
-    assert all(each.default is not each.empty for each in parameters if each.kind is each.KEYWORD_ONLY)
+    required = {each.name for each in parameters if each.kind is each.KEYWORD_ONLY and each.default is each.empty}
+    assert required == ({"groupby"} if name == "tl.compare" else set())
 
 
 def test_the_manual_lists_the_whole_interface():

@@ -4,8 +4,8 @@ import numpy as np
 
 import det
 from det._adata.results import make_record
-from det.core.fields import GaussianField
-from det.core.stage import Stage
+from det.core.transform.fields import GaussianField
+from det.core.transform.stage import Stage
 
 
 def similarity(angle=0, scale=1, shift=(0, 0), centre=(0, 0)):

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from protocol import Pair, Variant, command_line, merfish_scores, print_table, run
+from sections import STAGES
 
 from det import metrics
 from det.core.level import PRESETS
@@ -40,7 +41,7 @@ def score(pair: Pair, aligned: np.ndarray) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    results = run(command_line(__doc__).parse_args(), variants, score, posed=False)
+    results = run(command_line(__doc__, STAGES).parse_args(), variants, score, posed=False)
     for (_, name), rows in results.groupby(["series", "pair"], sort=False):
         groups = rows.drop(columns="trial").groupby("variant", sort=False)
         means, spreads = groups.mean(numeric_only=True), groups.std(ddof=0, numeric_only=True)

@@ -1,18 +1,18 @@
 """What the paper's experiments share: the command line, pairs of sections, random poses, scores and tables."""
 
 import argparse
-import re
 import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 from scipy.stats import special_ortho_group
+from sections import NEIGHBOURS
 
 import det
 from det.core.level import PRESETS
@@ -62,11 +62,11 @@ class Variant:
         return self.first(**options).last(**options)
 
 
-def command_line(description: str | None) -> argparse.ArgumentParser:
+def command_line(description: str | None, sections: list[str] = NEIGHBOURS) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("folder", type=Path, help="in it and each folder below, every .h5ad is paired with the next")
-    parser.add_argument("--skip", nargs="+", default=[], metavar="NAME", help="folders to leave out")
-    parser.add_argument("--pairs", type=_positive, help="the most pairs to take from one folder (default: all)")
+    parser.add_argument("folder", type=Path, help="holds SERIES/NAME.h5ad for each section")
+    parser.add_argument("--sections", nargs="+", default=sections, metavar="SERIES/NAME", help="default: sections.py")
+    parser.add_argument("--pairs", type=_positive, help="the most pairs to take from one series (default: all)")
     parser.add_argument("--trials", type=_positive, default=3, help="runs of each pair (default: 3)")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--spatial-key", default="spatial")
@@ -83,17 +83,13 @@ def _positive(text: str) -> int:
 
 
 def read_pairs(args: argparse.Namespace) -> Iterator[Pair]:
-    """Neighbours by name within each folder, where slice2 comes before slice10."""
-
-    def natural(path: Path) -> list[str | int]:
-        return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", path.stem)]
-
-    folders = sorted({path.parent for path in args.folder.rglob("*.h5ad") if path.parent.name not in args.skip})
-    pairs = [
-        pair for each in folders for pair in list(pairwise(sorted(each.glob("*.h5ad"), key=natural)))[: args.pairs]
-    ]
+    """Each named section with the next of its series."""
+    files = [args.folder / f"{name}.h5ad" for name in args.sections]
+    if missing := [file for file in files if not file.is_file()]:
+        raise SystemExit(f"There is no {missing[0]}. Name your own files with --sections SERIES/NAME ...")
+    pairs = [pair for _, own in groupby(files, lambda file: file.parent) for pair in list(pairwise(own))[: args.pairs]]
     if not pairs:
-        raise SystemExit(f"No folder in {args.folder} holds two .h5ad files. Pass a folder of sections of one tissue.")
+        raise SystemExit("No series has two sections. Name neighbours one after the other in --sections.")
     for paths in pairs:
         slices, name = [ad.read_h5ad(path) for path in paths], " → ".join(path.stem for path in paths)
         for path, adata in zip(paths, slices, strict=True):

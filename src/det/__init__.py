@@ -1,4 +1,4 @@
-"""Register spatial transcriptomics slices with Domain Elastic Transform."""
+"""Register spatial omics with Domain Elastic Transform."""
 
 from importlib.metadata import version
 

@@ -1,41 +1,114 @@
 """Output files that appear whole or not at all, and users' text that stays text."""
 
-import csv
 import hashlib
 import re
+import secrets
 import shutil
+import signal
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+SCRATCH = ".scratch"
+FORMULA = re.compile(r"^([\t\r]|\s*[=+@-])")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+
+
+@contextmanager
+def signals_held() -> Iterator[None]:
+    """Put off Ctrl-C and a scheduler's SIGTERM until the block ends. A second signal acts at once.
+
+    Python drops an exception that is raised in a weak reference's callback, where h5py spends much of its time.
+    """
+    held: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    handlers: dict[int, Any] = {number: handler for number in numbers if callable(handler := signal.getsignal(number))}
+
+    def hold(number: int, frame: Any) -> None:
+        held.append(number)
+        if len(held) > 1:
+            handlers[number](number, frame)
+
+    try:
+        for number in handlers:
+            signal.signal(number, hold)
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if held:
+            handlers[held[0]](held[0], None)
 
 
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
     """Give a temporary path of the same name, and move what is written there to `path` if the block succeeds.
 
-    It may be a file or a folder (a zarr store). Nest several blocks to publish files only once all are written.
+    It may be a file or a folder (a zarr store). Each call has a temporary folder of its own.
     """
     path = Path(path)
-    with tempfile.TemporaryDirectory(prefix=".det-", dir=path.parent) as folder:
-        draft = Path(folder) / path.name
+    with atomic_paths(path.parent, [path.name]) as (draft,):
         yield draft
-        if not (draft.is_dir() and path.is_dir()):
-            draft.replace(path)
-            return
-        # A rename cannot replace a folder that has contents.
-        old = Path(folder) / f"{path.name}.old"
-        try:
-            shutil.move(path, old)
-            draft.replace(path)
-        except BaseException:
-            if not path.exists():
-                old.replace(path)
-            raise
+
+
+@contextmanager
+def atomic_paths(folder: Path, names: Sequence[str]) -> Iterator[list[Path]]:
+    """As `atomic_path`, for files that are published together, once all are written."""
+    cleanup = ExitStack()
+    try:
+        with signals_held():
+            # A Dask worker that was given up for lost may still be writing there.
+            temporary = tempfile.TemporaryDirectory(prefix=".det-", dir=folder, ignore_cleanup_errors=True)
+            hidden = Path(cleanup.enter_context(temporary))
+        yield [hidden / name for name in names]
+        with signals_held():
+            for name in names:
+                _replace(hidden / name, folder / name)
+    finally:
+        with signals_held():
+            cleanup.close()
+
+
+@contextmanager
+def atomic_folder(folder: Path) -> Iterator[Path]:
+    """Give the path of a hidden folder in `folder`, and publish the files in it together if the block succeeds.
+
+    Neither folder is made until the block makes it. What it puts in the subfolder `SCRATCH` is removed.
+    """
+    hidden = folder / f".det-{secrets.token_hex(8)}"
+    try:
+        yield hidden
+        with signals_held():
+            for draft in sorted(set(hidden.iterdir()) - {hidden / SCRATCH}):
+                _replace(draft, folder / draft.name)
+    finally:
+        with signals_held():
+            shutil.rmtree(hidden, ignore_errors=True)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    if not (draft.is_dir() and path.is_dir()):
+        draft.replace(path)
+        return
+    # A rename cannot replace a folder that has contents.
+    old = Path(tempfile.mkdtemp(dir=draft.parent)) / path.name
+    try:
+        shutil.move(path, old)
+        draft.replace(path)
+    except BaseException:
+        if not path.exists():
+            old.replace(path)
+        raise
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether the name is that of a zarr store."""
+    return path.suffix.lower() == ".zarr"
 
 
 def safe_file_name(name: object) -> str:
@@ -49,13 +122,24 @@ def safe_file_name(name: object) -> str:
 
 def write_csv(table: pd.DataFrame, path: str | Path, *, index: bool = True) -> None:
     """Write a table atomically, with a `'` before any text that a spreadsheet would run as a formula."""
-    table = table.reset_index() if index else table
+    write_csv_parts([table.reset_index(allow_duplicates=True) if index else table], path)
+
+
+def write_csv_parts(parts: Iterable[pd.DataFrame], path: str | Path) -> None:
+    """As `write_csv`, for a table that comes some rows at a time."""
     with atomic_path(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        rows = [table.columns, *table.itertuples(index=False)]
-        csv.writer(file).writerows([_cell(value) for value in row] for row in rows)
+        for number, part in enumerate(parts):
+            part = part.rename(columns=_as_text)
+            for place, dtype in enumerate(part.dtypes):
+                if not pd.api.types.is_numeric_dtype(dtype):
+                    part.isetitem(place, part.iloc[:, place].astype(object).map(_as_text))
+            part.to_csv(file, header=number == 0, index=False, lineterminator="\r\n")
 
 
-def _cell(value: object) -> object:
-    if isinstance(value, str):
-        return f"'{value}" if value.startswith(("\t", "\r")) or value.lstrip().startswith(tuple("=+-@")) else value
-    return "" if pd.isna(value) else value
+def without_guard(text: str) -> str:
+    """A cell of a CSV without the `'` that `write_csv` puts before a formula."""
+    return text[1:] if text.startswith("'") and FORMULA.match(text[1:]) else text
+
+
+def _as_text(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and FORMULA.match(value) else value

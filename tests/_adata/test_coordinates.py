@@ -174,3 +174,20 @@ def test_clean_real_sections_are_fitted_whole(shared):
     for file in files:
         adata = ad.read_h5ad(file, backed="r")
         assert in_tissue(adata, adata.obsm["spatial"], quiet=False).all()
+
+
+@pytest.mark.parametrize("name", ["X_umap", "X_tsne", "umap", "X_draw_graph_fa", "X_mde"])
+def test_an_embedding_is_never_recommended(name):
+    source, target = pair()
+    source.obsm[name] = source.obsm.pop("spatial")
+    source.obs["umap_x"], source.obs["umap_y"] = source.obsm[name].T
+    with pytest.raises(KeyError, match="x and y on the slide") as caught:
+        aligned(source, target)
+    assert name not in str(caught.value) and "umap" not in str(caught.value)
+
+
+def test_an_embedding_as_coordinates_is_warned_of():
+    source, target = pair()
+    source.obsm["X_umap"] = source.obsm["spatial"]
+    with pytest.warns(det.AlignmentWarning, match="no position"):
+        aligned(source, target, spatial_key=("X_umap", "spatial"))

@@ -102,3 +102,42 @@ def test_few_shared_genes_warn_with_examples_from_both_sides():
 def test_a_missing_gene_key_lists_the_columns():
     with pytest.raises(KeyError, match="no column 'symbol'.*'gene'"):
         det.pp.intersect_genes([named("a", gene=["x"]), named("a")], gene_key="symbol")
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("filtered", [False, True])
+def test_row_numbers_give_way_to_symbols(first, filtered):
+    source, target = pair()
+    source = source[:, ::-1].copy()
+    for adata in (source, target):
+        numbers = (first + np.arange(40) * (1 + filtered)).astype(str)
+        adata.var = pd.DataFrame({"features": adata.var_names.to_numpy()}, index=numbers)
+    np.testing.assert_array_equal(aligned(source, target), clean())
+
+
+@pytest.mark.parametrize("symbols", [{}, {"symbol": ["Gfap", "Mbp", "Sept4"]}])
+def test_entrez_ids_are_matched(symbols):
+    slices = [named("14580", "17196", "18952", **symbols), named("18952", "14580", symbol=["Septin4", "Gfap"])]
+    assert det.pp.intersect_genes(slices).tolist() == ["14580", "18952"]
+
+
+def test_bare_numbers_are_warned_of_if_the_genes_do_not_look_alike(section):
+    source, target = section("starmap_mpfc/BZ5"), section("starmap_mpfc/BZ9")
+    for adata in (source, target):
+        adata.var = pd.DataFrame(index=np.arange(adata.n_vars).astype(str))
+    det.pp.joint_pca([source, target])
+    target.X = target.X[:, np.roll(np.arange(target.n_vars), 7)]
+    with pytest.warns(det.AlignmentWarning, match="row numbers"):
+        det.pp.joint_pca([source, target])
+
+
+@pytest.mark.parametrize("prefix", ["mm10___", "GRCh38_", "mm10---", "GRCh38-", "mm10-2020-A_", "Sscrofa11.1__"])
+def test_a_genomes_prefix_is_ignored(prefix):
+    source, target = pair()
+    source.var_names = prefix + source.var_names
+    np.testing.assert_array_equal(aligned(source, target), clean())
+
+
+def test_of_two_genomes_the_one_in_the_others_spelling_is_matched():
+    both = named("GRCh38_GFAP", "mm10___Gfap", "mm10___Mbp", "GRCh38_MBP")
+    assert det.pp.intersect_genes([both, named("Mbp", "Gfap")]).tolist() == ["mm10___Gfap", "mm10___Mbp"]

@@ -6,8 +6,8 @@ from scipy.spatial.distance import pdist
 from slices import aligned, distance, pair
 
 import det
-from det._adata.guide import read_guide
-from det.pp._features import with_guide
+from det._adata.guide import guide_doubts, read_guide
+from det.pp._features import shared_features, with_guide
 
 
 def guide(*columns):
@@ -70,3 +70,29 @@ def test_a_continuous_guide_keeps_its_order():
 def test_no_shared_classes_gives_examples_from_both_sides():
     with pytest.raises(ValueError, match="guide_key.*L1.*Layer 1"):
         guide(["L1", "L2"], ["Layer 1", "Layer 2"])
+
+
+@pytest.mark.parametrize("names", [("starmap_mpfc/BZ5", "starmap_mpfc/BZ9"), ("her2st_H/H1", "her2st_H/H2")])
+def test_classes_that_mean_other_things_on_each_slice_are_doubted(section, names):
+    slices = [section(name) for name in names]
+    scores = shared_features(*slices)
+    labels = [adata.obs["label"].astype(object) for adata in slices]
+    classes = pd.Index(sorted(set(labels[0].dropna()) | set(labels[1].dropna())))
+    codes = [pd.Series(classes.get_indexer(own)) for own in labels]
+    assert guide_doubts(labels, scores) == guide_doubts(codes, [scores[0], scores[1] + 5]) == []
+    assert [each.code for each in guide_doubts([codes[0], codes[1] + 1], scores)] == ["guide"]
+    assert guide_doubts([codes[0], codes[1] + 1], [scores[0], np.random.default_rng(0).permutation(scores[1])]) == []
+
+
+def test_a_continuous_guide_that_runs_the_other_way_is_doubted():
+    scores = shared_features(*pair())
+    depths = [pd.Series(own[:, 0]) for own in scores]
+    assert not guide_doubts(depths, scores) and guide_doubts([depths[0], -depths[1]], scores)
+
+
+def test_align_warns_of_a_guide_that_contradicts_expression():
+    source, target = pair()
+    source.obs["code"], target.obs["code"] = source.obs["cell_type"].cat.codes, target.obs["cell_type"].cat.codes + 1
+    with pytest.warns(det.AlignmentWarning, match="guide_key contradicts the expression"):
+        aligned(source, target, guide_key="code")
+    assert "guide" in det.get.verdict(source).codes

@@ -1,11 +1,15 @@
+from contextlib import ExitStack
+
 import anndata as ad
 import dask.array as da
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
-from slices import aligned, clean, pair
+from slices import QUICK, aligned, clean, pair
 
+import det
 from det._adata import matrix
 from det._adata.expression import read_genes
 from det._adata.matrix import Matrix
@@ -84,15 +88,23 @@ def test_rows_come_back_in_place_across_blocks_and_chunks(storage, on_disk, tmp_
         np.testing.assert_array_equal(reader.take(wanted).toarray(), expected[wanted])
 
 
-def test_a_lazy_anndata_gets_a_line_that_mends_it(tmp_path):
+@pytest.mark.parametrize("copy", [False, True])
+@pytest.mark.parametrize("store", ["h5ad", "zarr"])
+def test_a_lazy_anndata_is_taken_as_it_is(tmp_path, store, copy):
     source, target = pair()
-    source.write_h5ad(tmp_path / "a.h5ad")
-    with h5py.File(tmp_path / "a.h5ad") as file:
-        source = ad.experimental.read_lazy(file)
-        with pytest.raises(TypeError, match="lazy annotations") as caught:
-            aligned(source, target)
-        exec(str(caught.value).split("Run: ")[1], {"adata_src": source})
-        np.testing.assert_array_equal(aligned(source, target, label_key="cell_type"), clean())
+    source.var["symbol"] = source.var_names
+    source.var_names = [f"id{index}" for index in range(source.n_vars)]
+    source.obsm["spatial"] = pd.DataFrame(source.obsm["spatial"], source.obs_names, ["x", "y"])
+    for name, adata in zip("ab", (source, target), strict=True):
+        getattr(adata, f"write_{store}")(tmp_path / f"{name}.{store}")
+    with ExitStack() as files:
+        paths = [tmp_path / f"{name}.{store}" for name in "ab"]
+        lazy = [ad.experimental.read_lazy(files.enter_context(h5py.File(p)) if p.is_file() else p) for p in paths]
+        source, target = det.tl.align(*lazy, label_key="cell_type", copy=copy, **QUICK) or lazy
+        np.testing.assert_array_equal(source.obsm["spatial_aligned"], clean())
+        det.tl.transfer_features(target, source, "Gene3")
+        assert det.metrics.evaluate(source, target, label_key="cell_type")["jaccard"] > 0.5
+        assert hasattr(source.X, "dask")
 
 
 def test_counts_only_in_a_layer():

@@ -1,3 +1,6 @@
+import inspect
+import json
+import re
 import subprocess
 import sys
 
@@ -5,13 +8,19 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import spatialdata as sd
+import tifffile
+import vendors
 from matplotlib.figure import Figure
 from matplotlib.image import imread
-from slices import pair
+from slices import distance, pair
+from warps import similarity
 
 import det
 from det._cli import main
+from det._cli.inputs import read_cells, slice_name
 
+OF_THE_SOURCE = {"source_cells.csv", "overlay.png", "report.html", "verdict.json"}
 QUICK = ["--levels", "merfish", "--model", "rigid"]
 
 
@@ -26,10 +35,15 @@ def files(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def verdict(folder):
+    with open(f"{folder}/verdict.json") as file:
+        return json.load(file, parse_constant=pytest.fail)
+
+
 def test_writes_both_slices_the_scores_and_the_overlay(tmp_path):
     before = files(tmp_path)
     assert main(["align", "a.h5ad", "b.h5ad", "--out", "new/out", "--label-key", "cell_type", "--mirror", "no"]) == 0
-    assert set(files(tmp_path / "new/out")) == {"a.h5ad", "b.h5ad", "scores.csv", "overlay.png"}
+    assert set(files(tmp_path / "new/out")) == {"a.h5ad", "b.h5ad", "target_cells.csv", "scores.csv", *OF_THE_SOURCE}
     assert before.items() <= files(tmp_path).items()
     source, target = det.tl.align(*pair(), label_key="cell_type", mirror=False, copy=True)
     np.testing.assert_array_equal(
@@ -39,8 +53,91 @@ def test_writes_both_slices_the_scores_and_the_overlay(tmp_path):
     scores = det.metrics.evaluate(source, target, label_key="cell_type")
     pd.testing.assert_series_equal(pd.read_csv("new/out/scores.csv", index_col=0)["value"], scores, check_names=False)
     assert imread("new/out/overlay.png").std() > 0.05
+    for role, adata in (("source", source), ("target", target)):
+        cells = pd.read_csv(f"new/out/{role}_cells.csv", index_col="cell", dtype={"cell": str})
+        assert list(cells.index) == list(adata.obs_names)
+        np.testing.assert_allclose(cells[["x_aligned", "y_aligned"]], adata.obsm["spatial_aligned"])
+        np.testing.assert_allclose(cells["overlap"], adata.obs["spatial_aligned_overlap"], rtol=1e-6)
+        assert (
+            cells["cell_type_transferred"].dropna().to_dict() == adata.obs["cell_type_transferred"].dropna().to_dict()
+        )
+    assert verdict("new/out")["ok"] and verdict("new/out")["doubts"] == []
+    assert "a.h5ad onto b.h5ad" in (tmp_path / "new/out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
+def test_the_verdict_has_each_doubts_code_and_the_other_warnings():
+    source = pair()[0]
+    source.obsm["spatial"] *= [-1, 1]
+    source.obsm["spatial"][0] = np.nan
+    source.write_h5ad("a.h5ad")
+    assert main(["align", "a.h5ad", "b.h5ad", "--out", "out", "--mirror", "no"]) == 0
+    expected = det.get.verdict(ad.read_h5ad("out/a.h5ad"))
+    assert expected.doubts and not verdict("out")["ok"]
+    assert [each["code"] for each in verdict("out")["doubts"]] == list(expected.codes)
+    assert sum("NaN coord" in text for text in verdict("out")["warnings"]) == 1
+    assert not set(verdict("out")["warnings"]) & set(map(str, expected.doubts))
+
+
+def test_landmarks_from_excel_with_no_features(tmp_path):
+    source, target = pair()
+    source.obsm["spatial"] = target.obsm["spatial"][:, ::-1] * [-1, 1]
+    source.var_names = "other_" + source.var_names
+    source.write_h5ad("a.h5ad")
+    columns = ["source_x", "source_y", "target_x", "target_y"]
+    marks = pd.DataFrame(np.hstack([source.obsm["spatial"], target.obsm["spatial"]])[:5], columns=columns)
+    marks.to_csv("marks.csv", sep=";", decimal=",", encoding="utf-8-sig")
+    options = ["--features", "none", "--landmarks", "marks.csv", "--model", "rigid"]
+    assert main(["align", "a.h5ad", "b.h5ad", "--out", "out", *options]) == 0
+    assert distance(ad.read_h5ad("out/a.h5ad").obsm["spatial_aligned"], target.obsm["spatial"]) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("vendor", "centre"), [("xenium", (1200, 1200)), ("merscope", (6650, 1350)), ("cosmx", (6650, 1350))]
+)
+def test_a_vendors_folder_onto_another(vendor, centre, shared, tmp_path):
+    make = getattr(vendors, vendor)
+    make(shared, tmp_path / "run.1", similarity(70, centre=centre)), make(shared, tmp_path / "run.2")
+    assert main(["align", "run.1", "run.2", "--out", "run.1/aligned", "--model", "rigid", "--strict"]) == 0
+    source, target = (ad.read_h5ad(f"run.1/aligned/run.{number}.h5ad") for number in (1, 2))
+    assert np.abs(target.obsm["spatial"].mean(axis=0) - centre).max() < 100
+    assert distance(source.obsm["spatial_aligned"], target.obsm["spatial"]) < 0.01
+
+
+def test_space_rangers_folder_keeps_its_images(shared, tmp_path):
+    vendors.visium(shared, tmp_path / "sample" / "outs")
+    for path in (tmp_path / "sample", tmp_path / "sample" / "outs"):
+        adata = read_cells(path, "spatial", None)
+        assert slice_name(path) == "sample.h5ad" and adata.n_obs == 100
+    spots = pd.read_csv("sample/outs/spatial/tissue_positions_list.csv", header=None, index_col=0)
+    np.testing.assert_array_equal(adata.obsm["spatial"], spots.loc[adata.obs_names, [5, 4]])
+    assert set(adata.uns["spatial"]["custom"]["images"]) == {"hires", "lowres"}
+
+
+def test_an_incomplete_folder_names_what_it_lacks(shared, capsys):
+    assert main(["align", str(shared / "data/vendor/xenium"), "b.h5ad", "--out", "out"]) == 1
+    assert "experiment.xenium" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_spatialdata_store_moves_whole_and_its_transform_can_be_applied(tmp_path):
+    for adata, name, pixel in zip(pair(), ("a.zarr", "b.zarr"), (0.2, 0.5), strict=True):
+        to_pixels = {"global": sd.transformations.Scale([1 / pixel] * 2, ("x", "y"))}
+        cells = sd.models.ShapesModel.parse(adata.obsm["spatial"], geometry=0, radius=1.0, transformations=to_pixels)
+        sd.SpatialData(shapes={"cells": cells}, tables={"table": sd.models.TableModel.parse(adata)}).write(name)
+    assert main(["align", "a.zarr", "b.zarr", "--out", "out", "--strict"]) == 0
+    moved = sd.read_zarr("out/a.zarr")
+    expected = det.tl.align(*pair(), copy=True)[0].obsm["spatial_aligned"]
+    drawn = moved.transform_element_to_coordinate_system("cells", "global").get_coordinates()
+    np.testing.assert_allclose(drawn, expected / 0.5)
+    assert ad.read_h5ad("out/b.h5ad").n_obs == len(expected)
+    options = ["--out", "again.zarr", "--coordinate-system", "cells", "--strict"]
+    assert main(["apply", "out/a.zarr", "a.zarr", *options]) == 0
+    np.testing.assert_allclose(sd.read_zarr("again.zarr")["cells"].get_coordinates(), expected)
+
+
+@pytest.mark.slow
 def test_a_zarr_store_other_names_and_a_pair_of_keys(tmp_path):
     target = pair()[1]
     target.obsm["xy"] = target.obsm.pop("spatial")
@@ -61,6 +158,8 @@ def test_a_zarr_store_other_names_and_a_pair_of_keys(tmp_path):
         ("a.h5ad b.h5ad --out out --names ../a.h5ad c.h5ad", "not names of files"),
         ("a.h5ad c.h5ad --out out", "c.h5ad does not exist"),
         ("a.h5ad notes.txt --out out", "notes.txt cannot be read"),
+        ("a.h5ad other --out out", "neither a .zarr store nor the output of Space Ranger"),
+        ("a.h5ad b.h5ad --out out --landmarks notes.txt", "source_x"),
         ("a.h5ad b.h5ad --out notes.txt", "is a file"),
         ("a.h5ad b.h5ad --out out --spatial-key xy", "error: adata_src has no coordinates"),
         ("a.h5ad b.h5ad --out out --n-jobs 0", "n_jobs"),
@@ -99,6 +198,7 @@ def test_a_warning_is_one_line_and_fatal_if_strict(tmp_path, capsys):
     assert lines == ["det: error", "det: warning"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "status", "text"),
     [("--version", 0, det.__version__), ("--help", 0, "align"), ("align --help", 0, "--out"), ("align a", 2, "TARGET")],
@@ -107,3 +207,38 @@ def test_the_module_runs_as_a_program(arguments, status, text):
     run = subprocess.run([sys.executable, "-m", "det", *arguments.split()], capture_output=True, text=True)
     assert (run.returncode, len(run.stderr.splitlines())) == (status, int(status > 0))
     assert text in run.stdout + run.stderr
+
+
+@pytest.mark.slow
+def test_an_image_as_the_target(tmp_path, capsys):
+    cells, stain = vendors.on_nuclei()
+    truth = cells.obsm["spatial"]
+    cells.obsm["spatial"] = (truth + [2, -1]) * 0.5
+    cells.write_h5ad("a.h5ad")
+    tifffile.imwrite("dapi.tif", stain)
+    assert main(["align", "a.h5ad", "dapi.tif", "--out", "out", "--label-key", "label"]) == 1
+    assert "label_key does not apply" in capsys.readouterr().err
+    options = ["--prealigned", "--pixel-size", "0.5", "--nuclei", "yes", "--model", "affine"]
+    assert main(["align", "a.h5ad", "dapi.tif", "--out", "out", *options]) == 0
+    assert set(files(tmp_path / "out")) == {"a.h5ad", *OF_THE_SOURCE}
+    assert np.abs(pd.read_csv("out/source_cells.csv").filter(like="_aligned") - truth).mean(axis=None) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("command", "function"),
+    [
+        ("align", "align"),
+        ("align", "align_image"),
+        ("align", "align_spatialdata"),
+        ("stack", "align_stack"),
+        ("samples", "align_samples"),
+        ("atlas", "align_atlas"),
+    ],
+)
+def test_every_option_has_a_flag(command, function, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    flags = set(re.findall(r"--([a-z-]+)", capsys.readouterr().out))
+    parameters = inspect.signature(getattr(det.tl, function)).parameters.values()
+    options = {each.name.replace("_", "-") for each in parameters if each.kind is each.KEYWORD_ONLY}
+    assert options - flags <= {"copy", "progress", "client", "out-dir", "order", "block-faces"}

@@ -1,3 +1,5 @@
+import json
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from det._cli import main
 pytestmark = pytest.mark.slow
 
 QUICK = ["--levels", "merfish", "--model", "rigid"]
+REPORTS = ["pairs.csv", "sections.csv", "cells.csv", "stack.png", "report.html", "verdict.json"]
 NAMES = ["S1.h5ad", "S2.h5ad", "S10.h5ad"]
 
 
@@ -29,7 +32,7 @@ def test_writes_the_sections_the_tables_and_the_picture(tmp_path, capsys):
     options = ["--z-spacing", "20", "--reference", "S2.h5ad", "--label-key", "layer", "--cache-dir", "cache"]
     assert main(["stack", *sorted(NAMES), "--out", "out", *options]) == 0  # as a shell expands S*
     assert "S2 before S10" in capsys.readouterr().err
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {*NAMES, "pairs.csv", "sections.csv", "stack.png"}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*NAMES, *REPORTS}
     assert before.items() <= files(tmp_path).items()
     assert (order(), len(files(tmp_path / "cache"))) == (["S1", "S2", "S10"], 3)
     expected = det.tl.align_stack(small(3), z_spacing=20, reference=1, cache_dir="cache", copy=True)[2]
@@ -37,6 +40,39 @@ def test_writes_the_sections_the_tables_and_the_picture(tmp_path, capsys):
     np.testing.assert_array_equal(written.obsm["spatial_aligned_3d"], expected.obsm["spatial_aligned_3d"])
     assert "layer_transferred" in written.obs
     assert imread("out/stack.png").std() > 0.05
+    cells = pd.read_csv("out/cells.csv").query("slice == 'S10'")
+    np.testing.assert_allclose(cells[["x_aligned", "y_aligned", "z_aligned"]], written.obsm["spatial_aligned_3d"])
+    verdict = json.loads((tmp_path / "out/verdict.json").read_text())
+    assert verdict["ok"] and list(verdict["slices"]) == order()
+
+
+def test_a_store_among_the_files_the_sections_own_z_and_landmarks(tmp_path):
+    import spatialdata as sd
+
+    first, second = small(2)
+    for section, z in ((first, 3), (second, 10)):
+        section.obsm["spatial"] = np.column_stack([section.obsm["spatial"], np.full(section.n_obs, z)])
+    first.write_h5ad("S1.h5ad")
+    sd.SpatialData(tables={"table": sd.models.TableModel.parse(second)}).write("S2.zarr")
+    truth = det.tl.align(second, first, model="rigid", copy=True)[0].obsm
+    columns = ["source_x", "source_y", "target_x", "target_y"]
+    marks = pd.DataFrame(np.hstack([truth["spatial"][:4, :2], truth["spatial_aligned"][:4, :2]]), columns=columns)
+    marks.assign(source="S2", target="S1").to_csv("marks.csv")
+    options = ["--z-spacing", "own", "--landmarks", "marks.csv", "--reference", "S2.zarr", "--model", "rigid"]
+    assert main(["stack", "S1.h5ad", "S2.zarr", "--out", "out", *options]) == 0
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*NAMES[:2], *REPORTS}
+    np.testing.assert_allclose(
+        ad.read_h5ad("out/S2.h5ad").obsm["spatial_aligned_3d"], second.obsm["spatial"], atol=1e-6
+    )
+
+
+def test_a_failure_of_the_report_publishes_no_section(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(det.pl, "stack", fail)
+    assert main(["stack", *NAMES[:2], "--out", "out", *QUICK]) == 130
+    assert not list((tmp_path / "out").iterdir())
 
 
 def test_the_given_order_can_be_kept():

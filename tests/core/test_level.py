@@ -293,7 +293,7 @@ def test_presets_are_the_papers_table():
 
 
 def test_endless_level_is_refused_before_any_level_runs(monkeypatch):
-    monkeypatch.setattr("det.core.hierarchy.solve", lambda *_, **__: pytest.fail("a level ran"))
+    monkeypatch.setattr("det.core.algorithm.hierarchy.solve", lambda *_, **__: pytest.fail("a level ran"))
     points = np.random.default_rng(0).normal(size=(250_000, 2))
     with pytest.raises(ValueError, match="would need .* n_samples"):
         det.register(points, points, levels=[det.Level(), det.Level(n_samples=None, nonrigid=False)])
@@ -320,7 +320,7 @@ for n_points, n_features, options in [
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    mends = ["smaller rank", "matching_rank=None", "geodesic_neighbors", "covariance='diagonal'"]
-    for line, mend in zip(done.stdout.splitlines(), mends, strict=True):
+    fixes = ["smaller rank", "matching_rank=None", "geodesic_neighbors", "covariance='diagonal'"]
+    for line, fix in zip(done.stdout.splitlines(), fixes, strict=True):
         assert "GB of memory" in line
-        assert mend in line
+        assert fix in line

@@ -6,6 +6,7 @@ import socket
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import anndata as ad
 import numpy as np
 import pooch
 import pytest
@@ -14,7 +15,7 @@ from det import datasets
 from det.datasets import _download
 from det.datasets._download import read_manifest
 
-SETS = ["st_breast", "stereoseq_fly", "mosta_midbrain", "xenium_mouse_brain"]
+SETS = ["st_breast", "stereoseq_fly", "mosta_midbrain", "xenium_mouse_brain", "st_olfactory_bulb", "allen_mouse_brain"]
 
 
 @pytest.fixture
@@ -74,7 +75,8 @@ def test_the_manifest_lists_the_published_files(upstream):
     assert list(manifest) == SETS
     assert all({"study", "platform", "shape", "credit", "licence"} <= set(dataset) for dataset in manifest.values())
     listed = [entry | {"bytes": str(entry["bytes"])} for dataset in manifest.values() for entry in dataset["files"]]
-    assert listed == list(csv.DictReader((upstream / "files.tsv").read_text().splitlines(), delimiter="\t"))
+    tables = [(upstream / name).read_text().splitlines() for name in ("files.tsv", "more_files.tsv")]
+    assert listed == [row for lines in tables for row in csv.DictReader(lines, delimiter="\t")]
 
 
 @pytest.mark.parametrize(
@@ -95,6 +97,26 @@ def test_each_set_downloads_ready_to_use(name, first, server, section, tmp_path)
     assert abs(ours[:, known.var_names].X - known.X).max() == 0
     assert list(ours.obs.get("label", [])) == list(known.obs.get("label", []))
     ours.write_h5ad(tmp_path / "section.h5ad")
+
+
+def test_the_bulb_comes_with_its_images(server, shared, tmp_path):
+    sections = datasets.st_olfactory_bulb()
+    shapes = {adata.obs["section"].iloc[0]: list(adata.shape) for adata in sections}
+    assert shapes == read_manifest()["st_olfactory_bulb"]["shape"]
+    known = ad.read_h5ad(shared / "data" / "images" / "bulb_1.h5ad")
+    ours = sections[0][known.obs_names, known.var_names]
+    np.testing.assert_allclose(ours.obsm["spatial"], known.obsm["spatial"])
+    assert abs(ours.X - known.X).max() == 0
+    assert ours.uns["spatial"]["MOB1"]["images"]["hires"].shape == (1905, 1905, 3)
+    sections[0].write_h5ad(tmp_path / "section.h5ad")
+
+
+def test_the_atlas_has_the_axes_that_it_says(server, shared):
+    atlas = datasets.allen_mouse_brain()
+    assert list(atlas.labels.shape) == read_manifest()["allen_mouse_brain"]["shape"]["voxels"]
+    (known,) = (each for each in np.load(shared / "data" / "atlas" / "annotation_50um.npz").values() if each.ndim == 3)
+    assert (atlas.labels[::8, ::8, ::8] == known[::4, ::4, ::4]).mean() > 0.9
+    assert atlas.names[997] == "root" and atlas.axes == "lpi"
 
 
 def test_a_file_is_downloaded_once_unless_it_is_damaged(server, tmp_path):

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from det.core.parallel import threads
+from det.core.runtime.parallel import threads
 from det.datasets import synthetic
 
 

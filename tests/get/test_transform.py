@@ -3,7 +3,7 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pytest
-from slices import aligned, pair
+from slices import QUICK, aligned, pair
 
 import det
 
@@ -64,3 +64,48 @@ def test_sections_of_a_stack_are_found_by_name():
         det.get.transform(adata)
     with pytest.raises(KeyError, match="no section 'c'"):
         det.get.transform(adata, library="c")
+
+
+def test_the_map_of_another_slice_is_warned_of_after_a_concat():
+    (first, target), second = pair(), pair()[0]
+    second.obsm["spatial"] = second.obsm["spatial"] + 40
+    aligned(first, target), aligned(second, target)
+    both = ad.concat({"a": first, "b": second}, label="slice", index_unique="-", uns_merge="first")
+    for part in (both, both[both.obs["slice"] == "b"]):
+        with pytest.warns(det.AlignmentWarning, match="stale"):
+            det.get.transform(part)
+
+
+@pytest.mark.parametrize(
+    "tool", [lambda source, _: det.get.transform(source), det.metrics.evaluate, det.tl.uncertainty]
+)
+@pytest.mark.parametrize("replaced", ["spatial", "spatial_aligned"])
+def test_replaced_coordinates_are_warned_of_and_not_refused(tool, replaced):
+    source, target = pair()
+    aligned(source, target)
+    source.obsm[replaced] = source.obsm[replaced] + 10
+    with pytest.warns(det.AlignmentWarning, match="stale"):
+        tool(source, target)
+
+
+def test_renamed_sections_are_warned_of():
+    stack = ad.concat([*pair(), pair()[0]], label="section", index_unique="-")
+    det.tl.align_stack(stack, library_key="section", **QUICK)
+    stack.obs["section"] = stack.obs["section"].cat.rename_categories(["1", "2", "3"])
+    with pytest.warns(det.AlignmentWarning, match="stale"):
+        det.get.transform(stack, library="1")
+    with pytest.warns(det.AlignmentWarning, match="stale"):
+        det.get.transform(stack[stack.obs["section"] == "1"])
+
+
+@pytest.mark.filterwarnings("error::det.AlignmentWarning")
+def test_harmless_changes_leave_the_map_fresh():
+    source, target = pair()
+    aligned(source, target)
+    source = source[::-2].copy()
+    source.obsm["spatial"] = np.column_stack([source.obsm["spatial"], np.full(source.n_obs, 7)]).astype(np.float32)
+    source.obsm["spatial_aligned"] = source.obsm["spatial_aligned"].round(1)
+    source.obsm["spatial_aligned"][:5] = np.nan
+    det.get.transform(source)
+    del source.obsm["spatial"]
+    det.get.transform(source)

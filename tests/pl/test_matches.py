@@ -2,6 +2,7 @@ import drawn
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from warps import impose, similarity
 
 import det
 from det.pl._colors import MISSING_COLOR
@@ -28,7 +29,7 @@ def test_lines_and_colours_follow_the_likeliest_matches(pair):
 
 def test_slices_that_do_not_meet_have_no_lines(pair):
     src, tgt = pair
-    src.obsm["spatial_aligned"] = src.obsm["spatial_aligned"] + 1e4
+    impose(det.get.transform(src).then(similarity(shift=(1e4, 1e4))), src)
     ax = det.pl.matches(src, tgt)
     assert len(ax.collections) == 2 and "0 of 400" in drawn.notes(ax)
 

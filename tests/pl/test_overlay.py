@@ -5,12 +5,13 @@ import drawn
 import numpy as np
 import pandas as pd
 import pytest
+from marks import stained, symmetric_tissue
 from matplotlib import pyplot
 from matplotlib.colors import to_rgb
 from warps import impose, similarity
 
 import det
-from det.pl._colors import MISSING_COLOR, distinct_colors
+from det.pl._colors import MISSING_COLOR, TARGET_COLOR, distinct_colors
 
 
 def test_before_and_after_show_the_coordinates_the_images_way_up(pair):
@@ -77,6 +78,7 @@ def test_text_from_the_data_stays_text(pair, values):
         assert f">{text}</text>" in svg.getvalue()
 
 
+@pytest.mark.slow
 def test_half_a_million_cells_hide_neither_slice_and_make_a_small_pdf():
     rng = np.random.default_rng(0)
     src, tgt = (ad.AnnData(obsm={"spatial": rng.uniform(0, 1000, (250_000, 2))}) for _ in range(2))
@@ -155,7 +157,87 @@ def test_bad_input_is_named_before_a_figure_opens(pair):
     with pytest.raises(KeyError, match="Did you mean.*'label'"):
         det.pl.overlay(src, tgt, color="Labels")
     with pytest.raises(TypeError, match="one obs column"):
-        det.pl.overlay(src, tgt, color=["label", "layer"])
+        det.pl.overlay(src, tgt, color=["label", "layer", "gene_1"])
     with pytest.raises(KeyError, match="det.tl.align"):
         det.pl.overlay(tgt, src)
     assert not pyplot.get_fignums()
+
+
+def panel(axes, title):
+    return next(ax for ax in axes[0].figure.axes if ax.get_title() == title)
+
+
+def test_with_no_options_the_anatomy_tells_a_right_pose_from_a_wrong_one_with_the_same_outline():
+    src, tgt = symmetric_tissue(1), symmetric_tissue(2)
+    means = []
+    for matrix in (np.eye(3), np.diag([-1.0, 1, 1])):
+        impose(det.Transform.from_matrix(matrix), src, tgt)
+        axes = det.pl.overlay(src, tgt)
+        means.append(np.nanmean(drawn.scatters(panel(axes, "Local agreement"))[0].get_array()))
+    assert means[0] > 0.85 and means[1] < 0.5
+    for title, adata in (("Anatomy of the source", src), ("Anatomy of the target", tgt)):
+        (dots,) = drawn.scatters(panel(axes, title))
+        np.testing.assert_array_equal(drawn.dots(dots), adata.obsm["spatial_aligned"])
+        assert len(set(drawn.colors(dots))) > 500
+    halves = [len(drawn.dots(dots)) for dots in drawn.scatters(panel(axes, "Both, in alternate squares"))]
+    assert halves == pytest.approx([600, 600], abs=120)
+
+
+def test_each_side_takes_a_colour_of_its_own(pair):
+    src, tgt = pair
+    tgt.var_names = [f"protein_{k}" for k in range(tgt.n_vars)]
+    ax = det.pl.overlay(src, tgt, color=("gene_2", "protein_5"))[1]
+    below, above = drawn.scatters(ax)
+    np.testing.assert_array_equal(above.get_array(), src.X[:, 2].toarray().ravel())
+    np.testing.assert_array_equal(below.get_array(), tgt.X[:, 5].toarray().ravel())
+    assert above.get_cmap().name != below.get_cmap().name
+    assert [bar.get_ylabel() for bar in ax.child_axes] == ["gene_2 (source)", "protein_5 (target)"]
+
+    ax = det.pl.overlay(src, tgt, color=("red", None))[1]
+    assert drawn.legend(ax) == {"source": "#ff0000", "target": TARGET_COLOR}
+    assert drawn.colors(drawn.scatters(ax)[1]) == ["#ff0000"]
+    ax = det.pl.overlay(src, tgt, color=["label", "layer"])[1]
+    shown, (below, above) = drawn.legend(ax), drawn.scatters(ax)
+    assert drawn.colors(above) == [shown[name] for name in src.obs["label"]]
+    assert drawn.colors(below) == [shown[name] for name in tgt.obs["layer"]]
+    ax = det.pl.overlay(src, tgt, color=("label", "protein_5"))[1]
+    assert set(src.obs["label"]) <= set(drawn.legend(ax)) and len(ax.child_axes) == 1
+    with pytest.raises(KeyError, match="'protein_5' is neither"):
+        det.pl.overlay(src, tgt, color=("protein_5", "gene_2"))
+
+
+def test_cells_are_drawn_on_an_image_and_its_rows_are_not(pair):
+    image, red = stained()
+    src, tgt = pair[0], det.pp.from_image(image, n_points=1500)
+    src.obsm["spatial"] = src.obsm["spatial_true"] - src.obsm["spatial_true"].mean(axis=0)
+    impose(similarity(scale=40 / src.obsm["spatial"].std(), shift=(120, 130)), src, tgt)
+    axes = det.pl.overlay(src, tgt, size=1e-6)
+    (dots,) = drawn.scatters(axes[1])
+    np.testing.assert_array_equal(drawn.dots(dots), src.obsm["spatial_aligned"])
+    np.testing.assert_allclose(drawn.pixels(axes[1], [red]), [(1, 0, 0)], atol=0.05)
+    assert list(drawn.legend(axes[1])) == ["source"] and panel(axes, "Anatomy of the target").images
+
+
+def test_two_images_are_a_blend_or_a_checkerboard():
+    image, _ = stained()
+    tissue = (image[..., 1] < 240)[..., None]
+    flat = [np.where(tissue, color, 255).astype(np.uint8) for color in ((200, 0, 0), (0, 0, 200))]
+    src, tgt = (
+        det.pp.from_image(each, pixel_size=size, n_points=500) for each, size in zip(flat, (10, 1), strict=True)
+    )
+    marks = src.uns["det"]
+    impose(similarity(scale=0.1), src, tgt)
+    src.uns["det"] |= marks
+    probes = np.random.default_rng(0).uniform((90, 70), (190, 170), (400, 2))
+    for ax in det.pl.overlay(src, tgt):
+        assert not drawn.scatters(ax)
+        np.testing.assert_allclose(drawn.pixels(ax, probes), np.tile((0.39, 0, 0.39), (400, 1)), atol=0.03)
+    shown = drawn.pixels(det.pl.overlay(src, tgt, image="checkerboard")[1], probes)
+    assert (shown[:, 0] > 0.75).mean() == pytest.approx(0.5, abs=0.15) == (shown[:, 2] > 0.75).mean()
+    with pytest.raises(ValueError, match="'blend' or 'checkerboard'"):
+        det.pl.overlay(src, tgt, image="chess")
+
+
+def test_a_blend_of_slices_without_images_is_refused(pair):
+    with pytest.raises(ValueError, match="needs an image on both"):
+        det.pl.overlay(*pair, image="blend")

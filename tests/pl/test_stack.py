@@ -1,7 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 from drawn import dots, legend, notes, scatters
 from matplotlib import pyplot
+from matplotlib.collections import PathCollection
 from stacks import as_files, as_one, quickly, small, table
 
 import det
@@ -23,7 +25,7 @@ def expected_cells(sections):
 
 
 def test_draws_every_cell_at_its_z_and_every_pair_between_its_sections(aligned):
-    volume, scores = det.pl.stack(aligned)
+    volume, scores = det.pl.stack(aligned, color="z")
     np.testing.assert_allclose(cells(volume), expected_cells(aligned))
     for collection in scatters(volume):
         np.testing.assert_array_equal(collection.get_array(), collection._offsets3d[2])
@@ -40,7 +42,7 @@ def test_a_bridged_section_and_its_pairs_stand_out(aligned):
     sections[3].obs["spatial_aligned_bridged"] = True
     table(sections[3], "sections")["bridged"] = [False, False, False, True]
     table(sections[3], "pairs")[["evidence", "used"]] = [[20, True], [15, True], [22, True], [1, False], [2, False]]
-    volume, scores = det.pl.stack(sections)
+    volume, scores = det.pl.stack(sections, color="z")
     assert list(legend(scores)) == ["neighbours", "further apart", "not used", "chance", "bridged"]
     np.testing.assert_array_equal(dots(scatters(scores)[2]), [[2, 1], [2.5, 2]])
     assert [patch.get_x() + patch.get_width() / 2 for patch in scores.patches] == [3]
@@ -83,3 +85,32 @@ def test_what_is_no_stack_is_refused_without_a_figure(pair):
         with pytest.raises((KeyError, ValueError), match="det.tl.align_stack|no slices"):
             det.pl.stack(given)
     assert not pyplot.get_fignums()
+
+
+def test_by_default_one_layer_has_one_colour_in_all_sections_and_neighbours_are_shown(aligned):
+    volume, scores = det.pl.stack(aligned)
+    colors = [PathCollection.get_facecolor(collection) for collection in scatters(volume)]
+    means = np.array(
+        [
+            pd.DataFrame(own[:, :3]).groupby(section.obs["layer"].to_numpy()).mean()
+            for own, section in zip(colors, aligned, strict=True)
+        ]
+    )
+    assert means.std(axis=0).mean() < 0.4 * means.mean(axis=0).std(axis=0).mean()
+    neighbours = [ax for ax in volume.figure.axes if ax not in (volume, scores)]
+    assert [ax.get_title() for ax in neighbours] == ["0 and 1", "1 and 2", "2 and 3"]
+    for collection, section in zip(scatters(neighbours[1]), aligned[1:3], strict=True):
+        shown = np.isin(section.obsm["spatial_aligned"][:, 0], dots(collection)[:, 0])
+        assert shown.sum() == len(dots(collection)) and 0.3 < shown.mean() < 0.7
+
+
+def test_a_long_stack_is_cut_open_and_shows_its_doubtful_neighbours(aligned):
+    sections = [aligned[0].copy() for _ in range(14)]
+    names = pd.DataFrame({"name": list(map(str, range(14))), "z": np.arange(14.0), "bridged": False})
+    for k, section in enumerate(sections):
+        section.obsm["spatial_aligned_3d"][:, 2] = 10 * k
+        section.uns["det"]["spatial_aligned"] |= {"name": str(k), "sections": names}
+    sections[6].uns["det"]["spatial_aligned"]["diagnostics"]["bridged"] = True
+    volume, _ = det.pl.stack(sections)
+    assert "cut away" in notes(volume) and 0.6 < len(cells(volume)) / len(expected_cells(sections)) < 0.9
+    assert {"5 and 6", "6 and 7"} < {ax.get_title() for ax in volume.figure.axes}

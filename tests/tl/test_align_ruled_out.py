@@ -39,11 +39,11 @@ def diagnostics(source):
     return source.uns["det"]["spatial_aligned"]["diagnostics"]
 
 
-@pytest.mark.parametrize(("factors", "options", "mend"), MISTAKES.values(), ids=MISTAKES)
-def test_the_option_is_named_and_its_mend_works(factors, options, mend, pair, tmp_path):
+@pytest.mark.parametrize(("factors", "options", "fix"), MISTAKES.values(), ids=MISTAKES)
+def test_the_option_is_named_and_its_mend_works(factors, options, fix, pair, tmp_path):
     source, target = pair
     stretch(source, factors)
-    advice = " and ".join(f"{name}={value!r}" for name, value in mend.items())
+    advice = " and ".join(f"{name}={value!r}" for name, value in fix.items())
     with pytest.warns(det.AlignmentWarning, match=f"{RULED_OUT}.*pass {advice}\\.") as caught:
         det.tl.align(source, target, **options)
     assert [str(each.message) for each in caught] == [diagnostics(source)["warnings"]]
@@ -51,10 +51,10 @@ def test_the_option_is_named_and_its_mend_works(factors, options, mend, pair, tm
 
     source.write_h5ad(tmp_path / "source.h5ad")
     stored = diagnostics(ad.read_h5ad(tmp_path / "source.h5ad"))
-    assert set(stored["ruled_out_by"].split()) == mend.keys() - {"model"}
+    assert set(stored["ruled_out_by"].split()) == fix.keys() - {"model"}
     assert np.median(misses(source, det.Transform.from_dict(stored["ruled_out"])(source.obsm["spatial"]))) < 0.02
 
-    det.tl.align(source, target, **options | mend)
+    det.tl.align(source, target, **options | fix)
     assert np.median(misses(source, source.obsm["spatial_aligned"])) < 0.05
     assert "ruled_out" not in diagnostics(source)
 
@@ -159,10 +159,10 @@ def test_landmarks_in_the_wrong_order_are_named_in_a_pair_and_in_a_stack(pair):
     source.obsm["spatial"] = turned(source.obsm["spatial"] - centre, 90) + centre
     own, other = landmarks_of(source)
     det.tl.align(source, target, landmarks=(own, other))
-    with pytest.warns(det.AlignmentWarning, match=f"{RULED_OUT}.*the source's first"):
+    with pytest.warns(det.AlignmentWarning, match="with the two sides exchanged.*the source's first"):
         det.tl.align(source, target, landmarks=(other, own))
     assert diagnostics(source)["ruled_out_by"] == "landmarks"
-    with pytest.warns(det.AlignmentWarning, match=f"{RULED_OUT} between '0' and '1'.*landmarks"):
+    with pytest.warns(det.AlignmentWarning, match="(?i)between '0' and '1'.*landmarks"):
         det.tl.align_stack([target, source], landmarks={(0, 1): (own, other)})
 
 

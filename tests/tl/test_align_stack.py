@@ -114,6 +114,26 @@ def test_each_section_may_have_its_own_z(z_spacing):
     assert [set(section.obsm["spatial_aligned_3d"][:, 2]) for section in sections] == [{0}, {10}, {40}]
 
 
+def with_z(z):
+    sections = small(len(z))
+    for section, own in zip(sections, z, strict=True):
+        section.obsm["spatial"] = np.c_[section.obsm["spatial"], np.broadcast_to(own, 300)]
+    return sections
+
+
+@pytest.mark.filterwarnings("error::det.AlignmentWarning")
+def test_the_sections_own_z_is_kept_and_gives_their_order():
+    adata = as_one(with_z([-5, 10, 40]), ["b", "a", "c"])
+    quickly(adata, library_key="section", z_spacing=None)
+    assert table(adata, "sections")["name"].tolist() == ["b", "a", "c"]
+    np.testing.assert_allclose(adata.obsm["spatial_aligned_3d"][:, 2], adata.obsm["spatial"][:, 2])
+    quickly(with_z([0, 0]))
+    quickly(with_z([0, 7]), z_spacing=10)
+    for z, message in (([3, 3], "all have z = 3"), ([0, np.arange(300) % 7], "of '1' have no third column with one")):
+        with pytest.raises(ValueError, match=message):
+            quickly(with_z(z), z_spacing=None)
+
+
 def test_the_reference_keeps_its_coordinates():
     sections = quickly(small(), reference=2, copy=True)
     np.testing.assert_allclose(sections[2].obsm["spatial_aligned"], sections[2].obsm["spatial"], atol=1e-9)
@@ -178,7 +198,8 @@ def test_backed_sections_and_a_third_column(tmp_path):
         section.obsm["spatial"] = np.c_[section.obsm["spatial"], np.full(300, 7.0 * k)]
         section.write_h5ad(tmp_path / f"{k}.h5ad")
         sections.append(ad.read_h5ad(tmp_path / f"{k}.h5ad", backed="r"))
-    quickly(sections)
+    with pytest.warns(det.AlignmentWarning, match="their own z, from 0 to 21.*z_spacing=None"):
+        quickly(sections)
     for k, section in enumerate(sections):
         np.testing.assert_allclose(section.obsm["spatial_aligned"], np.c_[clean()[k], np.full(300, 7.0 * k)])
 
@@ -238,6 +259,8 @@ def test_embeddings_that_were_fitted_apart_are_refused(library_key):
         ({"layer": "counts"}, KeyError, "no layer 'counts'"),
         ({"label_key": "typo"}, KeyError, "No section has labels"),
         ({"guide_key": "typo"}, KeyError, "no column 'typo'"),
+        ({"z_spacing": None}, ValueError, "of '0', '1', '2', '3' have no third column"),
+        ({"features": "own"}, ValueError, "features"),
         ({"model": "elastic"}, ValueError, "model"),
         ({"client": "127.0.0.1"}, TypeError, "distributed.Client"),
         ({"n_jobs": 0}, ValueError, "n_jobs"),
@@ -263,7 +286,7 @@ def test_bad_sections_are_named():
     unnamed.obs.loc[unnamed.obs_names[:3], "section"] = None
     for given, options, error, message in [
         ([first], {}, ValueError, "at least 2"),
-        ([first, second, first], {}, ValueError, "in the stack twice"),
+        ([first, second, first], {}, ValueError, "among the sections twice"),
         ([first, second.X], {}, TypeError, "must be an AnnData"),
         ([first, second, third[:3].copy()], {}, ValueError, "section '2' has too few"),
         ([first, second, third[:0].copy()], {}, ValueError, "section '2' has too few"),
@@ -307,6 +330,22 @@ def test_results_survive_a_file(suffix, tmp_path):
     for name in ("pairs", "sections"):
         assert table(read, name).to_csv() == table(adata, name).to_csv()
     assert det.tl.consensus(read).uns["det"]["consensus"]["slices"].tolist() == names
+
+
+@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+def test_each_sections_verdict_survives_a_file(suffix, tmp_path):
+    sections = small(3)
+    sections[2].X = sections[2].X * 0
+    adata = as_one(sections)
+    with pytest.warns(det.AlignmentWarning, match="No neighbour matches 'S2'") as caught:
+        quickly(adata, library_key="section")
+    getattr(adata, f"write_{suffix}")(tmp_path / f"stack.{suffix}")
+    read = getattr(ad, f"read_{suffix}")(tmp_path / f"stack.{suffix}")
+    sound, blank = (det.get.verdict(read, library=name) for name in ("S0", "S2"))
+    assert (sound.doubts, blank.confidence, blank.codes) == ((), 0, ("bridged",))
+    assert blank.doubts[0].message in [str(each.message) for each in caught]
+    assert blank.doubts[0].details == {"sections": ("S2",)}
+    assert table(read, "sections")["doubts"].tolist() == ["", "", "bridged"]
 
 
 def test_a_later_alignment_of_one_section_leaves_nothing_of_the_stack():
@@ -377,6 +416,8 @@ def test_sections_of_separate_stacks_are_warned_of_unless_those_share_a_referenc
     second = list(map(ad.read_h5ad, as_files(second, tmp_path)))
     with pytest.warns(det.AlignmentWarning, match="were aligned in separate stacks"):
         tool(first + second)
+    with pytest.warns(det.AlignmentWarning, match="were aligned in separate stacks"):
+        tool(quickly(small()[:2], reference=0, copy=True) + quickly(small()[2:], reference=0, copy=True))
     first, second = quickly(small()[:2], reference=1, copy=True), quickly(small()[1:], reference=0, copy=True)
     with warnings.catch_warnings():
         warnings.simplefilter("error", det.AlignmentWarning)
@@ -388,6 +429,8 @@ def test_the_uncertainty_of_a_doubtful_section_repeats_the_doubt():
     scrambled(sections[1])
     with pytest.warns(det.AlignmentWarning, match="No neighbour matches '1'"):
         det.tl.align_stack(sections)
+    assert [det.get.verdict(own).codes for own in sections] == [(), ("bridged",), (), ()]
+    assert det.get.verdict(sections[1]).confidence <= 0.5
     with pytest.warns(det.AlignmentWarning, match="its radii leave that doubt out.*No neighbour matches '1'"):
         det.tl.uncertainty(sections[1], sections[0])
     with warnings.catch_warnings():

@@ -172,7 +172,7 @@ def test_round_faces_are_warned_of_and_turn_the_stack_least():
     centre, size = sections[0].obsm["spatial"].mean(0), 0.7 * radius(sections[0].obsm["spatial"])
     sections = [own[np.linalg.norm(own.obsm["spatial"] - centre, axis=1) < size].copy() for own in sections]
     disturb(sections, warp=0.02, turn=0.05)
-    with pytest.warns(det.AlignmentWarning, match="about as well with the whole stack turned or mirrored"):
+    with pytest.warns(det.AlignmentWarning, match="about as well with the whole stack rotated or mirrored"):
         det.tl.align_stack(sections, block_faces=[shapely.Point(centre).buffer(size)] * 4)
     assert errors_in_place(sections).max() < 0.15
 

@@ -1,7 +1,6 @@
 """Stacks in files, the cache of pairs, and a Dask cluster."""
 
 import gc
-import hashlib
 import json
 import os
 import threading
@@ -18,7 +17,7 @@ import det
 from det._adata import stack as reading
 from det._cli import main
 from det.core.stack import solve
-from det.tl._stack import basis, cache, outputs, pairs
+from det.tl._stack import cache, outputs, scheduler
 
 pytestmark = pytest.mark.slow
 
@@ -31,14 +30,14 @@ def read(folder):
 @pytest.fixture
 def registered(monkeypatch):
     """The pairs that are computed in this process, as "21" for section 2 onto section 1."""
-    found, register = [], pairs.register_features
+    found, register = [], scheduler.register_features
 
     def noting(source, target, *options, **named):
         fit = register(source, target, *options, **named)
         found.append(source.role[-2] + target.role[-2])
         return fit
 
-    monkeypatch.setattr(pairs, "register_features", noting)
+    monkeypatch.setattr(scheduler, "register_features", noting)
     return found
 
 
@@ -128,7 +127,7 @@ def test_a_failure_at_the_last_file_keeps_the_old_files_and_objects(failure, tmp
 
 
 def test_a_stopped_run_resumes(tmp_path, monkeypatch, registered):
-    register = pairs.register_features
+    register = scheduler.register_features
 
     def stopping(*arguments):
         if len(registered) == 3:
@@ -136,7 +135,7 @@ def test_a_stopped_run_resumes(tmp_path, monkeypatch, registered):
         return register(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(pairs, "register_features", stopping)
+        patch.setattr(scheduler, "register_features", stopping)
         quickly(small(), cache_dir=tmp_path, n_jobs=1)
     assert len(files(tmp_path)) == 3
     resumed, again = (quickly(small(), cache_dir=tmp_path, copy=True) for _ in range(2))
@@ -194,28 +193,34 @@ def test_a_damaged_entry_is_redone(tmp_path, registered, caplog):
     assert_clean(sections, atol=0)
 
 
-def test_entries_that_say_nothing_of_tears_are_read(tmp_path, registered):
-    quickly(small(), cache_dir=tmp_path)
-    for path in tmp_path.iterdir():
-        entry = json.loads(path.read_text())
-        del entry["fit"]["torn"], entry["fit"]["ruled_out_by"]
-        path.write_text(json.dumps(entry | {"sha256": hashlib.sha256(json.dumps(entry["fit"]).encode()).hexdigest()}))
-    registered.clear()
-    assert_clean(quickly(small(), cache_dir=tmp_path, copy=True), atol=0)
-    assert not registered
+def test_a_pair_of_another_revision_is_redone_and_one_of_another_release_is_not(
+    tmp_path, monkeypatch, registered, caplog
+):
+    quickly(small(2), cache_dir=tmp_path)
+    monkeypatch.setattr(det, "__version__", "9.9")
+    quickly(small(2), cache_dir=tmp_path)
+    assert registered == ["10"]
+    monkeypatch.setattr(cache, "PAIR_REVISION", cache.PAIR_REVISION + 1)
+    quickly(small(2), cache_dir=tmp_path)
+    assert registered == ["10", "10"]
+    assert "damaged" not in caplog.text
 
 
-def test_entries_on_one_basis_are_read_where_pairs_would_have_their_own(tmp_path, monkeypatch, registered):
-    sections = small()
-    sections[0] = sections[0][:, :15].copy()
-    with monkeypatch.context() as earlier:
-        earlier.setattr(basis, "_pairs_share_more", lambda _: False)
-        written = quickly(sections, cache_dir=tmp_path, copy=True)
-    registered.clear()
-    quickly(sections, cache_dir=tmp_path)
-    assert not registered
-    for section, expected in zip(sections, written, strict=True):
-        np.testing.assert_array_equal(section.obsm["spatial_aligned"], expected.obsm["spatial_aligned"])
+@pytest.mark.parametrize("name", ["S0.h5ad", "S0.zarr"])
+def test_a_try_that_was_given_up_cannot_spoil_the_file_of_the_next(name, tmp_path, monkeypatch):
+    paths, write = as_files(small(2), tmp_path / "in", [name, "S1.h5ad"]), outputs.Output.write
+
+    def tried_twice(output, draft):
+        lost, second = write(output, draft), write(output, draft)
+        for path in [lost, *lost.rglob("*")]:  # the lost worker is still writing
+            if path.is_file():
+                path.write_bytes(b"torn")
+        return second
+
+    monkeypatch.setattr(outputs.Output, "write", tried_twice)
+    quickly(paths, out_dir=tmp_path / "out")
+    assert_clean(read(tmp_path / "out"), atol=0)
+    assert len(list((tmp_path / "out").iterdir())) == 4
 
 
 def test_two_calls_at_once_share_a_cache(tmp_path):
@@ -267,7 +272,7 @@ def test_a_cluster_checks_the_order_on_its_workers_whether_pairs_are_cached_or_n
     paths, checked, false_joins = as_files(small(5), tmp_path / "in"), [], solve.false_joins
     monkeypatch.setattr(solve, "false_joins", lambda patterns: checked.append(patterns) or false_joins(patterns))
     quickly(paths, out_dir=tmp_path / "out")
-    monkeypatch.setattr(pairs.Pairs, "_load", lambda *_: pytest.fail("The caller read a section."))
+    monkeypatch.setattr(scheduler.PairScheduler, "_load", lambda *_: pytest.fail("The caller read a section."))
     for _ in range(2):
         quickly(paths, out_dir=tmp_path / "out", client=client, cache_dir=tmp_path / "cache")
     assert [len(patterns) for patterns in checked] == [5, 5, 5]
@@ -286,13 +291,13 @@ def test_the_command_runs_on_a_cluster_with_the_same_result(client, tmp_path, re
 
 
 def test_an_error_on_a_worker_reaches_the_caller_and_writes_nothing(client, tmp_path, monkeypatch):
-    paths, run = as_files(small(), tmp_path / "in"), pairs.Pairs.run
+    paths, run = as_files(small(), tmp_path / "in"), scheduler.PairScheduler.run
 
     def after_a_file_is_lost(self):
         paths[2].unlink()
         return run(self)
 
-    monkeypatch.setattr(pairs.Pairs, "run", after_a_file_is_lost)
+    monkeypatch.setattr(scheduler.PairScheduler, "run", after_a_file_is_lost)
     with pytest.raises(ValueError, match="S2.h5ad cannot be read"):
         quickly(paths, client=client, out_dir=tmp_path / "out")
     assert not (tmp_path / "out").exists()

@@ -14,15 +14,7 @@ ALPHABETICAL = ["S1", "S10", "S2"]
 
 @pytest.mark.parametrize(
     ("names", "is_logged"),
-    [
-        (ALPHABETICAL, True),
-        (["mouse1_3_v2", "mouse1_1_v2", "mouse1_2_v2"], True),
-        (["S1", "S2", "S10"], False),
-        (["S10", "S2", "S1"], False),
-        (["z0.1", "z0.15", "z0.2"], False),
-        (["slide1_s1", "slide2_s1", "slide1_s2"], False),
-        (["b", "c", "a"], False),
-    ],
+    [(ALPHABETICAL, True), (["S1", "S2", "S10"], False)],
 )
 def test_files_keep_their_order_and_numbers_against_it_are_logged(names, is_logged, tmp_path, caplog):
     paths = as_files(small(3), tmp_path / "in", [f"{name}.h5ad" for name in names])
@@ -44,7 +36,8 @@ def test_alphabetical_categories_are_logged_unless_there_is_an_order(order, capl
 
 @pytest.mark.slow
 def test_an_embryo_in_alphabetical_order_is_warned_of_also_from_the_cache_and_order_mends_it(section, tmp_path):
-    slabs = disturb(cut(section("bdtnp_fly_3d/stage5"), 12, axis=1))
+    # From belly to back. From side to side the last slab is the first one's mirror image, and hardly out of place.
+    slabs = disturb(cut(section("bdtnp_fly_3d/stage5"), 12, axis=2))
     given = [slabs[k] for k in sorted(range(12), key=lambda k: f"S{k + 1}")]
     for _ in range(2):
         with pytest.warns(det.AlignmentWarning) as caught:

@@ -66,7 +66,8 @@ def test_a_hollow_organ_that_narrows_does_not_drift_to_one_side(warp, section):
 @pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
 def test_undistorted_sections_keep_their_area_where_anatomy_changes_fast(section):
     sections = disturb(cut(section("stereoseq_fly_3d/E7-9h"), 12, axis=0), warp=0)
-    det.tl.align_stack(sections)
+    # Cut across its own sections, each slab is a dozen stripes, and a search for every one would take minutes.
+    det.tl.align_stack(sections, pieces=False)
     assert np.abs(area_changes(sections)).max() < 0.02
 
 
@@ -173,20 +174,19 @@ def test_a_folded_section_is_named_and_spoils_no_other(k, section):
 
 
 @pytest.mark.parametrize("k", [0, 2])
-def test_a_piece_that_no_pair_follows_is_named_and_can_be_put_back(k, section):
+def test_a_piece_that_no_pair_follows_is_named_and_put_back(k, section):
     sections = disturb(deal(section("xenium_mouse_brain/ctx_hp")[::3], 4))
     is_loose = tear(sections[k], 0.6, share=0.25)
     with pytest.warns(det.AlignmentWarning, match=f"a tear or a fold in '{k}':"):
+        whole = det.tl.align_stack(sections, pieces=False, copy=True)
         det.tl.align_stack(sections)
     assert table(sections[0], "sections")["doubtful"].tolist() == [other == k for other in range(4)]
-    assert errors(sections)[k] > 0.1
-    for rows in (is_loose, ~is_loose):
-        piece = sections[k][rows].copy()
-        det.tl.align(piece, sections[1], spatial_key=("spatial", "spatial_aligned"), key_added="mended")
-        sections[k].obsm["spatial_aligned"][rows] = piece.obsm["mended"]
-        moved = det.get.transform(piece, key="mended")(piece.obsm["spatial"])
-        np.testing.assert_allclose(moved, piece.obsm["mended"], rtol=0, atol=1e-4 * radius(moved))
+    assert (det.get.verdict(whole[k]).codes, det.get.verdict(sections[k]).codes) == (("torn",), ("reassembled",))
+    assert errors(whole)[k] > 0.1
     assert errors(sections).max() < 0.05
+    assert ((sections[k].obs["spatial_aligned_piece"] == "1") == is_loose).mean() > 0.98
+    moved = det.get.transform(sections[k])(sections[k].obsm["spatial"])
+    np.testing.assert_allclose(moved, sections[k].obsm["spatial_aligned"], rtol=0, atol=1e-4 * radius(moved))
 
 
 def test_landmarks_place_a_section_without_expression():

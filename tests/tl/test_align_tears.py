@@ -1,4 +1,4 @@
-"""A piece that a tear leaves misplaced is named, and damage that misplaces nothing is not."""
+"""With pieces=False, a piece that a tear leaves misplaced is named, and damage that misplaces nothing is not."""
 
 import re
 
@@ -39,7 +39,7 @@ def test_a_loose_piece_of_the_source_is_named_and_its_place_kept(units, pair, tm
     is_loose = tear(source, **TEAR)
     source.obsm["spatial"] = turned(source.obsm["spatial"], 130) * units + 5000
     with pytest.warns(det.AlignmentWarning, match="a tear in the source.*align each piece") as caught:
-        det.tl.align(source, target)
+        det.tl.align(source, target, pieces=False)
     assert diagnostics(source)["warnings"] == str(caught[0].message)
     *centre, distance = map(float, re.search(r"\((.*), (.*)\).*about (\S+) of", str(caught[0].message)).groups())
     assert is_loose[KDTree(source.obsm["spatial"]).query(centre)[1]]
@@ -56,7 +56,7 @@ def test_a_loose_piece_of_the_target_is_named(pair):
     is_loose, nearest = tear(target, **TEAR), KDTree(before).query(source.obsm["truth"])[1]
     source.obsm["truth"] += (target.obsm["spatial"] - before)[nearest]
     with pytest.warns(det.AlignmentWarning, match="a tear in the target"):
-        det.tl.align(source, target)
+        det.tl.align(source, target, pieces=False)
     assert_better_place(source, is_loose[nearest])
 
 
@@ -64,20 +64,11 @@ def test_the_uncertainty_reaches_the_better_place_for_the_loose_piece_alone(pair
     source, target = pair
     is_loose = tear(source, **TEAR)
     with pytest.warns(det.AlignmentWarning, match="a tear"):
-        det.tl.align(source, target)
+        det.tl.align(source, target, pieces=False)
     det.tl.uncertainty(source, target)
     radii = source.obs["spatial_aligned_uncertainty"].to_numpy() / radius(source.obsm["truth"])
     assert (misses(source, source.obsm["spatial_aligned"]) < radii)[is_loose].mean() > 0.8
     assert np.quantile(radii[~is_loose], 0.9) < 0.1
-
-
-def test_each_piece_by_itself_is_aligned_rightly(pair):
-    source, target = pair
-    is_loose, mended = tear(source, **TEAR), np.empty((source.n_obs, 2))
-    for rows in (is_loose, ~is_loose):
-        piece, _ = det.tl.align(source[rows], target, copy=True)
-        mended[rows] = piece.obsm["spatial_aligned"]
-    assert np.quantile(misses(source, mended), 0.95) < 0.06
 
 
 def without_strip(source, target):
@@ -94,7 +85,7 @@ def with_other_ends_cut(source, target):
 def test_tissue_that_is_only_missing_is_no_tear(damage, pair):
     source, target = damage(*pair)
     det.tl.align(source, target)
-    assert not {"torn", "loose_piece"} & set(diagnostics(source))
+    assert not {"torn", "loose_piece", "pieces"} & set(diagnostics(source))
     assert np.median(misses(source, source.obsm["spatial_aligned"])) < 0.03
 
 

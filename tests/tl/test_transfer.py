@@ -4,9 +4,11 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 import det
+from det.core.geometry import neighbours
 
 
 def in_true_frame(n_cells, **options):
@@ -30,11 +32,11 @@ def is_right(adata, key="label"):
     return (adata.obs[f"{key}_transferred"].astype(object) == adata.obs[key].astype(object)).to_numpy()
 
 
-def baselines(giver, receiver, key):
+def baselines(reference, query, key):
     """The accuracies of the nearest cell, and of the 15 nearest in expression."""
-    labels, wanted = giver.obs[key].to_numpy(), receiver.obs[key].to_numpy()
-    nearest = KDTree(giver.obsm["spatial_aligned"]).query(receiver.obsm["spatial_aligned"])[1]
-    alike = KDTree(giver.obsm["X_joint_pca"]).query(receiver.obsm["X_joint_pca"], 15)[1]
+    labels, wanted = reference.obs[key].to_numpy(), query.obs[key].to_numpy()
+    nearest = KDTree(reference.obsm["spatial_aligned"]).query(query.obsm["spatial_aligned"])[1]
+    alike = KDTree(reference.obsm["X_joint_pca"]).query(query.obsm["X_joint_pca"], 15)[1]
     names, codes = np.unique(labels, return_inverse=True)
     return (labels[nearest] == wanted).mean(), (
         names[np.eye(len(names))[codes[alike]].sum(1).argmax(1)] == wanted
@@ -48,11 +50,11 @@ def left_half(adata):
 
 @pytest.mark.parametrize(("key", "stronger"), [("layer", 0), ("label", 1)])
 def test_votes_beat_both_position_and_expression(pair, key, stronger):
-    for giver, receiver in (pair, pair[::-1]):
-        det.tl.transfer_labels(giver, receiver, key)
-        alone = baselines(giver, receiver, key)
+    for reference, query in (pair, pair[::-1]):
+        det.tl.transfer_labels(reference, query, key)
+        alone = baselines(reference, query, key)
         assert np.argmax(alone) == stronger
-        assert is_right(receiver, key).mean() > max(alone)
+        assert is_right(query, key).mean() > max(alone)
 
 
 def test_nearest_is_the_papers_rule(pair):
@@ -70,9 +72,9 @@ def test_confidence_is_calibrated_on_real_cells(name, section):
     whole = section(name)
     whole.obsm["spatial_aligned"] = whole.obsm["spatial"]
     half = np.random.default_rng(0).random(whole.n_obs) < 0.5
-    giver, receiver = whole[half].copy(), whole[~half].copy()
-    det.tl.transfer_labels(giver, receiver, "label")
-    confidence, right = receiver.obs["label_transferred_confidence"].to_numpy(), is_right(receiver)
+    reference, query = whole[half].copy(), whole[~half].copy()
+    det.tl.transfer_labels(reference, query, "label")
+    confidence, right = query.obs["label_transferred_confidence"].to_numpy(), is_right(query)
     for low, high in [(0.4, 0.7), (0.7, 0.9), (0.9, 1)]:
         band = (confidence > low) & (confidence <= high)
         assert band.sum() > 100
@@ -199,7 +201,7 @@ def test_mixed_labels_become_text_and_a_slash_leaves_the_name(pair, tmp_path):
     tgt.write_h5ad(tmp_path / "a.h5ad")
 
 
-def test_colours_follow_the_giver(pair):
+def test_colours_follow_the_reference(pair):
     src, tgt = pair
     src.uns["layer_colors"] = colors = [f"#00000{i}" for i in range(6)]
     det.tl.transfer_labels(src, tgt, "layer")
@@ -216,9 +218,9 @@ def test_align_and_any_number_of_threads_give_one_result():
     with pytest.warns(det.AlignmentWarning, match="NaN"):
         det.tl.align(src, tgt, label_key="label")
     assert src.obs["label_transferred"][:3].isna().all()
-    for giver, receiver in ((src, tgt), (tgt, src)):
+    for reference, query in ((src, tgt), (tgt, src)):
         for n_jobs in (1, 2):
-            assert det.tl.transfer_labels(giver, receiver, "label", n_jobs=n_jobs, copy=True).obs.equals(receiver.obs)
+            assert det.tl.transfer_labels(reference, query, "label", n_jobs=n_jobs, copy=True).obs.equals(query.obs)
 
 
 def test_a_gene_of_one_panel_is_predicted(pair):
@@ -268,6 +270,9 @@ def test_a_block_of_proportions_keeps_its_names_and_sums(pair):
         ("transfer_labels", "label", {"aligned_key": "other_aligned"}, KeyError, "Run det.tl.align"),
         ("transfer_features", "label", {}, TypeError, "transfer_labels"),
         ("transfer_features", ["depth", "gene_1x"], {}, KeyError, "no gene.*Did you mean"),
+        ("transfer_features", "depth", {"method": "mean"}, ValueError, "position.*sum"),
+        ("transfer_features", "depth", {"radius": 5}, ValueError, "method='sum'"),
+        ("transfer_features", "depth", {"method": "sum", "radius": -1}, ValueError, "radius"),
         ("transfer_features", [], {}, ValueError, "empty"),
         ("transfer_features", "depth", {"key_added": "spatial"}, ValueError, "overwrite"),
     ],
@@ -278,3 +283,93 @@ def test_mistakes_are_named_and_change_nothing(pair, function, key, options, err
     with pytest.raises(error, match=message):
         getattr(det.tl, function)(src, tgt, key, **options)
     assert list(tgt.obs.columns) == ["label", "layer"]
+
+
+def test_a_ragged_edge_is_only_noted_and_a_large_share_is_a_short_warning(pair, caplog):
+    src, tgt = pair
+    tgt.obsm["spatial_aligned"][:3] = np.nan
+    with caplog.at_level("INFO", "det"):
+        det.tl.transfer_labels(src, tgt, "label")
+        det.tl.transfer_labels(left_half(src)[0], tgt, "label")
+    notices = [record for record in caplog.records if "outside the overlap" in record.message]
+    assert [record.levelname for record in notices] == ["INFO", "WARNING"]
+    assert all(len(record.message) < 140 for record in notices)
+
+
+def test_by_position_a_difference_between_the_slices_stays(pair):
+    control, lesion = pair
+    for adata in pair:
+        adata.obs["marker"] = (adata.obs["label"] == control.obs["label"].value_counts().idxmin()).astype(float)
+    lesion.obsm["X_joint_pca"][:] = np.resize(control.obsm["X_joint_pca"][control.obs["marker"] > 0], (1200, 20))
+    det.tl.transfer_features(control, lesion, "marker", method="position")
+    assert lesion.obs["marker_transferred"].mean() == pytest.approx(control.obs["marker"].mean(), abs=0.01)
+
+
+def test_by_position_a_field_is_interpolated_and_a_copy_gets_its_own_values(pair):
+    src, tgt = pair
+    src.obs["x"] = src.obsm["spatial_aligned"][:, 0]
+    det.tl.transfer_features(src, tgt, "x", method="position")
+    assert (tgt.obs["x_transferred"] - tgt.obsm["spatial"][:, 0]).abs().mean() < 5  # cells are 15 apart
+    twin = det.tl.transfer_features(src, src.copy(), "gene_3", method="position", copy=True)
+    np.testing.assert_allclose(twin.obs["gene_3_transferred"], src[:, "gene_3"].X.toarray().ravel(), atol=1e-4)
+
+
+@pytest.fixture
+def cells_and_spots():
+    """Cells in a square of side 100, and spots 10 apart on its left 60 and on 40 more beside it."""
+    rng = np.random.default_rng(0)
+    cells = ad.AnnData(sp.csr_matrix(rng.poisson(1, (5000, 12)).astype(np.float32)))
+    cells.obsm["spatial_aligned"], cells.obs["n_cells"] = 100 * rng.random((5000, 2)), 1
+    return cells, ad.AnnData(obsm={"spatial_aligned": 10.0 * np.indices((10, 10)).reshape(2, -1).T + [-35, 5]})
+
+
+@pytest.mark.parametrize("n_genes", [2, 12])
+@pytest.mark.parametrize("radius", [None, 3.0])
+def test_a_spot_gets_the_sum_of_its_cells(cells_and_spots, radius, n_genes):
+    cells, spots = cells_and_spots
+    genes = list(cells.var_names[:n_genes])
+    det.tl.transfer_features(cells, spots, [*genes, "n_cells"], method="sum", radius=radius, key_added="sums")
+    offsets = spots.obsm["spatial_aligned"][:, None] - cells.obsm["spatial_aligned"]
+    members = np.abs(offsets).max(2) < 5 if radius is None else np.linalg.norm(offsets, axis=2) < radius
+    x, sums = spots.obsm["spatial_aligned"][:, 0], spots.obsm["sums"]
+    within = (x > 0) & (x < 50)
+    np.testing.assert_array_equal(sums[genes][within], members[within] @ cells.X[:, :n_genes].toarray())
+    np.testing.assert_array_equal(sums["n_cells"][within], members[within].sum(1))
+    assert sums[x < -10].isna().all(axis=None) and sums["n_cells"].sum() < 0.63 * cells.n_obs
+
+
+def test_by_position_a_spot_gets_the_mean_of_its_cells(cells_and_spots):
+    cells, spots = cells_and_spots
+    det.tl.transfer_features(cells, spots, ["0", "n_cells"], method="sum", key_added="sums")
+    det.tl.transfer_features(cells, spots, "0", method="position")
+    on_tissue, sums = spots.obsm["spatial_aligned"][:, 0] > 0, spots.obsm["sums"]
+    np.testing.assert_allclose(spots.obs["0_transferred"][on_tissue], (sums["0"] / sums["n_cells"])[on_tissue], 1e-5)
+
+
+@pytest.mark.parametrize("features", ["separate", "none"])
+def test_results_are_used_across_modalities(features):
+    src, tgt = det.datasets.synthetic(1200, rotation=0)
+    # The genes have the same names, and are not the same: nothing may compare them.
+    tgt.X = tgt.X[:, ::-1]
+    src.obsm["spatial"] = src.obsm["spatial_true"]
+    det.tl.align(src, tgt, features=features, prealigned=True, label_key="layer")
+    by_align = tgt.obs["layer_transferred_confidence"].copy()
+    for key in ("layer", "label"):
+        det.tl.transfer_labels(src, tgt, key)
+    np.testing.assert_allclose(tgt.obs["layer_transferred_confidence"], by_align, atol=1e-3)
+    assert is_right(tgt, "layer").mean() > 0.7
+    best = np.ravel(det.get.matches(src, tgt).argmax(1))
+    assert np.median(np.linalg.norm(tgt.obsm["spatial"][best] - src.obsm["spatial_aligned"], axis=1)) < 30
+    pcc = det.metrics.evaluate(src, tgt)["smoothed_pcc"]
+    assert pcc > 0.5 if features == "separate" else np.isnan(pcc)
+
+
+def test_many_cells_get_what_few_do(pair, monkeypatch):
+    def results():
+        det.tl.transfer_labels(*pair, "label")
+        det.tl.transfer_features(*pair, ["gene_0", "gene_1"])
+        return pair[1].obs[["label_transferred_confidence", "gene_0_transferred", "gene_1_transferred"]].to_numpy()
+
+    few = results()
+    monkeypatch.setattr(neighbours, "MANY_POINTS", 0)
+    assert np.isclose(results(), few, atol=0.01, equal_nan=True).mean() > 0.99

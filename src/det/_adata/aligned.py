@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from det.core.transform import Transform
-from det.core.warnings import warn
 
 from .coordinates import read_coordinates
+from .frames import check_frames, read_frame
 from .params import stored_pair
 from .results import has_record, only_section, read_record, read_transform
 from .slots import read_records
@@ -25,41 +24,20 @@ def read_common_frame(slices: Mapping[str, AnnData], key: str) -> list[np.ndarra
         if np.isnan(own[:, 0]).all():
             raise ValueError(f"{role} has no cell with coordinates in obsm[{key!r}]. Check the filter that made it.")
     first, second = slices.values()
-    if first is not second and all(f"{key}_target" in read_records(adata) for adata in (first, second)):
+    one, other = frames = [read_frame(adata, key) for adata in (first, second)]
+    is_one_frame = first is second or (one is not None and other is not None and one.matches(other))
+    if not is_one_frame and all(_is_target(adata, key) for adata in (first, second)):
         raise ValueError(
             f"{' and '.join(slices)} have each been a target, but neither was moved, so their obsm[{key!r}] "
             "are not in one frame. Run det.tl.align on these two."
         )
-    report_frames({role: stack_frame(adata, key) for role, adata in slices.items()}, key)
+    check_frames(dict(zip(slices, frames, strict=True)), key)
     stored = [params["n_dims"] for adata in (first, second) if "n_dims" in (params := read_params(adata, key))]
     n_dims = int(min(stored)) if stored else max(map(_n_spanned, points))
     if min(own.shape[1] for own in points) < n_dims:
         found = " and ".join(f"{own.shape[1]} columns in {role}" for role, own in zip(slices, points, strict=True))
         raise ValueError(f"obsm[{key!r}] has {found}, so they are not in one frame. Run det.tl.align on these two.")
     return [own[:, :n_dims] for own in points]
-
-
-def stack_frame(adata: AnnData, key: str) -> tuple[float, ...] | None:
-    """What tells the frame of the object's stack from another's; nothing if that may be shared, or it is in none."""
-    record = read_records(adata).get(key)
-    table = record.get("sections") if isinstance(record, Mapping) else None
-    if not isinstance(table, pd.DataFrame) or "on_block_face" in table or read_params(adata, key).get("reference"):
-        return None
-    return tuple(table.get("rotation", ()))
-
-
-def report_frames(frames: Mapping[str, tuple[float, ...] | None], key: str) -> None:
-    """Warn if the slices, by their roles, have several `stack_frame`s."""
-    first_of_each: dict[tuple[float, ...], str] = {}
-    for role, frame in frames.items():
-        if frame is not None:
-            first_of_each.setdefault(frame, role)
-    if len(first_of_each) > 1:
-        one, other, *_ = first_of_each.values()
-        warn(
-            f"{one} and {other} were aligned in separate stacks, so their obsm[{key!r}] need not be in one frame. "
-            "Run det.tl.align_stack on all the slices at once, or give each stack the same section as its reference."
-        )
 
 
 def read_params(adata: AnnData, key: str) -> Mapping[str, Any]:
@@ -76,7 +54,7 @@ def read_movement(
     adata: AnnData, key: str, spatial_key: str | None, *, role: str
 ) -> tuple[np.ndarray, Transform | None]:
     """Where a slice's cells lay before, and the one stored transform that took them to `obsm[key]`, if there is one."""
-    if f"{key}_target" in read_records(adata) and not has_record(adata, key):
+    if _is_target(adata, key):
         raise ValueError(f"{role} was the target of the alignment in obsm[{key!r}]. Pass the slice that moved first.")
     params = read_params(adata, key)
     stored_key = params.get("source_spatial_key", "spatial")
@@ -84,6 +62,12 @@ def read_movement(
     is_single = params and ("libraries" not in read_records(adata)[key] or only_section(adata, key) is not None)
     applies = is_single and spatial_key in (None, stored_key)
     return points, read_transform(adata, key) if applies else None
+
+
+def read_feature_kind(slices: Mapping[str, AnnData], key: str) -> str:
+    """The alignment's `features`: that of the first slice that was moved."""
+    moved = (params for adata in slices.values() if (params := read_params(adata, key)))
+    return str(next(moved, {}).get("features", "shared"))
 
 
 def read_feature_options(slices: Mapping[str, AnnData], key: str) -> dict[str, Any]:
@@ -95,9 +79,13 @@ def read_feature_options(slices: Mapping[str, AnnData], key: str) -> dict[str, A
         return value[0 if params[side] else 1] if isinstance(value, tuple) else value
 
     pairs = {name: (option(name, 0), option(name, 1)) for name in _FEATURE_OPTIONS}
-    if None in pairs["use_rep"]:
+    if None in pairs["use_rep"] and read_feature_kind(slices, key) != "separate":
         pairs["use_rep"] = (None, None)
     return {name: pair[0] if pair[0] == pair[1] else pair for name, pair in pairs.items()}
+
+
+def _is_target(adata: AnnData, key: str) -> bool:
+    return f"{key}_target" in read_records(adata) and not has_record(adata, key)
 
 
 def _n_spanned(points: np.ndarray) -> int:

@@ -6,6 +6,8 @@ import logging
 import numpy as np
 from anndata import AnnData
 
+from .coordinates import same_numbers
+from .frames import CoordinateFrame, set_frame
 from .images import without_warped_images
 from .results import has_record
 from .scores import JOINT_KEY, basis_record
@@ -37,7 +39,7 @@ def without_stale(source: AnnData, key: str, aligned: np.ndarray) -> Slots:
     """Slots that remove from the source what rested on an earlier alignment, unless `aligned` repeats it."""
     if not has_record(source, key):
         return Slots(records={f"{key}_target": None, f"{key}_derived": None})
-    if _equal(source.obsm.get(key), aligned):
+    if same_numbers(source.obsm.get(key), aligned):
         return Slots(records={f"{key}_target": None})
     stale = without_derived(source, key)
     stale.records[f"{key}_target"] = None
@@ -49,7 +51,14 @@ def without_stale(source: AnnData, key: str, aligned: np.ndarray) -> Slots:
     return stale
 
 
-def as_target(source: AnnData, target: AnnData, key: str, points: np.ndarray, aligned: np.ndarray) -> Slots:
+def as_target(
+    source: AnnData,
+    target: AnnData,
+    key: str,
+    points: np.ndarray,
+    aligned: np.ndarray,
+    frame: CoordinateFrame | None,
+) -> Slots:
     """The target's own `points` under `key`, with a note that they are no more than that.
 
     What it received through an alignment that is now replaced goes. What other sources gave it stays, for good.
@@ -60,6 +69,7 @@ def as_target(source: AnnData, target: AnnData, key: str, points: np.ndarray, al
         is_replaced = has_record(source, key) and key in source.obsm and noted == _digest(source.obsm[key])
         slots = without_derived(target, key) if is_replaced else Slots(records={f"{key}_derived": None})
     slots.obsm[key] = points.copy()
+    set_frame(slots, key, frame)
     slots.records[f"{key}_target"] = {"partner": _digest(aligned)}
     return slots
 
@@ -90,13 +100,6 @@ def _holds_registration(target: AnnData, key: str) -> bool:
 
 
 def _repeats_another_entry(adata: AnnData, key: str) -> bool:
-    return key != "spatial" and any(_equal(adata.obsm[name], adata.obsm[key]) for name in adata.obsm if name != key)
-
-
-def _equal(first: object, second: object) -> bool:
-    if first is None or getattr(first, "shape", None) != getattr(second, "shape", None):
-        return False
-    try:
-        return np.array_equal(np.asarray(first, dtype=float), np.asarray(second, dtype=float), equal_nan=True)
-    except (TypeError, ValueError):
-        return False
+    return key != "spatial" and any(
+        same_numbers(adata.obsm[name], adata.obsm[key]) for name in adata.obsm if name != key
+    )

@@ -12,6 +12,8 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
+from det.core.runtime.limits import check_limit
+
 from .coordinates import require_anndata
 from .genes import Naming, NoSharedExpression, best_naming, read_namings
 from .matrix import Matrix, select_columns
@@ -96,6 +98,7 @@ def name_slices(adatas: AnnData | Iterable[AnnData] | Mapping[Any, AnnData]) -> 
         slices = {f"adatas[{index}]": adata for index, adata in enumerate(adatas)}
     if not slices:
         raise ValueError("adatas is empty. Pass a list of AnnData objects.")
+    check_limit("sections", len(slices), "adatas")
     for role, adata in slices.items():
         require_anndata(adata, role)
     return slices
@@ -132,6 +135,7 @@ def read_sections(adata: AnnData, library_key: str) -> dict[str, np.ndarray]:
     codes, names = pd.factorize(adata.obs[library_key], sort=True)
     if n_missing := int((codes < 0).sum()):
         raise ValueError(f"obs[{library_key!r}] is missing for {n_missing} cells. Name their section, or remove them.")
+    check_limit("sections", len(names), f"obs[{library_key!r}]")
     rows = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
     return dict(zip(map(str, names), rows, strict=False))
 
@@ -151,8 +155,8 @@ def _find_matrix(adata: AnnData, layer: str | None, role: str) -> Matrix:
         if stored is not None:
             return Matrix(stored, f"{role}.X")
         if "counts" not in layers and len(layers) != 1:
-            mend = f"Pass as layer one of {layers}." if layers else "Pass use_rep or guide_key to det.tl.align."
-            raise NoSharedExpression(f"{role}.X is None. {mend}")
+            fix = f"Pass as layer one of {layers}." if layers else "Pass use_rep or guide_key to det.tl.align."
+            raise NoSharedExpression(f"{role}.X is None. {fix}")
         layer = "counts" if "counts" in layers else layers[0]
         logger.info("%s.X is None: reading layers[%r].", role, layer)
     return Matrix(adata.layers[layer], f"{role}.layers[{layer!r}]")

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +18,10 @@ _CONTROL = re.compile(
 )
 # Only accessions have versions: AC004556.1 and AC004556.3 are the symbols of two genes.
 _VERSIONED = re.compile(r"^(ENS[A-Z]*\d{6,}|[NX][MR]_\d+)\.\d+$", re.IGNORECASE)
+# Cell Ranger puts the genome first if its reference has several: mm10___Gfap, GRCh38_GFAP. Seurat makes dashes of _.
+_GENOME = re.compile(
+    r"^(?:(?:GRC[a-z]\d+|(?:hg|mm|rn|dm|ce|danRer)\d+)(?:-\d{4}-A)?[-_]+|[A-Za-z][\w.-]*?(?:__+|---+))(?=.)"
+)
 
 
 class NoSharedExpression(ValueError):
@@ -36,19 +40,28 @@ class Naming:
         """The distinct names."""
         return [name for name in dict.fromkeys(self.names) if name]
 
+    @cached_property
+    def is_numbers(self) -> bool:
+        """Whether all names are bare integers, which may be Entrez ids or only the numbers of rows."""
+        return all(map(str.isdecimal, self.genes))
+
     def locate(self, genes: Sequence[str]) -> np.ndarray:
         """For each column, its place among the distinct `genes`, or -1.
 
-        Case and version are ignored only where no name matches exactly and the match is unique:
-        the fly's `Dl` and `dl` are two genes.
+        A genome's prefix, and then case and version, are ignored only where no name matches otherwise and the match
+        is unique: the fly's `Dl` and `dl` are two genes.
         """
         place = {gene: index for index, gene in enumerate(genes)}
-        own = set(self.genes)
-        if (wanted := [gene for gene in genes if gene not in own]) and (spare := own.difference(place)):
-            offered = _by_loose_name(list(spare))
-            for loose, candidates in _by_loose_name(wanted).items():
-                if len(candidates) == 1 and len(offered.get(loose, ())) == 1:
-                    place[offered[loose][0]] = place[candidates[0]]
+        for simplify in (_without_genome, loose_name):
+            found = {place[name] for name in self.genes if name in place}
+            spare = [name for name in self.genes if name not in place]
+            if not spare or len(found) == len(genes):
+                break
+            offered = _grouped(spare, simplify)
+            wanted = _grouped([gene for gene in genes if place[gene] not in found], simplify)
+            for simple, candidates in wanted.items():
+                if len(candidates) == 1 and len(offered.get(simple, ())) == 1:
+                    place[offered[simple][0]] = place[candidates[0]]
         return np.array([place.get(name, -1) if name else -1 for name in self.names], dtype=np.intp)
 
     def among(self, genes: Sequence[str]) -> list[str]:
@@ -57,8 +70,8 @@ class Naming:
 
 
 def loose_name(name: str) -> str:
-    """A name without its case or version."""
-    return _VERSIONED.sub(r"\1", name).casefold()
+    """A name without its genome, case or version."""
+    return _VERSIONED.sub(r"\1", _without_genome(name)).casefold()
 
 
 def read_namings(adata: AnnData, gene_key: str | None = None, *, role: str = "adata") -> list[Naming]:
@@ -78,8 +91,8 @@ def read_namings(adata: AnnData, gene_key: str | None = None, *, role: str = "ad
         controls |= np.array([_CONTROL.match(name) is not None for name in names], dtype=bool)
     if gene_key is not None:
         texts = {f"var[{gene_key!r}]": texts[f"var[{gene_key!r}]"]}
-    elif columns and texts["var_names"] == [str(position) for position in range(adata.n_vars)]:
-        del texts["var_names"]  # AnnData's default names would match any other slice's
+    elif columns and any(texts["var_names"] == [str(first + row) for row in range(adata.n_vars)] for first in (0, 1)):
+        del texts["var_names"]  # row numbers, as AnnData and R give them, would match any other slice's
     return [
         Naming(origin, tuple("" if control else name for name, control in zip(names, controls, strict=True)))
         for origin, names in texts.items()
@@ -93,6 +106,8 @@ def best_naming(namings: Sequence[Naming], genes: Sequence[str]) -> Naming:
 
 def shared_genes(slices: Sequence[Sequence[Naming]]) -> list[str]:
     """The genes of every slice, in the first one's spelling and order, under the namings that agree best."""
+    if any(_numbers_disagree(slices[0], other) for other in slices[1:]):
+        slices = [[naming for naming in namings if not naming.is_numbers] or namings for namings in slices]
     best: list[str] = []
     for rank, first in enumerate(slices[0]):
         genes = first.genes
@@ -116,14 +131,34 @@ def describe_mismatch(n_shared: int, slices: Sequence[Sequence[Naming]], roles: 
     return (
         f"The slices have {f'only {n_shared}' if n_shared else 'no'} shared genes: {'; '.join(examples)}. "
         "If the names differ in kind or species, put common ones in a var column and pass gene_key. "
-        "If the panels differ, pass guide_key, an annotation that both have, to det.tl.align."
+        "If the panels or modalities differ, pass features='separate' to det.tl.align, or guide_key, an annotation "
+        "that both have."
     )
 
 
-def _by_loose_name(names: list[str]) -> dict[str, list[str]]:
+def _numbers_disagree(first: Sequence[Naming], second: Sequence[Naming]) -> bool:
+    """Whether genes that have one symbol on both slices have different numbers, as rows' numbers do after a filter."""
+    if not (first[0].is_numbers and second[0].is_numbers):
+        return False
+    symbols = [[naming for naming in namings if not naming.is_numbers] for namings in (first, second)]
+    if not all(symbols) or not (genes := shared_genes(symbols)):
+        return False
+    numbers = [
+        dict(zip(best_naming(own, genes).locate(genes).tolist(), namings[0].names, strict=True))
+        for own, namings in zip(symbols, (first, second), strict=True)
+    ]
+    # A few symbols change their id between releases of an annotation.
+    return sum(numbers[0].get(gene) != numbers[1].get(gene) for gene in range(len(genes))) > 0.02 * len(genes)
+
+
+def _without_genome(name: str) -> str:
+    return _GENOME.sub("", name)
+
+
+def _grouped(names: list[str], simplify: Callable[[str], str]) -> dict[str, list[str]]:
     groups = defaultdict(list)
     for name in names:
-        groups[loose_name(name)].append(name)
+        groups[simplify(name)].append(name)
     return groups
 
 

@@ -1,13 +1,19 @@
 """An annotation that two slices share, as features."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from det.core.doubt import Doubt, doubt
+
 _MAX_COLUMNS = 50
+# The check against expression looks at this many cells, and at the largest classes that have enough of them.
+_N_CHECKED, _N_CLASSES, _LEAST_CELLS = 50_000, 200, 5
+# The mean cosine that classes gain by another partner: real annotations gave up to 0.18, and offset codes from 0.36.
+_LEAST_GAIN = 0.2
 
 
 def read_guide(slices: Mapping[str, AnnData], keys: list[str]) -> list[np.ndarray]:
@@ -24,13 +30,65 @@ def read_guide(slices: Mapping[str, AnnData], keys: list[str]) -> list[np.ndarra
                 "guide_key must name an annotation of both slices, or be a pair of names."
             )
         columns.append(adata.obs[key])
-    if all(column.dtype.kind in "iuf" for column in columns):
-        numbers = [column.to_numpy(dtype=np.float64, na_value=np.nan) for column in columns]
-        known = np.concatenate([values[np.isfinite(values)] for values in numbers])
-        if (known != np.rint(known)).any() and known.std() > 0:
-            scores = [(values - known.mean()) / known.std() for values in numbers]
-            return [np.where(np.isfinite(values), values, 0).astype(np.float32)[:, None] for values in scores]
+    if (scores := _continuous(columns)) is not None:
+        return [np.where(np.isfinite(values), values, 0).astype(np.float32)[:, None] for values in scores]
     return _classes(columns, [f"{role}.obs[{key!r}]" for role, key in zip(slices, keys, strict=True)])
+
+
+def guide_doubts(columns: Sequence[pd.Series], scores: Sequence[np.ndarray]) -> list[Doubt]:
+    """A doubt if, by two slices' `scores` on one basis, the guide's classes match far better under other names."""
+    steps = [1 + len(column) // _N_CHECKED for column in columns]
+    columns = [column.iloc[::step] for column, step in zip(columns, steps, strict=True)]
+    if (numbers := _continuous(columns)) is not None:
+        columns = [pd.Series(np.where(own > 0, "high", "low"), dtype=object).where(np.isfinite(own)) for own in numbers]
+    profiles = [_profiles(column, own[::step]) for column, own, step in zip(columns, scores, steps, strict=True)]
+    (first, sizes), (second, other_sizes) = profiles
+    shared = first.index.intersection(second.index)
+    if len(shared) < 2:
+        return []
+    # Centred on the same classes, so that neither a batch effect nor another mix of classes counts.
+    centred = [(table - table.loc[shared].mean()).to_numpy() for table in (first, second)]
+    one, other = (own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-30) for own in centred)
+    weights = np.sqrt(np.minimum.outer(sizes / sizes.sum(), other_sizes / other_sizes.sum()))
+    likeness = one @ other.T
+    rows, namesakes = first.index.get_indexer(shared), second.index.get_indexer(shared)
+    gains = likeness[rows].max(1) - likeness[rows, namesakes]
+    if np.average(gains, weights=weights[rows, namesakes]) < _LEAST_GAIN:
+        return []
+    worst = rows[np.argmax(gains * weights[rows, namesakes])]
+    return [_contradicted(label=first.index[worst], resembles=second.index[likeness[worst].argmax()])]
+
+
+@doubt("guide")
+def _contradicted(*, label: str, resembles: str) -> str:
+    return (
+        f"The guide_key contradicts the expression: the cells that are {label!r} in the source resemble those that "
+        f"are {resembles!r} in the target, and not their namesakes. The guide then pulls the alignment off. Give "
+        "each class one name on both slices (codes and separate clusterings do not agree), or drop guide_key."
+    )
+
+
+def _profiles(column: pd.Series, scores: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+    """The mean scores and the size of each class; of none if expression does not tell the classes apart."""
+    codes, values = pd.factorize(column)
+    names = np.array([*map(_class_name, values), None], dtype=object)[codes]
+    groups = pd.DataFrame(scores).groupby(names)
+    sizes = groups.size()[lambda sizes: sizes >= _LEAST_CELLS].nlargest(_N_CLASSES)
+    means = groups.mean().loc[sizes.index]
+    between = sizes @ ((means - scores.mean(0)) ** 2).sum(axis=1)
+    is_telling = between > 2 * len(sizes) * scores.var(0).sum()  # twice what shuffled labels give
+    return means.iloc[: len(means) * int(is_telling)], sizes.to_numpy()
+
+
+def _continuous(columns: Sequence[pd.Series]) -> list[np.ndarray] | None:
+    """Columns of numbers that are not all whole, standardised together."""
+    if not all(column.dtype.kind in "iuf" for column in columns):
+        return None
+    numbers = [column.to_numpy(dtype=np.float64, na_value=np.nan) for column in columns]
+    known = np.concatenate([values[np.isfinite(values)] for values in numbers])
+    if (known == np.rint(known)).all() or known.std() == 0:
+        return None
+    return [(values - known.mean()) / known.std() for values in numbers]
 
 
 def _classes(columns: list[pd.Series], places: list[str]) -> list[np.ndarray]:

@@ -7,6 +7,7 @@ library therefore has a name of its own and is entered in both: under its old na
 the image that has not moved.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +15,9 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from det.core.grid import Grid
-from det.core.image import as_image
+from det.core.runtime.limits import check_limit
+from det.core.warp.grid import Grid
+from det.core.warp.image import as_image
 
 from .slots import Slots
 
@@ -53,21 +55,37 @@ class Library:
                     f"The image {name!r} of library {self.name!r} has shape {image.shape}. "
                     "Store it as rows × columns, or rows × columns × channels."
                 )
+            check_limit("pixels", math.prod(image.shape[:2]), f"The image {name!r} of library {self.name!r}")
         # A mask has no factor of its own: squidpy lays it over the image of its size.
         return {
             name: Picture(image, factors[name] or by_shape.get(image.shape[:2], 1.0)) for name, image in images.items()
         }
 
+    def diameters(self) -> dict[str, float]:
+        """Those of the spots and fiducials, in the coordinates' unit."""
+        return {key: self._number(key) for key in self._scalefactors if "diameter" in key}
+
+    @property
+    def _scalefactors(self) -> Mapping[str, Any]:
+        return self.entry.get("scalefactors") or {}
+
     def _factor(self, image: str) -> float | None:
-        factors = self.entry.get("scalefactors", {})
-        for key in (f"tissue_{image}_scalef", *sorted(key for key in factors if image in key and "scale" in key)):
-            if key in factors:
-                if not 0 < float(factors[key]) < np.inf:
-                    raise ValueError(
-                        f"{key!r} of library {self.name!r} is {factors[key]}. Set it to a positive number."
-                    )
-                return float(factors[key])
-        return None
+        """As in squidpy, any key that contains the image's name will do. One that names just this image goes first."""
+        keys = [key for key in self._scalefactors if image in key and "diameter" not in key]
+        if not keys:
+            return None
+        key = min(keys, key=lambda key: (key != f"tissue_{image}_scalef", key != image, "scale" not in key))
+        if not 0 < (factor := self._number(key)) < np.inf:
+            raise ValueError(f"{key!r} of library {self.name!r} is {factor:g}. Set it to a positive number.")
+        return factor
+
+    def _number(self, key: str) -> float:
+        """Converters from R store a number as an array of one."""
+        value = self._scalefactors[key]
+        try:
+            return np.asarray(value, dtype=np.float64).item()
+        except (TypeError, ValueError):
+            raise ValueError(f"{key!r} of library {self.name!r} is {value!r}. Set it to one positive number.") from None
 
 
 def read_libraries(adata: AnnData, spatial_key: str) -> dict[str, Library]:
@@ -87,11 +105,7 @@ def read_libraries(adata: AnnData, spatial_key: str) -> dict[str, Library]:
 
 def warped_library(library: Library, key: str, pictures: Mapping[str, Picture], scale: float) -> Library:
     """`library` with the `pictures` that were warped for `obsm[key]`, and its spots' diameters times `scale`."""
-    factors = {
-        name: float(value) * scale
-        for name, value in library.entry.get("scalefactors", {}).items()
-        if "diameter" in name
-    }
+    factors = {name: diameter * scale for name, diameter in library.diameters().items()}
     factors |= {f"tissue_{name}_scalef": picture.factor for name, picture in pictures.items()}
     metadata = {name: value for name, value in library.entry.get("metadata", {}).items() if name != "source_image_path"}
     entry = {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from det.core.parallel import chunks, parallel_map
+from det.core.runtime.parallel import chunks, parallel_map
 
 Result = TypeVar("Result")
 

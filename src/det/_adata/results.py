@@ -1,18 +1,22 @@
 """The record of a registration in `uns["det"]`: making it, and reading it back with every part checked."""
 
 from collections.abc import Mapping
+from importlib import metadata
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
+from det.core.runtime.warnings import warn
 from det.core.transform import Transform
 
-from .coordinates import require_anndata
+from .coordinates import read_numbers, require_anndata
 from .slots import read_records
 
 FORMAT_VERSION = 1
+_VERSION = metadata.version("domain-elastic-transform")
+_N_CHECKED = 500
 CUT_OUT = "cut out one section first: adata[adata.obs[library_key] == name].copy()"
 
 
@@ -20,7 +24,7 @@ def make_record(transform: Transform, params: Mapping[str, Any], diagnostics: Ma
     """What is stored for one moved slice. `params` and `diagnostics` must hold only what `uns` can."""
     return {
         "format_version": FORMAT_VERSION,
-        "params": dict(params),
+        "params": {**params, "det_version": _VERSION},
         "transform": transform.to_dict(),
         "diagnostics": dict(diagnostics),
     }
@@ -50,14 +54,16 @@ def read_record(adata: AnnData, key: str = "spatial_aligned", *, library: object
 
 
 def read_transform(adata: AnnData, key: str = "spatial_aligned", *, library: object = None) -> Transform:
-    """The transform of :func:`read_record`."""
-    stored = read_record(adata, key, library=library)["transform"]
+    """The transform of :func:`read_record`, with a warning if it is not the one that moved these cells."""
+    record = read_record(adata, key, library=library)
     try:
-        return Transform.from_dict(stored)
+        transform = Transform.from_dict(record["transform"])
     except ValueError as error:
         raise ValueError(f"uns['det'][{key!r}] cannot be read. {error}") from error
     except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise _damaged(f"uns['det'][{key!r}]", f"its transform gives {error!r}") from error
+    _warn_if_stale(adata, key, record, transform)
+    return transform
 
 
 def sections_within(adata: AnnData, key: str) -> dict[str, np.ndarray]:
@@ -80,6 +86,32 @@ def only_section(adata: AnnData, key: str) -> str | None:
     """The name of the one section that is left of a stack in one AnnData after subsetting."""
     names = with_cells(sections_within(adata, key))
     return names[0] if len(names) == 1 else None
+
+
+def _warn_if_stale(adata: AnnData, key: str, record: Mapping[str, Any], transform: Transform) -> None:
+    """Never a refusal: some programs overwrite their coordinates on purpose, and still want the map."""
+    source_key = str(record["params"].get("source_spatial_key", "spatial"))
+    if key not in adata.obsm or source_key not in adata.obsm:
+        return
+    rows = sections_within(adata, key).get(str(record.get("name")), np.arange(adata.n_obs))
+    rows = rows[:: 1 + len(rows) // _N_CHECKED]
+    before, after = (read_numbers(adata.obsm[name], f"obsm[{name!r}]", np.float64)[rows] for name in (source_key, key))
+    placed = np.isfinite(before).all(1) & np.isfinite(after).all(1)
+    before, after, n_dims = before[placed], after[placed], transform.matrix.shape[1] - 1
+    if not len(before):
+        return
+    moved = transform(np.pad(before[:, :n_dims], [(0, 0), (0, max(n_dims - before.shape[1], 0))]))
+    n_compared = min(moved.shape[1], after.shape[1], before.shape[1] + moved.shape[1] - n_dims)
+    gaps = np.linalg.norm(moved[:, :n_compared] - after[:, :n_compared], axis=1)
+    # Coordinates that were rounded, or stored in single precision, are still the same.
+    tolerance = 2e-3 * np.sqrt(after.var(0).sum()) + 1e-6 * np.abs(after).max()
+    if (share := np.mean(gaps > tolerance)) > 0.01:
+        warn(
+            f"The transform in uns['det'][{key!r}] is stale: it does not take {share:.0%} of the cells from "
+            f"obsm[{source_key!r}] to obsm[{key!r}]. It may be another slice's, after anndata.concat or renaming "
+            "the sections, or the coordinates were replaced. Use the object as it was aligned, or align it again. "
+            "If you replaced them on purpose, the transform still applies to the original ones."
+        )
 
 
 def _why_absent(records: Mapping[str, Any], key: str) -> str:

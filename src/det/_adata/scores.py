@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from det.core.runtime.limits import check_limit
+
 from .coordinates import read_numbers
 from .slots import read_records
 
@@ -27,6 +29,7 @@ def read_scores(adata: AnnData, key: str, role: str) -> np.ndarray:
             f"{role} has no obsm[{key!r}]; it has {list(adata.obsm)}. "
             "Pass as use_rep an embedding that both slices share, or leave it out to compute one."
         )
+    check_limit("columns", np.prod(adata.obsm[key].shape[1:]), f"{role}.obsm[{key!r}]")
     scores = read_numbers(adata.obsm[key], f"{role}.obsm[{key!r}]", np.float32)
     if scores.size and not np.isfinite([scores.min(), scores.max()]).all():
         raise ValueError(f"{role}.obsm[{key!r}] has NaN or infinite values. Fill them in, or remove those cells.")
@@ -37,11 +40,11 @@ def read_shared_scores(slices: Mapping[str, AnnData], keys: list[str]) -> tuple[
     """Two slices' embeddings, unless there is a sign that their axes are unrelated."""
     first, second = (read_scores(adata, key, role) for (role, adata), key in zip(slices.items(), keys, strict=True))
     names = " and ".join(f"{role}.obsm[{key!r}]" for role, key in zip(slices, keys, strict=True))
-    mend = "Leave use_rep out, or run det.pp.joint_pca on both slices together."
+    fix = "Leave use_rep out, or run det.pp.joint_pca on both slices together."
     if first.shape[1] != second.shape[1]:
-        raise ValueError(f"{names} have {first.shape[1]} and {second.shape[1]} columns: not one basis. {mend}")
+        raise ValueError(f"{names} have {first.shape[1]} and {second.shape[1]} columns: not one basis. {fix}")
     if cause := _sign_of_separate_fits(list(slices.values()), keys, first, second):
-        raise ValueError(f"{names} were fitted separately, so their axes are unrelated: {cause}. {mend}")
+        raise ValueError(f"{names} were fitted separately, so their axes are unrelated: {cause}. {fix}")
     return first, second
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData, ImplicitModificationWarning
 
-from det.core.warnings import warn
+from det.core.runtime.warnings import warn
 
 _PLACES = ("obs", "obsm", "layers", "uns")
 

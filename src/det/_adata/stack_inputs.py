@@ -42,6 +42,13 @@ class Opened:
         role = self.section.role if self.section.rows is None else "adata"
         return self.section.own(read_coordinates(self.adata, self.keys.spatial_key, role=role))
 
+    @property
+    def z(self) -> float:
+        """The third coordinate that all its cells share, or NaN."""
+        values = self.points[:, 2:3][np.isfinite(self.points[:, 2:3])]
+        is_constant = len(values) and np.ptp(values) <= 1e-6 * np.abs(values).max()  # but for rounding
+        return float(np.median(values)) if is_constant else np.nan
+
     @cached_property
     def fitted(self) -> np.ndarray:
         """A mask of its cells that take part in the fit."""

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from det._files import safe_file_name
+from det._files import is_zarr, safe_file_name
 
 from .alignment import without_stale
+from .frames import CoordinateFrame, set_frame
 from .results import FORMAT_VERSION, read_record
 from .scores import JOINT_KEY, basis_record
 from .slots import Slots, check_key, read_records
@@ -57,12 +58,14 @@ def output_names(sections: Sequence[Section], folder: Path) -> list[str]:
     for output in (folder.resolve() / name for name in (*names, *REPORTS)):
         if harmed := inputs & {output, output.resolve(), *output.parents}:
             raise ValueError(f"Writing {output} would overwrite the input {harmed.pop()}. Pass another out_dir.")
-        if output.is_dir() and (output.suffix != ".zarr" or any(path.is_relative_to(output) for path in inputs)):
+        if output.is_dir() and (not is_zarr(output) or any(path.is_relative_to(output) for path in inputs)):
             raise IsADirectoryError(f"{output} is a folder. Remove it, or pass another out_dir.")
     return names
 
 
-def merged(adata: AnnData, sections: Sequence[Section], parts: Sequence[Slots], key: str) -> Slots:
+def merged(
+    adata: AnnData, sections: Sequence[Section], parts: Sequence[Slots], key: str, frame: CoordinateFrame | None
+) -> Slots:
     """The slots of the sections of one AnnData as one, with every cell's values in its own row."""
     back = np.argsort(np.concatenate([np.asarray(section.rows) for section in sections]))
     slots = Slots()
@@ -72,7 +75,8 @@ def merged(adata: AnnData, sections: Sequence[Section], parts: Sequence[Slots], 
         columns = [
             pd.Series(part.obs[name], own.rows) for part, own in zip(parts, sections, strict=True) if name in part.obs
         ]
-        slots.obs[name] = pd.concat(columns).reindex(range(adata.n_obs)).values
+        column = pd.concat(columns).reindex(range(adata.n_obs))
+        slots.obs[name] = column.astype("category").values if name == f"{key}_piece" else column.values
     for part in parts:
         slots.uns |= part.uns
     tables = {name: parts[0].records[key][name] for name in ("pairs", "sections")}
@@ -81,13 +85,14 @@ def merged(adata: AnnData, sections: Sequence[Section], parts: Sequence[Slots], 
         for place, part in enumerate(parts)
     }
     slots.records[key] = {"format_version": FORMAT_VERSION, "libraries": libraries, **tables}
+    set_frame(slots, key, frame)
     return slots
 
 
 def in_steps(adata: AnnData, slots: Slots, key: str) -> list[Slots]:
     """What to write in turn: the removal of what rested on an earlier alignment, `slots`, and what rests on them."""
     stale = without_stale(adata, key, slots.obsm[key])
-    stale.obs[f"{key}_overlap"] = None
+    stale.obs[f"{key}_overlap"] = stale.obs[f"{key}_piece"] = None
     own = {name: column for name, column in slots.obs.items() if name == f"{key}_area_ratio"}
     derived = {name: column for name, column in slots.obs.items() if name not in own}
     return [stale, Slots(own, slots.obsm, records=slots.records), Slots(derived, uns=slots.uns, derived_from=key)]

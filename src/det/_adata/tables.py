@@ -1,11 +1,13 @@
 """The tables of a SpatialData object."""
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from det.core.transform import Transform
 
 from .coordinates import read_coordinates
+from .slots import Slots, read_records, write_slots
 
 
 def table_coordinates(table: AnnData, key: str, name: str) -> np.ndarray | None:
@@ -19,6 +21,12 @@ def rows_by_region(table: AnnData) -> dict[str | None, np.ndarray]:
     if column not in table.obs:
         return {None: np.arange(table.n_obs)}
     return {str(region): rows for region, rows in table.obs.groupby(column, observed=True).indices.items()}
+
+
+def instance_ids(table: AnnData) -> pd.Index:
+    """Each row's id in the element that it annotates."""
+    column = table.uns.get("spatialdata_attrs", {}).get("instance_key")
+    return pd.Index(table.obs[column]) if column in table.obs else table.obs_names
 
 
 def was_aligned_by(table: AnnData, points: np.ndarray, transform: Transform) -> bool:
@@ -37,3 +45,17 @@ def moved_table(table: AnnData, key: str, points: np.ndarray | None) -> AnnData:
     if points is not None:
         moved.obsm[key] = points
     return moved
+
+
+def without_alignment(table: AnnData, key: str) -> None:
+    """Remove from a copy of a table the coordinates and the record of an earlier alignment."""
+    write_slots((table, Slots(obsm={key: None}, records={key: None, f"{key}_frame": None})))
+
+
+def with_input_under(table: AnnData, key: str, spatial_key: str) -> AnnData:
+    """A copy of an aligned table that has, and knows that it has, its input coordinates under `spatial_key`."""
+    record, table = read_records(table)[key], table.copy()
+    points = table.obsm[record["params"]["source_spatial_key"]].copy()
+    record = {**record, "params": {**record["params"], "source_spatial_key": spatial_key}}
+    write_slots((table, Slots(obsm={spatial_key: points}, records={key: record})))
+    return table

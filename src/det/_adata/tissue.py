@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from det.core.warnings import warn
+from det.core.runtime.warnings import warn
+
+from .coordinates import position_keys
 
 logger = logging.getLogger("det")
 
@@ -33,7 +35,7 @@ def in_tissue(adata: AnnData, points: np.ndarray, *, role: str = "adata", quiet:
     if 2 * fitted.sum() < len(points):
         raise ValueError(
             f"{role} has NaN coordinates for {(~fitted).sum()} of its {len(points)} cells, as after a join on the "
-            "wrong index. Mend the coordinates, or remove those cells."
+            "wrong index. Fix the coordinates, or remove those cells."
         )
     if not fitted.all():
         report(f"{(~fitted).sum()} cells of {role} have NaN coordinates. They are left out of the fit and stay NaN.")
@@ -95,7 +97,7 @@ def warn_of_several_sections(adata: AnnData, points: np.ndarray, fitted: np.ndar
                 )
                 return
     if "fov" in adata.obs.columns and _lie_on_each_other(select_rows(points, fitted), adata.obs["fov"][fitted]):
-        others = [key for key, entry in adata.obsm.items() if entry.shape[1:] == (2,)]
+        others = position_keys(adata)
         warn(
             f"The fields of view of {role} (obs['fov']) lie on top of each other: its coordinates seem to be local to "
             f"each. Pass as spatial_key those of the whole slide (obsm has {others}), or use det.tl.align_stack."

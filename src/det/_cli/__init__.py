@@ -4,6 +4,7 @@ Those modules import the heavy libraries inside `run`, so that `--help` answers 
 """
 
 import argparse
+import errno
 import logging
 import sys
 import warnings
@@ -13,9 +14,16 @@ from typing import NoReturn
 
 import det
 
-from . import align, stack
+from . import align, apply, atlas, compile_kernels, samples, stack
 
-_COMMANDS = {"align": align, "stack": stack}
+_COMMANDS = {
+    "align": align,
+    "stack": stack,
+    "samples": samples,
+    "atlas": atlas,
+    "apply": apply,
+    "compile": compile_kernels,
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add_argument("-v", "--verbose", action="store_true", help="log each decision, and show tracebacks")
     arguments = parser.parse_args(argv)
     try:
-        with _messages(verbose=arguments.verbose, strict=arguments.strict):
+        with _messages(verbose=arguments.verbose, strict=arguments.strict) as arguments.warnings:
             _COMMANDS[arguments.command].run(arguments)
     except KeyboardInterrupt:
         _say("error", "interrupted")
@@ -50,7 +58,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _messages(*, verbose: bool, strict: bool) -> Iterator[None]:
+def _messages(*, verbose: bool, strict: bool) -> Iterator[list[str]]:
+    """Show det's log and its warnings, each in one line. Gives the list of the `AlignmentWarning`s so far."""
+    given: list[str] = []
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        given.extend([str(message)] * issubclass(category, det.AlignmentWarning))
+        _say("warning", str(message))
+
     logger, handler = logging.getLogger("det"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("det: %(message)s"))
     level = logger.level
@@ -58,11 +73,11 @@ def _messages(*, verbose: bool, strict: bool) -> Iterator[None]:
     logger.setLevel(logging.INFO if verbose else logging.WARNING)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            warnings.showwarning = show
             if not verbose:
                 warnings.simplefilter("ignore")  # what other libraries say about their own future
             warnings.simplefilter("error" if strict else "default", det.AlignmentWarning)
-            yield
+            yield given
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
@@ -71,7 +86,9 @@ def _messages(*, verbose: bool, strict: bool) -> Iterator[None]:
 def _describe(error: Exception) -> str:
     if isinstance(error, KeyError) and error.args:
         return str(error.args[0])  # str(error) would quote it
-    if isinstance(error, ValueError | TypeError | OSError | Warning):
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"{error.strerror}, so nothing was written. Free some space, or pass another --out."
+    if isinstance(error, ValueError | TypeError | OSError | ImportError | Warning):
         return str(error)
     return f"{type(error).__name__}: {error} (--verbose shows where)"
 

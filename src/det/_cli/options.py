@@ -1,13 +1,14 @@
 """What the subcommands share: the options of an alignment, and the checks of input and output paths."""
 
 import argparse
+import math
 import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-_CHOICES = {"auto": "auto", "yes": True, "true": True, "no": False, "false": False}
+CHOICES = {"auto": "auto", "yes": True, "true": True, "no": False, "false": False}
 _PER_SLICE = {
     "spatial_key": "the obsm key of the coordinates (default: spatial)",
     "layer": "the layer to read in place of X",
@@ -15,36 +16,79 @@ _PER_SLICE = {
     "use_rep": "the obsm key of a shared embedding, in place of the joint PCA",
     "guide_key": "an obs column that the slices share, to use as features",
 }
-_PLAIN = ("model", "levels", "prealigned", "feature_normalization", "guide_weight", "key_added", "rng", "n_jobs")
+_PLAIN = ("features", "model", "levels", "prealigned", "feature_normalization", "guide_weight")
+SLICES = ".h5ad, .zarr (AnnData or SpatialData), or a folder of Space Ranger, Xenium, MERSCOPE or CosMx"
 
 
-def add_alignment_options(parser: argparse.ArgumentParser, *, pairs: bool = False) -> None:
-    """The options of `det.tl.align`. With `pairs`, a key given twice is the source's and then the target's."""
-    group = parser.add_argument_group("input", "Give a key twice if the source's and the target's differ." * pairs)
-    for name, meaning in _PER_SLICE.items():
-        group.add_argument(f"--{name.replace('_', '-')}", metavar="KEY", action="append", help=meaning)
+def add_alignment_options(parser: argparse.ArgumentParser, *, pairs: bool = False) -> Any:
+    """The options of `det.tl.align`. With `pairs`, a key given twice is the source's and then the target's.
+
+    Returns the group of the alignment's options, to which a subcommand adds its own.
+    """
+    add_keys(parser, list(_PER_SLICE), "Give a key twice if the source's and the target's differ." * pairs)
     group = parser.add_argument_group("alignment")
+    meaning = "compare shared genes (default), each slice's own features, or positions only"
+    group.add_argument("--features", choices=["shared", "separate", "none"], help=meaning)
     group.add_argument("--model", choices=["rigid", "similarity", "affine", "nonrigid"], help="default: nonrigid")
     group.add_argument("--levels", choices=["auto", "merfish", "mosta"], help="default: auto")
     for name, question in [("scale", "do the slices differ in scale?"), ("mirror", "is one mirrored?")]:
-        group.add_argument(f"--{name}", type=str.lower, choices=_CHOICES, metavar="{auto,yes,no}", help=question)
+        group.add_argument(f"--{name}", type=str.lower, choices=CHOICES, metavar="{auto,yes,no}", help=question)
     group.add_argument("--prealigned", action="store_true", default=None, help="refine without searching for a pose")
     group.add_argument("--feature-normalization", choices=["independent", "joint", "target"])
     group.add_argument("--guide-weight", type=float, metavar="SHARE", help="1 uses the guide alone (default: 0.5)")
-    group.add_argument("--key-added", default="spatial_aligned", metavar="KEY", help="default: %(default)s")
+    add_run_options(group, "spatial_aligned")
+    return group
+
+
+def add_keys(parser: argparse.ArgumentParser, names: Sequence[str], description: str = "") -> None:
+    """The options that say where in a slice its data is."""
+    group = parser.add_argument_group("input", description)
+    for name in names:
+        group.add_argument(f"--{name.replace('_', '-')}", metavar="KEY", action="append", help=_PER_SLICE[name])
+
+
+def add_run_options(group: Any, key_added: str) -> None:
+    """The options that every alignment has."""
+    group.add_argument("--key-added", default=key_added, metavar="KEY", help="default: %(default)s")
     group.add_argument("--rng", "--seed", type=int, metavar="SEED", help="default: 0")
     group.add_argument("--n-jobs", type=int, metavar="N", help="the number of threads (default: all cores)")
 
 
-def alignment_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The options that were given, as keyword arguments."""
+def alignment_options(arguments: argparse.Namespace, *more: str) -> dict[str, Any]:
+    """The options that were given, as keyword arguments. `more` are the subcommand's own."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
-    options = {name: given[name] for name in _PLAIN if name in given}
+    options = {name: given[name] for name in (*_PLAIN, "key_added", "rng", "n_jobs", *more) if name in given}
     options["progress"] = None if sys.stderr.isatty() else False  # no bars in a pipeline's log
-    options |= {name: _CHOICES[given[name]] for name in ("scale", "mirror") if name in given}
+    options |= {name: CHOICES[given[name]] for name in ("scale", "mirror", "nuclei") if name in given}
     return options | {
         name: given[name][0] if len(given[name]) == 1 else given[name] for name in _PER_SLICE & given.keys()
     }
+
+
+def per_side(arguments: argparse.Namespace, name: str) -> list[str | None]:
+    """The source's and the target's value of an option that may be given twice."""
+    values = getattr(arguments, name) or [None]
+    if len(values) > 2:
+        raise ValueError(f"--{name.replace('_', '-')} is given {len(values)} times. Give it once, or once a slice.")
+    return [values[0], values[-1]]
+
+
+def pieces_option(text: str) -> str | bool:
+    """The type of `--pieces`."""
+    return False if text.lower() in ("no", "off", "false") else text
+
+
+def positive(text: str) -> float:
+    """The type of an argument that is a size."""
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text} is not a positive number")
+    return float(text)
+
+
+def is_store(path: Path) -> bool:
+    """Whether this is a zarr store, of any kind."""
+    marks = ("zarr.json", ".zgroup")
+    return path.is_dir() and (path.suffix.lower() == ".zarr" or any((path / name).exists() for name in marks))
 
 
 def check_paths(inputs: Sequence[Path], folder: Path, names: Sequence[str]) -> None:
@@ -59,8 +103,9 @@ def check_paths(inputs: Sequence[Path], folder: Path, names: Sequence[str]) -> N
         raise PermissionError(f"{nearest} is not writable. Pass another folder as --out.")
     for output in (folder.resolve() / name for name in names):
         for path in inputs:
-            nested = output.is_relative_to(path.resolve()) or path.resolve().is_relative_to(output)
+            # An instrument's folder may take results, but a store is one object.
+            nested = (is_store(path) and output.is_relative_to(path.resolve())) or path.resolve().is_relative_to(output)
             if nested or (output.exists() and output.samefile(path)):
                 raise ValueError(f"Writing {output} would overwrite the input {path}. Pass another folder as --out.")
-        if output.is_dir() and output.suffix != ".zarr":
+        if output.is_dir() and output.suffix.lower() != ".zarr":
             raise IsADirectoryError(f"{output} is a folder. Remove it, or pass another folder as --out.")

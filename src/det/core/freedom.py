@@ -6,9 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .checks import check_choice
+from det.core.geometry.pose import fit_pose, homogeneous, scale_of
+from det.core.runtime.checks import check_choice
+
 from .level import PRESETS, Level
-from .pose import fit_pose, homogeneous, scale_of
 from .transform import Transform
 
 Model = Literal["nonrigid", "rigid", "similarity", "affine"]

@@ -1,33 +1,38 @@
 """Pairs of points that the user says are the same place, some of which may be wrong."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, islice
 from typing import Any
 
 import numpy as np
 
-from .checks import as_table
+from det.core.geometry.points import Frame
+from det.core.geometry.pose import fit_pose, scale_of
+from det.core.runtime.checks import as_table
+from det.core.runtime.warnings import warn
+
+from .doubt import Doubt, doubt
 from .freedom import Freedom
-from .pose import fit_pose, scale_of
-from .warnings import warn
 
 _TOLERANCE = 0.3  # of a pair under a pose, in the smaller slice's pooled standard deviations
+_BEYOND_BENDING = 1.0
 _MOST_SUBSETS = 300
 
 
 @dataclass(frozen=True)
 class Landmarks:
-    """Row i of `source` belongs on row i of `target`."""
+    """Row i of `source` belongs on row i of `target`. With `frames`, they are the user's points in those frames."""
 
     source: np.ndarray
     target: np.ndarray
+    frames: tuple[Frame, Frame] | None = None
 
     @classmethod
     def of(cls, landmarks: Any, n_dims: int) -> "Landmarks":
         """Check the user's argument."""
         if not hasattr(landmarks, "__len__") or len(landmarks) != 2:
             raise ValueError("landmarks must be a pair (source_points, target_points), with a row for each landmark.")
-        source, target = (as_table("landmarks", points) for points in landmarks)
+        source, target = (as_table("landmarks", points) for points in paired_rows(*landmarks))
         if source.shape != target.shape or source.shape[1] != n_dims or not len(source):
             raise ValueError(
                 f"landmarks has shapes {source.shape} and {target.shape}. Pass two arrays with the same rows, "
@@ -35,10 +40,36 @@ class Landmarks:
             )
         return cls(source, target)
 
+    @property
+    def as_given(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each side in its slice's own coordinates."""
+        if self.frames is None:
+            return self.source, self.target
+        y, x = self.frames
+        return self.source * y.scale + y.centre, self.target * x.scale + x.centre
+
+    def within(self, source: Frame, target: Frame) -> "Landmarks":
+        """The same in the normalised frames of two slices."""
+        return replace(self, frames=(source, target)).reread(*self.as_given)
+
+    def reread(self, source: np.ndarray, target: np.ndarray) -> "Landmarks":
+        """Other points of the user's, in the same frames."""
+        if self.frames is None:
+            return Landmarks(source, target)
+        return Landmarks(self.frames[0](source), self.frames[1](target), self.frames)
+
+    def __getitem__(self, rows: np.ndarray) -> "Landmarks":
+        return Landmarks(self.source[rows], self.target[rows], self.frames)
+
+    def misses(self, linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """How far apart a pose between the normalised slices leaves each pair, in the smaller one's units."""
+        return np.linalg.norm(self.source @ linear.T + offset - self.target, axis=1) / np.clip(
+            scale_of(linear), 1e-12, 1
+        )
+
     def fitting(self, linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """Whether each pair agrees with a pose between the normalised slices."""
-        misses = np.linalg.norm(self.source @ linear.T + offset - self.target, axis=1)
-        return misses < _TOLERANCE * min(scale_of(linear), 1)
+        """Whether each pair agrees with that pose."""
+        return self.misses(linear, offset) < _TOLERANCE
 
     def poses(self, freedom: Freedom, unit_ratio: float) -> list[tuple[np.ndarray, np.ndarray, bool, bool]]:
         """For each allowed case, the poses that most pairs agree with: matrix, offset, mirrored, scaled."""
@@ -55,18 +86,63 @@ class Landmarks:
                     found.append((*self._pose(np.array(rows), mirrored, scaled, unit_ratio), mirrored, scaled))
         return found
 
-    def agreeing(self, linear: np.ndarray, offset: np.ndarray) -> "Landmarks":
-        """Without the pairs that are far from what the others and the pose say, which are named in a warning."""
-        misses = np.linalg.norm(self.source @ linear.T + offset - self.target, axis=1)
-        kept = self.fitting(linear, offset) | (misses <= 3 * np.median(misses))
-        if not kept.all():
-            warn(
-                f"The landmarks in rows {np.flatnonzero(~kept).tolist()} disagree with the others, and were left out. "
-                "Check that each row is the same place on both slices."
-            )
-        return Landmarks(self.source[kept], self.target[kept])
+    def agreeing(self, linear: np.ndarray, offset: np.ndarray) -> tuple["Landmarks", list[Doubt]]:
+        """Without the pairs that are far from what the others and the pose say, and a doubt that names those."""
+        misses, fitting = self.misses(linear, offset), self.fitting(linear, offset)
+        kept = fitting | (misses <= 3 * np.median(misses))
+        # Any pose can be made to fit two pairs, so no more than that cannot say which of the others are wrong.
+        if fitting.sum() <= self.source.shape[1] < len(misses) and misses.max() > 2 * _TOLERANCE:
+            return self[kept], [_inconsistent()]
+        if fitting.any():  # where half are wrong, the median is no guide
+            kept &= misses < _BEYOND_BENDING
+        return self[kept], [] if kept.all() else [left_out(rows=np.flatnonzero(~kept))]
 
     def _pose(self, rows: np.ndarray, mirrored: bool, scaled: bool, unit_ratio: float) -> tuple[np.ndarray, np.ndarray]:
         kind = "similarity" if scaled else "rigid"
         linear, offset = fit_pose(self.source[rows] * unit_ratio, self.target[rows], kind=kind, mirrored=mirrored)
         return linear * unit_ratio, offset
+
+
+def paired_rows(source: Any, target: Any) -> tuple[Any, Any]:
+    """The axes of each side, with two DataFrames' rows matched by their index.
+
+    Rows go by position if the sides have no name in common, as when each has its own slice's cell names.
+    """
+    source, target = _axes(source), _axes(target)
+    if not (hasattr(source, "columns") and hasattr(target, "columns")) or source.index.equals(target.index):
+        return source, target
+    own, other = ([str(name) for name in side.index] for side in (source, target))
+    if not (common := [name for name in own if name in other]):
+        return source, target
+    fix = "Give each place one name on both sides, or pass arrays (.to_numpy()), whose rows go by position."
+    if repeated := sorted({name for names in (own, other) for name in names if names.count(name) > 1}):
+        raise ValueError(f"The landmarks are matched by their index, in which {repeated} occur more than once. {fix}")
+    if alone := sorted(set(own) ^ set(other)):
+        cause = f"The landmarks are matched by their index, and {alone} are on one side only."
+        if len(own) == len(other):  # the names may be misspelt, or be cells' names that agree by chance
+            raise ValueError(f"{cause} {fix}")
+        warn(f"{cause} Those are left out.")
+    return source.iloc[list(map(own.index, common))], target.iloc[list(map(other.index, common))]
+
+
+def _axes(side: Any) -> Any:
+    """Of a table that has columns called x and y, those and any z. Anything else as it is."""
+    columns = {str(name).strip().lower(): name for name in getattr(side, "columns", ())}
+    return side[[columns[axis] for axis in "xyz" if axis in columns]] if {"x", "y"} <= set(columns) else side
+
+
+@doubt("landmarks_left_out")
+def left_out(*, rows: np.ndarray) -> str:
+    """Some pairs are far from what the rest say."""
+    return (
+        f"The landmarks in rows {rows.tolist()} disagree with the others, and were left out. "
+        "Check that each row is the same place on both slices."
+    )
+
+
+@doubt("landmarks_inconsistent")
+def _inconsistent() -> str:
+    return (
+        "The landmarks fit no one pose, and too few of them agree to tell which are wrong. Check that each row is the "
+        "same place on both slices, and that the options allow the mirror and the scale that they imply; or add more."
+    )

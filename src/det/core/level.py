@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .checks import check_choice, check_count, check_number
+from det.core.runtime.checks import check_choice, check_count, check_number
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,33 +1,36 @@
 """The array interface."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 
-from .auto.recipe import N_STEPS, run_auto
-from .checks import as_table, check_choice
+from det.core.algorithm.hierarchy import check_cost, run_levels
+from det.core.algorithm.sampling import draw
+from det.core.auto.diagnose.doubts import shrunk
+from det.core.auto.diagnose.poses import N_POSES
+from det.core.auto.pieces.layout import Labelled
+from det.core.auto.recipe import N_STEPS, run_auto
+from det.core.geometry.overlap import coverage
+from det.core.geometry.points import Frame, Points
+from det.core.geometry.pose import describe
+from det.core.runtime.checks import Seed, as_generator, as_table, check_choice
+from det.core.runtime.limits import check_limit
+from det.core.runtime.parallel import in_background, parallel_map, threads
+from det.core.runtime.progress import progress_bar
+from det.core.similarity.choice import Features, similarity_for
+
+from .doubt import Verdict, warn_of
 from .freedom import Choice, Freedom, Model
-from .hierarchy import check_cost, run_levels
 from .landmarks import Landmarks
 from .level import Level
-from .overlap import coverage
-from .parallel import in_background, parallel_map, threads
-from .points import Frame, Points
-from .pose import describe
-from .progress import progress_bar
 from .result import LevelFit, Registration
-from .sampling import draw
 from .transform import Transform
-from .warnings import warn
 
 Levels = Literal["auto", "merfish", "mosta"] | Sequence[Level]
 Normalization = Literal["independent", "joint", "target"]
-
-_SHRUNK = (
-    "The source ended up under a twentieth of the target's size, so it may have shrunk to a point. "
-    "Use levels='auto', give features, or use levels with a spread nearer 1 or linear='rigid'."
-)
+_MISSING = ("None", "nan", "<NA>")
 
 
 def register(
@@ -36,14 +39,17 @@ def register(
     source_features: Any = None,
     target_features: Any = None,
     *,
+    features: Features = "shared",
     levels: Levels = "auto",
     model: Model = "nonrigid",
     scale: Choice = "auto",
     mirror: Choice = "auto",
     prealigned: bool = False,
     landmarks: tuple[Any, Any] | None = None,
+    pose: int | None = None,
+    pieces: Any = "auto",
     feature_normalization: Normalization = "independent",
-    rng: int | np.random.Generator | None = 0,
+    rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
     quiet: bool = False,
@@ -55,8 +61,11 @@ def register(
     source, target
         Points, one a row, in any number of dimensions. Their numbers and units may differ.
     source_features, target_features
-        The values at those points, with the same columns on both sides: PCA scores, colours, a signal.
+        The values at those points, such as PCA scores, colours or a signal.
         Without them only the shapes are registered.
+    features
+        `"shared"`: both sides have the same columns. `"separate"`: each has its own, of any number and kind, and the
+        fit learns how they relate. `"none"`: they are ignored, and positions, density and landmarks decide.
     levels
         `"auto"` searches for the pose, learns the stiffness from the data, and warns when it cannot tell.
         `"merfish"` and `"mosta"` are the paper's settings. A list of :class:`det.Level` runs as given.
@@ -70,6 +79,12 @@ def register(
     landmarks
         `(source_points, target_points)`: a few pairs of the same places. They settle the pose and,
         with `levels="auto"`, pull softly on the field. A pair that disagrees with the rest is left out.
+    pose
+        Take the pose of this number, of those that `diagnostics["poses"]` holds after a call with the same options:
+        2 is the runner-up. 1 is the best, as by default, but with no warning that another comes close.
+    pieces
+        `"auto"` gives each piece its own pose and warp, where the source is torn or holds several tissues, and keeps
+        a whole slice whole. `False` fits one smooth map. A label for each source point gives the pieces by hand.
     feature_normalization
         `"independent"` centres and scales each side's features by its own statistics, which removes a batch
         effect. `"joint"` and `"target"` use those of both sides, or of the target, which keeps real differences.
@@ -80,7 +95,7 @@ def register(
     progress
         Whether to show a progress bar. `None` shows it when the work is long.
     quiet
-        Raise no warning of a doubtful pose. The doubts are in `diagnostics["warnings"]` either way.
+        Raise no warning of a doubtful pose. The doubts are in the result's `verdict` either way.
 
     Returns
     -------
@@ -89,8 +104,8 @@ def register(
     Warns
     -----
     det.AlignmentWarning
-        If no pose is better than chance, two score alike, the options rule out a far better one, or a tear leaves
-        a piece misplaced.
+        For each doubt of the result's `verdict`: the pose may be wrong, the options rule out a far better one, the
+        landmarks disagree, or a piece has no counterpart.
 
     Examples
     --------
@@ -104,29 +119,44 @@ def register(
     sides = ("source", source, source_features), ("target", target, target_features)
     with threads(n_jobs):
         y, x = parallel_map(lambda side: _points(*side), sides)
-    _check_pair(y, x)
-    options: dict[str, Any] = {"prealigned": prealigned, "feature_normalization": feature_normalization}
+    if features == "none":
+        y, x = y.without_features(), x.without_features()
+    _check_pair(y, x, features)
+    options: dict[str, Any] = {"prealigned": prealigned}
     freedom, hierarchy, pairs, generator = check_options(
         len(y), len(x), y.coordinates.shape[1],
-        levels=levels, model=model, scale=scale, mirror=mirror, landmarks=landmarks, rng=rng, **options,
+        levels=levels, model=model, scale=scale, mirror=mirror, landmarks=landmarks, rng=rng, **options, pose=pose,
+        by_hand=not isinstance(pieces, str | bool | np.bool_),
+        features=features, feature_normalization=feature_normalization,
     )  # fmt: skip
     options |= {"landmarks": pairs, "rng": generator}
-    with threads(n_jobs), progress_bar(1 + (len(hierarchy) or N_STEPS), "Registering", progress) as bar:
+    pieces = _pieces(pieces, y.coordinates)
+    with (
+        threads(n_jobs, n_cells=len(y) + len(x)),
+        progress_bar(1 + (len(hierarchy) or N_STEPS), "Registering", progress) as bar,
+    ):
         if hierarchy:
-            transform, fits = run_levels(y, x, hierarchy, freedom, bar=bar, **options)
+            transform, fits = run_levels(
+                y, x, hierarchy, freedom, feature_normalization=feature_normalization, bar=bar, **options
+            )
             details: dict[str, Any] = {}
         else:
-            transform, fits, details = run_auto(y, x, freedom, bar=bar, **options)
+            for name, side in ("source_features", y), ("target_features", x):  # their covariance is decomposed
+                check_limit("columns", side.features.shape[1], name)
+            similarity = similarity_for(features, feature_normalization)
+            transform, fits, details = run_auto(
+                y, x, freedom, similarity=similarity, bar=bar, pose=pose, pieces=pieces, **options
+            )
         general = in_background(lambda: _diagnostics(transform, fits, y.coordinates, x.coordinates, generator))
         aligned = transform(y.coordinates)
         diagnostics = general() | details
         bar.update()
         is_free = hierarchy and hierarchy[-1].linear != "rigid"
         if is_free and Frame.of(aligned).scale < 0.05 * Frame.of(x.coordinates).scale:
-            diagnostics["warnings"] = _SHRUNK
-    for doubt in () if quiet else diagnostics["warnings"].splitlines():
-        warn(doubt)
-    return Registration(aligned, transform, fits, diagnostics)
+            diagnostics |= Verdict(doubts=(shrunk(),)).to_dict()
+    result = Registration(aligned, transform, fits, diagnostics)
+    warn_of(() if quiet else result.verdict.doubts)
+    return result
 
 
 def check_options(
@@ -142,6 +172,9 @@ def check_options(
     landmarks: tuple[Any, Any] | None,
     feature_normalization: Normalization,
     rng: Any,
+    features: Features = "shared",
+    pose: int | None = None,
+    by_hand: bool = False,
 ) -> tuple[Freedom, tuple[Level, ...], Landmarks | None, np.random.Generator]:
     """Refuse bad options before any work. Returns them parsed, with no levels for `"auto"`."""
     for name, count in (("source", n_source), ("target", n_target)):
@@ -153,20 +186,27 @@ def check_options(
     if prealigned and freedom.mirrorings == (True,):
         raise ValueError("prealigned=True keeps the source's pose, and mirror=True changes it. Drop one of the two.")
     hierarchy = () if isinstance(levels, str) and levels == "auto" else freedom.levels(levels)
+    similarity_for(features)
+    if hierarchy and features == "separate":
+        raise ValueError("The paper's levels need shared features, so features='separate' needs levels='auto'.")
+    if pose is not None and (isinstance(pose, bool) or not isinstance(pose, Integral) or not 1 <= pose <= N_POSES):
+        raise ValueError(f"pose={pose!r} is no pose. Pass its number from det.pl.poses: 1 (the best) to {N_POSES}.")
+    if hierarchy and (by_hand or pose is not None):
+        raise ValueError("The paper's levels fit one smooth map from one start, so pose and pieces need levels='auto'.")
+    if pose is not None and (by_hand or prealigned):
+        other = "prealigned=True has no search" if prealigned else "each of your pieces has its own"
+        raise ValueError(f"pose chooses among the poses of a search for the whole source, but {other}. Drop one.")
     if isinstance(levels, str) and landmarks is not None:
         hierarchy = hierarchy[1:]  # a preset's first level would forget the pose that the landmarks give
     for level in hierarchy:
         check_cost(level, n_source, n_target, 0)
-    try:
-        generator = np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise ValueError(f"rng={rng!r} is no seed. Pass a whole number of 0 or more, or a Generator.") from None
-    return freedom, hierarchy, None if landmarks is None else Landmarks.of(landmarks, n_dims), generator
+    return freedom, hierarchy, None if landmarks is None else Landmarks.of(landmarks, n_dims), as_generator(rng)
 
 
 def _points(name: str, coordinates: Any, features: Any) -> Points:
     table = as_table(name, coordinates)
     values = table[:, :0] if features is None else as_table(f"{name}_features", features, keep_float32=True)
+    check_limit("cells", len(table), name)
     if len(values) != len(table):
         raise ValueError(
             f"{name} has {len(table)} points, but {name}_features has {len(values)} rows. Pass one row for each point."
@@ -176,16 +216,32 @@ def _points(name: str, coordinates: Any, features: Any) -> Points:
     return Points(table, values)
 
 
-def _check_pair(source: Points, target: Points) -> None:
+def _pieces(pieces: Any, points: np.ndarray) -> Literal["auto", False] | Labelled:
+    """A point without a label goes with the nearest piece."""
+    if isinstance(pieces, str | bool | np.bool_):
+        check_choice("pieces", pieces, ("auto", False))
+        return "auto" if pieces else False
+    if np.shape(pieces) != (len(points),):
+        raise ValueError(f"pieces has shape {np.shape(pieces)}. Pass 'auto', False, or a label for each source point.")
+    values = np.asarray(pieces, object).tolist()
+    names = [name for name in dict.fromkeys(values) if isinstance(name, str) or str(name) not in _MISSING]
+    numbers = {name: number for number, name in enumerate(names)}
+    labels = np.array([numbers.get(value, -1) for value in values])
+    if not names:
+        raise ValueError("Every label of pieces is missing. Label the pieces, or pass pieces='auto'.")
+    return Labelled(points[labels >= 0], labels[labels >= 0], list(map(str, names))) if len(names) > 1 else False
+
+
+def _check_pair(source: Points, target: Points, features: str) -> None:
     if source.coordinates.shape[1] != target.coordinates.shape[1]:
         raise ValueError(
             f"source has shape {source.coordinates.shape} and target {target.coordinates.shape}: their dimensions "
             "differ. Pass one row for each point, and the same columns on both sides."
         )
-    if source.features.shape[1] != target.features.shape[1]:
+    if features != "separate" and source.features.shape[1] != target.features.shape[1]:
         raise ValueError(
             f"source_features has {source.features.shape[1]} columns and target_features {target.features.shape[1]}. "
-            "Pass the same features for both sides, or for neither."
+            "Pass the same features for both sides, or for neither; or pass features='separate'."
         )
 
 
@@ -196,8 +252,8 @@ def _diagnostics(
     source, target = (points[draw(points, count, rng)] for points, count in ((source, 500), (target, 2000)))
     return describe(transform.matrix[:-1, :-1]) | {
         "overlap": float(coverage(transform(source), target).mean()),
-        "sigma": fits[-1].sigma * Frame.of(target).scale,
-        "converged": fits[-1].converged,
+        "sigma": fits[-1].sigma * Frame.of(target).scale if fits else np.nan,
+        "converged": fits[-1].converged if fits else True,
         "sigma_history": {str(number): fit.sigma_history for number, fit in enumerate(fits)},
-        "warnings": "",
+        **Verdict().to_dict(),
     }

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .doubt import Verdict
 from .level import Level
 from .transform import Transform
 
@@ -59,7 +60,7 @@ class Registration:
         - `overlap`: the share of the source that lies on the target.
         - `sigma`: the spread of a match, in the target's units.
         - `converged`, and `sigma_history`, a dict from each level's number to its σ by iteration.
-        - `warnings`: the doubts that were raised, one a line; empty if there were none.
+        - `confidence` and `doubts`, which :attr:`verdict` reads, and `warnings`: the doubts' messages, one a line.
 
         `levels="auto"` adds:
 
@@ -69,6 +70,11 @@ class Registration:
         - `evidence`: how far the pose scores above chance, in standard deviations of the null.
         - `margin`: by what share it outscores the best distinct pose, and `runner_up`, that
           pose as :meth:`det.Transform.to_dict` gives it (absent if there was none).
+        - `poses`: the best few by their numbers, each with its `score` and `transform`; and `pose`, the one taken.
+        - `signs`: the quantities from which the confidence was judged.
+        - For a source in pieces, `pieces`: by each one's number in :attr:`det.Transform.pieces`, its `name`, `share`
+          of the cells, `confidence`, `rotation`, `scale`, and whether it is `mirrored` and `matched`. The other entries
+          are then those of the largest piece.
         - After a warning that the options rule out a far better pose: `ruled_out`, that registration in the same
           form, and `ruled_out_by`, which has the names of those options, with spaces between them.
         - After a warning of a tear: `torn`, which is `"source"` or `"target"`, and `loose_piece`, a transform in
@@ -79,3 +85,8 @@ class Registration:
     transform: Transform
     levels: tuple[LevelFit, ...]
     diagnostics: dict[str, Any] = field(repr=False)
+
+    @property
+    def verdict(self) -> Verdict:
+        """The probability that the pose is right, and the doubts."""
+        return Verdict.from_dict(self.diagnostics)

@@ -31,11 +31,11 @@ def _local(entry: dict[str, Any], folder: Path) -> Path:
     import pooch
 
     path = folder / entry["file"]
-    mend = f"Save {entry['url']} there, or unset DET_DATA_DIR to download it."
+    fix = f"Save {entry['url']} there, or unset DET_DATA_DIR to download it."
     if not path.is_file():
-        raise FileNotFoundError(f"DET_DATA_DIR is set, but {path} does not exist. {mend}")
+        raise FileNotFoundError(f"DET_DATA_DIR is set, but {path} does not exist. {fix}")
     if pooch.file_hash(str(path)) != entry["sha256"]:
-        raise ValueError(f"{path} has the wrong SHA-256 hash, so it is damaged or another file. {mend}")
+        raise ValueError(f"{path} has the wrong SHA-256 hash, so it is damaged or another file. {fix}")
     return path
 
 

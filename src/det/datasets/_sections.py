@@ -30,6 +30,40 @@ def st_breast() -> list[AnnData]:
     return sections
 
 
+def st_olfactory_bulb() -> list[AnnData]:
+    """Two sections of the mouse olfactory bulb on ST arrays, about 400 spots each, with their H&E images (9 MB).
+
+    These are the example data of STUtility (jbergenstrahle/STUtility). Genes are named by their Ensembl ids.
+
+    Returns
+    -------
+    MOB1 and MOB2, with counts in `X` and their name in `obs["section"]`. `obsm["spatial"]` has each spot's published
+    place in the image's pixels, and `obsm["array"]` its column and row on the array. The image is
+    `uns["spatial"][name]["images"]["hires"]`, where squidpy draws it.
+
+    Examples
+    --------
+    >>> import det
+    >>> first, second = det.datasets.st_olfactory_bulb()  # doctest: +SKIP
+    """
+    from PIL import Image
+
+    files, sections = fetch("st_olfactory_bulb"), []
+    for name in ("MOB1", "MOB2"):
+        counts = pd.read_csv(files[f"{name}.tsv"], sep="\t", index_col=0)
+        spots = pd.read_csv(files[f"alignment_table_{name}.tsv"], sep="\t")
+        spots.index = spots["x"].astype(str) + "x" + spots["y"].astype(str)
+        spots = spots[(spots["selected"] == 1) & spots.index.isin(counts.index)]
+        genes, pixels = pd.DataFrame(index=counts.columns), spots[["pixel_x", "pixel_y"]].to_numpy()
+        adata = _section(name, counts.loc[spots.index].to_numpy(), spots.index, genes, pixels)
+        adata.obsm["array"] = spots[["x", "y"]].to_numpy(np.float64)
+        with Image.open(files[f"{name}.jpg"]) as image:
+            factors = {"tissue_hires_scalef": 1.0, "spot_diameter_fullres": 20.0}
+            adata.uns["spatial"] = {name: {"images": {"hires": np.array(image)}, "scalefactors": factors}}
+        sections.append(adata)
+    return sections
+
+
 def stereoseq_fly() -> list[AnnData]:
     """Three serial Stereo-seq sections of a fly embryo, about 500 bins each (8 MB).
 

@@ -7,8 +7,9 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from det.core.parallel import chunks, parallel_map
-from det.core.pose import plane_rotation
+from det.core.geometry.pose import plane_rotation
+from det.core.runtime.checks import Seed, as_generator
+from det.core.runtime.parallel import chunks, parallel_map
 
 _LAYERS = ["core", "deep", "middle", "outer", "surface", "nucleus"]
 _CELL_TYPES = ["astrocyte", "endothelial", "ependymal", "granule", "interneuron", "microglia", "motor", "pyramidal"]
@@ -39,9 +40,9 @@ def synthetic(
     rotation: float = 50.0,
     scale: float = 1.0,
     mirror: bool = False,
-    rng: int | np.random.Generator | None = 0,
+    rng: Seed = 0,
 ) -> tuple[AnnData, AnnData]:
-    """Generate two slices of one tissue, the first of them bent, turned and shifted.
+    """Generate two slices of one tissue, the first of them bent, rotated and shifted.
 
     The tissue has no symmetry: a lobed outline, five layers around an off-centre ventricle, and a
     nucleus. Expression depends on a cell's type, layer and region. Each slice has cells of its own.
@@ -57,7 +58,7 @@ def synthetic(
     warp
         The root mean square of the source's smooth bending, as a share of the tissue's radius.
     rotation
-        The angle by which the source is turned, in degrees.
+        The angle by which the source is rotated, in degrees.
     scale
         The factor by which the source is enlarged.
     mirror
@@ -89,7 +90,7 @@ def synthetic(
     if n_counts <= 0 or scale <= 0 or warp < 0:
         raise ValueError(f"Got {n_counts=}, {scale=} and {warp=}. Pass the first two above 0, and warp at 0 or above.")
 
-    source_rng, target_rng, warp_rng = np.random.default_rng(rng).spawn(3)
+    source_rng, target_rng, warp_rng = as_generator(rng).spawn(3)
     programs = _gene_programs(n_genes)
     source = _slice("src", sizes[0], programs, n_genes, n_counts, source_rng)
     target = _slice("tgt", sizes[1], programs, n_genes, n_counts, target_rng)

@@ -5,10 +5,10 @@ from typing import Literal
 import scipy.sparse as sp
 from anndata import AnnData
 
-from det.core.checks import check_choice
-from det.core.overlap import coverage
-from det.core.parallel import threads
-from det.core.transfer import Transfer
+from det.core.geometry.overlap import coverage
+from det.core.runtime.checks import check_choice
+from det.core.runtime.parallel import threads
+from det.core.transfer.carry import Transfer
 from det.pp._aligned import aligned_features, aligned_tissues
 
 
@@ -55,7 +55,8 @@ def matches(
     check_choice("normalize", normalize, ("source", "target"))
     slices = {"adata_src": adata_src, "adata_tgt": adata_tgt}
     with threads(n_jobs):
-        points, features = aligned_tissues(slices, key), aligned_features(slices, key, use_rep)
+        points = aligned_tissues(slices, key)
+        features = aligned_features(slices, key, use_rep, points)
         own, other = (0, 1) if normalize == "source" else (1, 0)
         found = Transfer(
             points[other], points[own], features[other], features[own], coverage(points[own], points[other])

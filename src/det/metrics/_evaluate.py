@@ -9,13 +9,18 @@ from anndata import AnnData
 
 from det._adata.aligned import read_common_frame, read_movement
 from det._adata.annotations import read_labels
-from det.core.parallel import chunks, parallel_map, threads
+from det.core.geometry.neighbours import Neighbours
+from det.core.geometry.overlap import overlap
+from det.core.geometry.small_matrices import determinants
+from det.core.runtime.parallel import chunks, parallel_map, threads
+from det.core.transfer.carry import LEAST_OVERLAP
 from det.core.transform import Transform
 from det.pp._aligned import aligned_features
 
-from ._expression import smoothed_pcc
-from ._geometry import folded_share, jaccard, topology
+from ._expression import local_correlations
+from ._geometry import folded_share, jaccard, kept_neighbours
 from ._labelled_pair import LabelledPair
+from ._points import as_rows, in_one_frame, searchable
 
 logger = logging.getLogger("det")
 
@@ -62,6 +67,11 @@ def evaluate(
         With `label_key`, on the labels that both slices have.
     `boundary_chamfer`, `domain_chamfer`, `centroid_error`
         Likewise. These are distances in the target's units: like `folded`, the lower the better.
+    `source_in_overlap`, `target_in_overlap`
+        The share of each slice's cells at which the other has tissue.
+    `overlap_jaccard`, `overlap_smoothed_pcc`, and each score of labels with `overlap_` before its name
+        The same scores of those cells alone. Where the slices overlap in part, these say whether the fit is right:
+        tissue with no counterpart counts against the others.
 
     Examples
     --------
@@ -81,22 +91,39 @@ def evaluate(
         return [own if rows.all() else own[rows] for own, rows in zip(values, placed, strict=False)]
 
     labels = of_placed(_labels(slices, label_key))
-    (source,), (aligned, target) = of_placed([source]), of_placed([aligned, target])
-    start = source[:, : target.shape[1]]
-    with threads(n_jobs):
-        features = of_placed([own for own in aligned_features(slices, key, use_rep) if own is not None])
+    with threads(n_jobs, n_cells=adata_src.n_obs + adata_tgt.n_obs):
+        features = of_placed(
+            [own for own in aligned_features(slices, key, use_rep, [aligned, target]) if own is not None]
+        )
+        (source,), (aligned, target) = of_placed([source]), of_placed([aligned, target])
+        start = source[:, : target.shape[1]]
+        unmoved, moved, fixed = searchable(as_rows("source", start), *in_one_frame(aligned, target))
 
-        def score(points: np.ndarray, folded: float) -> dict[str, float]:
+        def score(tree: Neighbours, folded: float) -> dict[str, float]:
+            points, trees = tree.points, [tree, fixed]
+            inside = [own >= LEAST_OVERLAP for own in overlap(points, target)]
+            pcc, overlap_pcc = local_correlations(trees, features, [inside]) if features else (np.nan,) * 2
             scores = {
                 "jaccard": jaccard(points, target),
-                "topology": topology(start, points),
-                "smoothed_pcc": smoothed_pcc(points, target, *features) if features else np.nan,
+                "topology": kept_neighbours(unmoved, tree),
+                "smoothed_pcc": pcc,
                 "folded": folded,
             }
-            return scores | (_label_scores(LabelledPair(points, target, labels[0], labels[1])) if labels else {})
+            in_overlap = {
+                "jaccard": jaccard(points[inside[0]], target[inside[1]]) if all(map(np.any, inside)) else np.nan,
+                "smoothed_pcc": overlap_pcc,
+            }
+            if labels:
+                pair = LabelledPair(points, target, labels[0], labels[1], trees=trees)
+                scores |= _label_scores(pair)
+                in_overlap |= _label_scores(pair.within(inside))
+            scores |= {"source_in_overlap": float(inside[0].mean()), "target_in_overlap": float(inside[1].mean())}
+            return scores | {f"overlap_{name}": value for name, value in in_overlap.items()}
 
-        after = score(aligned, np.nan if transform is None else _folded(transform, source))
-        return pd.DataFrame({"before": score(start, 0.0), "after": after}) if before else pd.Series(after, name="score")
+        after = score(moved, np.nan if transform is None else _folded(transform, source))
+        return (
+            pd.DataFrame({"before": score(unmoved, 0.0), "after": after}) if before else pd.Series(after, name="score")
+        )
 
 
 def _labels(slices: Mapping[str, AnnData], key: str | None) -> list[np.ndarray]:
@@ -111,11 +138,14 @@ def _labels(slices: Mapping[str, AnnData], key: str | None) -> list[np.ndarray]:
     if len(found) == 1:
         logger.warning("Only %s has obs[%r], so labels are not scored: that takes both slices' own.", *found, key)
         return []
-    return [np.asarray(labels, dtype=object) for labels in found.values()]
+    first, second = found.values()
+    names = first.categories.union(second.categories)
+    # As numbers, which are compared faster than names. The appended entry answers for a missing label.
+    return [np.append(names.get_indexer(own.categories), np.nan)[own.codes] for own in (first, second)]
 
 
 def _folded(transform: Transform, points: np.ndarray) -> float:
-    parts = parallel_map(lambda rows: np.linalg.det(transform.jacobian(points[rows])), chunks(len(points), 20_000))
+    parts = parallel_map(lambda rows: determinants(transform.jacobian(points[rows])), chunks(len(points), 20_000))
     return folded_share(np.concatenate(parts))
 
 

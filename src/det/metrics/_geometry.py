@@ -2,11 +2,13 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import cKDTree
 
-from det.core.checks import check_count
+from det.core.geometry.neighbours import Neighbours
+from det.core.runtime.checks import check_count
 
-from ._points import as_rows, check_lengths, for_each_cell, in_one_frame, neighbours, occupied_bins, set_jaccard
+from ._points import as_rows, check_lengths, in_one_frame, occupied_bins, sampling_step, searchable, set_jaccard
+
+_N_NEIGHBORS = 10
 
 
 def jaccard(aligned: ArrayLike, target: ArrayLike, *, bins: int | None = None) -> float:
@@ -30,7 +32,7 @@ def jaccard(aligned: ArrayLike, target: ArrayLike, *, bins: int | None = None) -
     return set_jaccard(*occupied_bins(*in_one_frame(aligned, target), bins))
 
 
-def topology(source: ArrayLike, aligned: ArrayLike, *, n_neighbors: int = 10) -> float:
+def topology(source: ArrayLike, aligned: ArrayLike, *, n_neighbors: int = _N_NEIGHBORS) -> float:
     """The mean share of a cell's nearest neighbours that it keeps through the alignment.
 
     On a lattice, neighbours tie, so even a rigid motion scores a little below 1.
@@ -49,16 +51,23 @@ def topology(source: ArrayLike, aligned: ArrayLike, *, n_neighbors: int = 10) ->
     0.75
     """
     check_count("n_neighbors", n_neighbors)
-    before, after = cKDTree(as_rows("source", source)), cKDTree(as_rows("aligned", aligned))
-    check_lengths("aligned", after.data, "source", before.data)
-    if before.n < 2:
+    before, after = searchable(as_rows("source", source), as_rows("aligned", aligned))
+    check_lengths("aligned", after.points, "source", before.points)
+    return kept_neighbours(before, after, n_neighbors)
+
+
+def kept_neighbours(before: Neighbours, after: Neighbours, n_neighbors: int = _N_NEIGHBORS) -> float:
+    """`topology`, of points that are ready to be searched."""
+    if len(before) < 2:
         return np.nan
 
     def kept(rows: np.ndarray) -> np.ndarray:
-        both = np.hstack([neighbours(tree, tree.data[rows], n_neighbors, skip=1) for tree in (before, after)])
-        return 2 * (np.diff(np.sort(both, axis=1), axis=1) == 0).sum(1) / both.shape[1]
+        near = [own.query(own.points[rows], n_neighbors + 1)[1][:, 1:] for own in (before, after)]
+        both = np.concatenate(near, axis=1, dtype=np.int32)
+        both.sort(axis=1)
+        return 2 * np.count_nonzero(both[:, 1:] == both[:, :-1], axis=1) / both.shape[1]
 
-    return float(for_each_cell(before, kept).mean())
+    return float(np.nanmean(before.for_each(kept, step=sampling_step(len(before)))))
 
 
 def folded_share(jacobians: ArrayLike) -> float:

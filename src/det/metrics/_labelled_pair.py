@@ -1,17 +1,21 @@
 """Scores of how two slices' labels lie on each other. One that is undefined, as with no common label, is NaN."""
 
+from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.spatial import cKDTree
 
-from det.core.checks import check_count, check_number
+from det.core.geometry.neighbours import Neighbours
+from det.core.runtime.checks import check_count, check_number
+from det.core.runtime.parallel import parallel_map
 
-from ._points import check_lengths, distances, for_each_cell, in_one_frame, neighbours, occupied_bins, set_jaccard
+from ._points import check_lengths, in_one_frame, occupied_bins, sampling_step, searchable, set_jaccard
 
 BOUNDARY_NEIGHBORS = 6
+_LEAST_SAMPLED = 10_000
 
 
 class LabelledPair:
@@ -24,14 +28,24 @@ class LabelledPair:
         source_labels: ArrayLike,
         target_labels: ArrayLike,
         n_neighbors: int = BOUNDARY_NEIGHBORS,
+        trees: list[Neighbours] | None = None,
     ) -> None:
         check_count("n_neighbors", n_neighbors)
         self.points, self.n_neighbors = in_one_frame(aligned, target), n_neighbors
-        labels = [np.asarray(own, dtype=object) for own in (source_labels, target_labels)]
+        labels = [np.asarray(own, dtype=None if _is_numbers(own) else object) for own in (source_labels, target_labels)]
         check_lengths("source_labels", labels[0], "aligned", self.points[0])
         check_lengths("target_labels", labels[1], "target", self.points[1])
         self.codes = np.split(pd.factorize(np.concatenate(labels))[0], [len(labels[0])])
-        self.common = np.intersect1d(self.codes[0][self.codes[0] >= 0], self.codes[1])
+        in_source, in_target = (np.flatnonzero(np.bincount(own + 1)[1:]) for own in self.codes)
+        self.common = np.intersect1d(in_source, in_target)
+        self._given_trees = trees
+        self.scored = [np.ones(len(own), bool) for own in self.codes]
+
+    def within(self, masks: Sequence[np.ndarray]) -> "LabelledPair":
+        """The pair with only these cells of each slice scored. Their neighbours are still sought among all."""
+        part = copy(self)
+        part.scored = list(masks)
+        return part
 
     def accuracy(self, common: bool) -> float:
         """See :func:`label_accuracy`."""
@@ -47,90 +61,147 @@ class LabelledPair:
 
     def ari(self, common: bool) -> float:
         """See :func:`label_ari`."""
-        from sklearn.metrics import adjusted_rand_score
-
         given, wanted = self._transferred(common)
-        return float(adjusted_rand_score(wanted, given)) if len(given) else np.nan
+        return _adjusted_rand(given, wanted) if len(given) else np.nan
 
     def boundary_f1(self, tolerance: float | None) -> float:
         """See :func:`boundary_f1`."""
         if tolerance is not None:
             check_number("tolerance", tolerance, above=0)
-        if self._gaps is None:
-            return 0.0 if any(boundary.any() for boundary in self._boundaries) else np.nan
+        if (both_gaps := self._scored_gaps()) is None:
+            return 0.0 if any(boundary.any() for boundary in self._scored_boundaries()) else np.nan
         limit = max(map(self._radius, self._trees)) if tolerance is None else tolerance
-        precision, recall = (_mean(gaps <= limit) for gaps in self._gaps)
+        precision, recall = (_mean(gaps <= limit) for gaps in both_gaps)
         return 2 * precision * recall / (precision + recall) if precision else 0.0
 
     def boundary_jaccard(self, bins: int | None) -> float:
         """See :func:`boundary_jaccard`."""
         check_count("bins", bins, optional=True)
-        source, target = occupied_bins(*self.points, bins)
-        return set_jaccard(source[self._boundaries[0]], target[self._boundaries[1]])
+        occupied = self._occupied if bins is None else occupied_bins(*self.points, bins)
+        sides = zip(occupied, self._scored_boundaries(), strict=True)
+        return set_jaccard(*(own[boundary] for own, boundary in sides))
 
     def boundary_chamfer(self) -> float:
         """See :func:`boundary_chamfer`."""
-        return np.nan if self._gaps is None else _mean([gaps.mean() for gaps in self._gaps])
+        return _mean([gaps.mean() for gaps in self._scored_gaps() or ()])
 
     def domain_chamfer(self) -> float:
         """See :func:`domain_chamfer`."""
-        return _mean([gaps.mean() for source, target in self._domains for gaps in _gaps_between(source, target)])
+        return _mean(np.add(*self._by_label(self._domain_gaps)) / 2)
 
     def centroid_error(self) -> float:
         """See :func:`centroid_error`."""
-        return _mean([np.linalg.norm(source.mean(0) - target.mean(0)) for source, target in self._domains])
+        axes = zip(*(points.T for points in self.points), strict=True)
+        offsets = np.array([np.subtract(*self._by_label(columns)) for columns in axes])
+        return _mean(np.linalg.norm(offsets, axis=0))
+
+    def _by_label(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """For each slice, the mean of its scored cells' `values` for each label; NaN for a label with none."""
+        size = max(codes.max() for codes in self.codes) + 2
+        means = []
+        for codes, scored, own in zip(self.codes, self.scored, values, strict=True):
+            bins = np.where(scored & ~np.isnan(own), codes + 1, 0)
+            sizes = np.bincount(bins, minlength=size)
+            means.append((np.bincount(bins, own, size) / np.where(sizes, sizes, np.nan))[1:])
+        return means
+
+    def _scored_boundaries(self) -> list[np.ndarray]:
+        return [boundary & scored for boundary, scored in zip(self._boundaries, self.scored, strict=True)]
+
+    def _scored_gaps(self) -> list[np.ndarray] | None:
+        if self._gaps is None:
+            return None
+        sides = zip(self._gaps, self.scored, self._boundaries, strict=True)
+        found = [gaps[scored[boundary] & ~np.isnan(gaps)] for gaps, scored, boundary in sides]
+        return found if all(map(len, found)) else None
 
     def _transferred(self, common: bool) -> tuple[np.ndarray, np.ndarray]:
         """The labels that the scored target cells are given, and their own."""
         given, wanted = self._given, self.codes[1]
-        scored = (given >= 0) & (np.isin(wanted, self.common) if common else wanted >= 0)
+        scored = self.scored[1] & (given >= 0) & (np.isin(wanted, self.common) if common else wanted >= 0)
         return given[scored], wanted[scored]
 
-    def _radius(self, tree: cKDTree) -> float:
+    def _radius(self, tree: Neighbours) -> float:
         """The median radius of a neighbourhood."""
-        return float(np.median(tree.query(tree.data[:: 1 + tree.n // 20_000], [min(self.n_neighbors + 1, tree.n)])[0]))
+        return float(np.median(tree.query(tree.points[:: 1 + len(tree) // 20_000], self.n_neighbors + 1)[0][:, -1]))
 
     @cached_property
-    def _trees(self) -> list[cKDTree]:
-        return [cKDTree(points) for points in self.points]
+    def _occupied(self) -> list[np.ndarray]:
+        """Each cell's bin on the default grid."""
+        return occupied_bins(*self.points, None)
+
+    @cached_property
+    def _trees(self) -> list[Neighbours]:
+        return self._given_trees or searchable(*self.points)
 
     @cached_property
     def _given(self) -> np.ndarray:
         source, target = self._trees
-        return self.codes[0][for_each_cell(target, lambda rows: source.query(target.data[rows])[1])]
+        return self.codes[0][target.for_each(lambda rows: source.query(target.points[rows], 1)[1][:, 0])]
 
     @cached_property
     def _boundaries(self) -> list[np.ndarray]:
         """For each slice, a mask of the cells of a common label that have a neighbour of another."""
 
-        def boundary(tree: cKDTree, codes: np.ndarray) -> np.ndarray:
-            shared = np.isin(codes, self.common)
+        def boundary(tree: Neighbours, codes: np.ndarray) -> np.ndarray:
+            shared = np.where(np.isin(codes, self.common), codes, -1).astype(np.int32)
 
             def is_boundary(rows: np.ndarray) -> np.ndarray:
-                near = neighbours(tree, tree.data[rows], self.n_neighbors + 1)  # with the cell itself
-                return shared[rows] & (shared[near] & (codes[near] != codes[rows, None])).any(1)
+                near = shared[tree.query(tree.points[rows], self.n_neighbors + 1)[1].T]  # with the cell itself
+                return (shared[rows] >= 0) & ((near >= 0) & (near != shared[rows])).any(0)
 
-            return for_each_cell(tree, is_boundary)
+            return tree.for_each(is_boundary)
 
         return list(map(boundary, self._trees, self.codes))
 
     @cached_property
     def _gaps(self) -> list[np.ndarray] | None:
         source, target = (points[mask] for points, mask in zip(self.points, self._boundaries, strict=True))
-        return _gaps_between(source, target) if len(source) and len(target) else None
+        return self._gaps_between(source, target) if len(source) and len(target) else None
 
     @cached_property
-    def _domains(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each common label's points in the source and in the target."""
-        source, target = (pd.Series(codes).groupby(codes).indices for codes in self.codes)
-        return [(self.points[0][source[code]], self.points[1][target[code]]) for code in self.common]
+    def _domain_gaps(self) -> list[np.ndarray]:
+        """From each cell of a common label to the other slice's nearest of that label."""
+        gaps = [np.zeros(len(codes)) for codes in self.codes]
+        members = [pd.Series(codes).groupby(codes).indices for codes in self.codes]
+
+        def measure(code: int) -> None:
+            source, target = members[0][code], members[1][code]
+            gaps[0][source], gaps[1][target] = self._gaps_between(self.points[0][source], self.points[1][target])
+
+        parallel_map(measure, self.common)
+        return gaps
+
+    def _gaps_between(self, first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+        """From each of some source cells to the nearest of some target cells, and back; NaN where not sampled."""
+        trees = searchable(first, second)
+
+        def from_side(side: int) -> np.ndarray:
+            own, other = trees[side], trees[1 - side]
+            step = min(sampling_step(len(self.codes[side])), -(-len(own) // _LEAST_SAMPLED))
+            return own.for_each(lambda rows: other.query(own.points[rows], 1)[0][:, 0], step=step)
+
+        return [from_side(0), from_side(1)]
 
 
-def _gaps_between(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
-    one, other = cKDTree(first), cKDTree(second)
-    return [distances(one, other), distances(other, one)]
+def _is_numbers(labels: ArrayLike) -> bool:
+    """Such labels need no slow array of objects."""
+    return isinstance(labels, np.ndarray) and labels.dtype.kind == "f"
+
+
+def _adjusted_rand(first: np.ndarray, second: np.ndarray) -> float:
+    """scikit-learn's `adjusted_rand_score`, which at a million cells spends most of its time on checks and sorts."""
+    table = pd.Series(first * (second.max() + 1) + second).value_counts(sort=False).to_numpy()
+    both, in_first, in_second, n_pairs = (
+        int((sizes * (sizes - 1) // 2).sum())
+        for sizes in (table, np.bincount(first), np.bincount(second), np.array([len(first)]))
+    )
+    if both == in_first == in_second:
+        return 1.0
+    return 2 * (both * n_pairs - in_first * in_second) / ((in_first + in_second) * n_pairs - 2 * in_first * in_second)
 
 
 def _mean(values: ArrayLike) -> float:
-    array = np.asarray(values)
+    array = np.asarray(values, np.float64)
+    array = array[~np.isnan(array)]  # a label that one slice lacks
     return float(array.mean()) if array.size else np.nan

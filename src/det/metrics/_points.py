@@ -1,12 +1,14 @@
 """What the scores have in common: checked points, neighbours and a grid."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
+import pandas as pd
 
-from det.core.parallel import chunks, parallel_map
+from det.core.geometry.neighbours import Neighbours
+from det.core.runtime.parallel import parallel_map
+
+_MOST_SCORED = 200_000
 
 
 def as_rows(name: str, values: Any, dtype: type | None = np.float64) -> np.ndarray:
@@ -14,7 +16,7 @@ def as_rows(name: str, values: Any, dtype: type | None = np.float64) -> np.ndarr
     rows = np.asarray(values, dtype=dtype)
     if rows.ndim not in (1, 2) or rows.size == 0:
         raise ValueError(f"{name} has shape {rows.shape}. It needs a row for each cell, and at least one.")
-    if not np.isfinite(rows).all():
+    if not np.isfinite([rows.min(), rows.max()]).all():
         raise ValueError(f"{name} has NaN or infinite values. Leave those cells out.")
     return rows.reshape(len(rows), -1)
 
@@ -33,22 +35,15 @@ def check_lengths(name: str, values: Any, points_name: str, points: np.ndarray) 
         raise ValueError(f"{name} has {len(values)} rows and {points_name} {len(points)}. Pass one for each cell.")
 
 
-def for_each_cell(cells: cKDTree, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """`function` of the cells' rows, in batches that lie together so that searches stay in the cache."""
-    found = np.concatenate(parallel_map(lambda rows: function(cells.indices[rows]), chunks(cells.n, 5000)))
-    result = np.empty_like(found)
-    result[cells.indices] = found
-    return result
+def searchable(*point_sets: np.ndarray) -> list[Neighbours]:
+    """Each set, ready for a search from every cell of any of them."""
+    n_queries = max(map(len, point_sets))
+    return parallel_map(lambda points: Neighbours(points, n_queries=n_queries, balanced=True), point_sets)
 
 
-def neighbours(tree: cKDTree, points: np.ndarray, count: int, *, skip: int = 0) -> np.ndarray:
-    """Up to `count` nearest cells for each point. `skip=1` leaves out a point that is itself in the tree."""
-    return tree.query(points, range(1, min(count + skip, tree.n) + 1))[1][:, skip:]
-
-
-def distances(cells: cKDTree, others: cKDTree) -> np.ndarray:
-    """From each cell to the nearest of the others."""
-    return for_each_cell(cells, lambda rows: others.query(cells.data[rows])[0])
+def sampling_step(n_cells: int) -> int:
+    """A mean over more cells than `_MOST_SCORED` is taken over one cell in this many."""
+    return -(-n_cells // _MOST_SCORED)
 
 
 def occupied_bins(first: np.ndarray, second: np.ndarray, bins: int | None) -> list[np.ndarray]:
@@ -59,12 +54,15 @@ def occupied_bins(first: np.ndarray, second: np.ndarray, bins: int | None) -> li
     for column in both.T:
         if index.max() > 2**62 // bins:
             index = np.unique(index, return_inverse=True)[1]
-        index = index * bins + np.digitize(column, np.linspace(column.min(), column.max(), bins + 1)[1:-1])
+        edges = np.linspace(column.min(), column.max(), bins + 1)
+        # np.digitize's result without its binary search: a guess, corrected for rounding.
+        guess = ((column - edges[0]) * (bins / (edges[-1] - edges[0] or np.inf))).astype(np.intp).clip(0, bins - 1)
+        index = index * bins + (guess - (column < edges[guess]) + (column >= edges[guess + 1])).clip(0, bins - 1)
     return np.split(index, [len(first)])
 
 
 def set_jaccard(first: np.ndarray, second: np.ndarray) -> float:
     """Shared values over all values; NaN if there are none."""
-    first, second = np.unique(first), np.unique(second)
+    first, second = pd.unique(first), pd.unique(second)
     shared = len(np.intersect1d(first, second, assume_unique=True))
     return shared / (len(first) + len(second) - shared) if len(first) + len(second) else np.nan

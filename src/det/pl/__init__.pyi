@@ -1,6 +1,11 @@
+from ._atlas import atlas as atlas
+from ._comparison import comparison as comparison
 from ._convergence import convergence as convergence
 from ._deformation import deformation as deformation
 from ._labels import labels as labels
 from ._matches import matches as matches
 from ._overlay import overlay as overlay
+from ._poses import poses as poses
+from ._report import report as report
+from ._samples import samples as samples
 from ._stack import stack as stack

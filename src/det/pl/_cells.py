@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from scipy.spatial import KDTree
 from ._canvas import on_axes
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ._colors import LabelScale, NumberScale
 
 # A panel has fewer pixels than this many cells, so more would add time and no detail.
@@ -19,6 +21,7 @@ MAX_CELLS = {2: 300_000, 3: 60_000}
 _CROWDED = 20_000
 _ROUNDS = 12
 _SPACING_POINTS = (1.4, 16)
+_SQUARES_ACROSS = 6
 _SMALLEST_DOT = 1.1  # points across; smaller ones fade on a screen
 
 
@@ -26,7 +29,7 @@ _SMALLEST_DOT = 1.1  # points across; smaller ones fade on a screen
 class Cells:
     """A slice to draw: in one `color` or one for each cell, or by its `values` on a `scale`.
 
-    `width` is a dot's, in cell spacings.
+    `width` is a dot's, in cell spacings. Scattered cells take the spacing of the slice that they are `among`.
     """
 
     points: np.ndarray
@@ -35,6 +38,7 @@ class Cells:
     scale: LabelScale | NumberScale | None = None
     width: float = 0.9
     alpha: float = 1.0
+    among: np.ndarray | None = None
 
     def style(self, rows: np.ndarray) -> dict[str, Any]:
         """The arguments of `scatter` that colour `rows`."""
@@ -42,11 +46,36 @@ class Cells:
             return self.scale.style(self.values[rows])
         return {"c": self.color[rows]} if np.ndim(self.color) == 2 else {"color": self.color}
 
+    def subset(self, rows: np.ndarray) -> Cells:
+        """Only `rows`."""
+        color = self.color[rows] if np.ndim(self.color) == 2 else self.color
+        values = None if self.values is None else self.values[rows]
+        return replace(self, points=self.points[rows], color=color, values=values)
 
-def draw_cells(ax: Any, slices: Sequence[Cells], size: float | None = None) -> list[str]:
+
+def checkerboard(ax: Axes, points: np.ndarray) -> np.ndarray:
+    """Whether each of `points` is on a dark square of a checkerboard over a framed `ax`."""
+    limits = np.sort([ax.get_xlim(), ax.get_ylim()]).T
+    squares = np.nan_to_num(points[..., :2] - limits[0]) // (np.ptp(limits, axis=0).max() / _SQUARES_ACROSS)
+    return squares.sum(axis=-1) % 2 == 1
+
+
+def checkered(ax: Axes, first: Cells, second: Cells) -> list[Cells]:
+    """Two slices in alternate squares, whose edges are drawn. A structure that is aligned runs on across them."""
+    limits = np.sort([ax.get_xlim(), ax.get_ylim()]).T
+    edges = limits[0] + np.arange(1, _SQUARES_ACROSS)[:, None] * np.ptp(limits, axis=0).max() / _SQUARES_ACROSS
+    for draw, places, end in zip((ax.axvline, ax.axhline), edges.T, limits[1], strict=True):
+        for place in places[places < end]:
+            draw(place, color="0.85", linewidth=0.5, zorder=0.5)
+    sides = ((first, False), (second, True))
+    return [cells.subset(np.flatnonzero(checkerboard(ax, cells.points) == dark)) for cells, dark in sides]
+
+
+def draw_cells(ax: Any, slices: Sequence[Cells], size: float | None = None, *, mixed: bool = True) -> list[str]:
     """Draw `slices` on a framed `ax`, the last on top, and return notes on the cells that are not shown.
 
-    `size` is the area of the largest dots in square points; by default they nearly touch.
+    `size` is the area of the largest dots in square points; by default they nearly touch. Crowded slices are
+    `mixed`, so that none hides another, unless they lie at different depths.
     """
     if size is not None and not 0 < size < np.inf:
         raise ValueError(f"size={size!r} is not the area of a dot. Pass a positive number, or None.")
@@ -60,20 +89,22 @@ def draw_cells(ax: Any, slices: Sequence[Cells], size: float | None = None) -> l
     n_drawn = sum(map(len, chosen))
 
     widest, points_per_unit = max(cells.width for cells in slices), _points_per_unit(ax, limits)
-    diameters = [
-        np.sqrt(size) * cells.width / widest
-        if size is not None
-        else max(cells.width * np.clip(spacing(cloud[rows]) * points_per_unit, *_SPACING_POINTS), _SMALLEST_DOT)
-        for cells, cloud, rows in zip(slices, clouds, chosen, strict=True)
-    ]
-    # Where dots cover each other, the slices take turns, each with a random share of its cells.
-    n_rounds = _ROUNDS if len(slices) > 1 and n_drawn > _CROWDED else 1
+
+    def diameter_of(cells: Cells, cloud: np.ndarray, rows: np.ndarray) -> float:
+        if size is not None:
+            return np.sqrt(size) * cells.width / widest
+        gap = spacing(cloud[rows] if cells.among is None else cells.among)
+        return max(cells.width * np.clip(gap * points_per_unit, *_SPACING_POINTS), _SMALLEST_DOT)
+
+    diameters = list(map(diameter_of, slices, clouds, chosen))
+    # Where dots cover each other, the slices alternate, each with a random share of its cells.
+    n_rounds = _ROUNDS if mixed and len(slices) > 1 and n_drawn > _CROWDED else 1
     rng = np.random.default_rng(0)
-    turns = [rng.integers(n_rounds, size=len(rows)) for rows in chosen]
+    rounds = [rng.integers(n_rounds, size=len(rows)) for rows in chosen]
     flat = {"depthshade": False} if ax.name == "3d" else {}
-    for turn in range(n_rounds):
-        for cells, cloud, rows, diameter, own in zip(slices, clouds, chosen, diameters, turns, strict=True):
-            if len(rows := rows[own == turn]):
+    for number in range(n_rounds):
+        for cells, cloud, rows, diameter, own in zip(slices, clouds, chosen, diameters, rounds, strict=True):
+            if len(rows := rows[own == number]):
                 options = {"s": diameter**2, "alpha": cells.alpha, "linewidths": 0, "rasterized": True}
                 ax.scatter(*cloud[rows].T, **options, **flat, **cells.style(rows))
 

@@ -112,11 +112,14 @@ class NumberScale:
         cmap = colormaps[self.cmap].with_extremes(bad=MISSING_COLOR)
         return {"c": values, "cmap": cmap, "norm": self.norm, "plotnonfinite": True}
 
-    def explain(self, ax: Axes, extra: Sequence[tuple[str, dict[str, Any]]] = ()) -> None:
-        """Add the colour bar, and a legend of `extra` entries."""
+    def explain(
+        self, ax: Axes, extra: Sequence[tuple[str, dict[str, Any]]] = (), span: tuple[float, float] | None = None
+    ) -> None:
+        """Add the colour bar, and a legend of `extra` entries. `span` is the bar's bottom and height, from 0 to 1."""
         from matplotlib.cm import ScalarMappable
 
-        place = ax.inset_axes((1.12 if ax.name == "3d" else 1.03, 0.0 if extra else 0.15, 0.03, 0.7))
+        bottom, height = span or (0.0 if extra else 0.15, 0.7)
+        place = ax.inset_axes((1.12 if ax.name == "3d" else 1.03, bottom, 0.03, height))
         bar = ax.figure.colorbar(ScalarMappable(self.norm, self.cmap), cax=place, extend=self.extend)
         if self.ticks:
             bar.set_ticks(self.ticks, labels=[f"{tick:.3g}" for tick in self.ticks])
@@ -137,8 +140,8 @@ def color_scale(
     columns = [read_annotation(adata, color, layer=layer) for adata in adatas]
     if all(column is None for column in columns):
         similar = list(dict.fromkeys(name for adata in adatas for name in similar_keys(adata, color)))
-        mend = f"Did you mean one of {similar}?" if similar else "Pass the name of one."
-        raise KeyError(f"color={color!r} is neither a column of obs nor a gene of these slices. {mend}")
+        fix = f"Did you mean one of {similar}?" if similar else "Pass the name of one."
+        raise KeyError(f"color={color!r} is neither a column of obs nor a gene of these slices. {fix}")
     if any(isinstance(column, pd.Categorical) for column in columns):
         labels = [read_labels(adata, color) for adata in adatas]
         scale = LabelScale.of(color, [(adata, color) for adata in adatas])

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from det._adata.coordinates import read_coordinates
 from det._adata.results import read_record, read_transform
-from det.core.grid import Warp
+from det.core.warp.grid import Warp
 
 from ._canvas import draw_lines, extent, footnote, frame, make_panels, on_axes, plot_dimensions, returned
 from ._cells import MAX_CELLS, Cells, draw_cells, sample, spacing
@@ -47,7 +47,7 @@ def deformation(
         By default all three of these:
 
         - `"grid"`: a square grid on the source, after the warp.
-        - `"arrows"`: from where turning, shifting and scaling alone would put the tissue, to where it went.
+        - `"arrows"`: from where rotating, shifting and scaling alone would put the tissue, to where it went.
         - `"growth"`: the ratio of each cell's area after and before. Cells in a fold are crossed.
     key
         The `key_added` of the alignment.
@@ -72,9 +72,7 @@ def deformation(
     source = read_coordinates(adata_src, read_record(adata_src, key)["params"]["source_spatial_key"], role="adata_src")
     aligned = read_coordinates(adata_src, key, role="adata_src")
     warp = Warp(read_transform(adata_src, key), source.shape[1])
-    box = extent(source)
-    placed = np.flatnonzero(np.isfinite(aligned).all(axis=1) & ((source >= box[0]) & (source <= box[1])).all(axis=1))
-    tissue = _Tissue(source[sample(placed, _MAX_ANCHORS)], plot_dimensions(source))
+    tissue = TissueGrid.over(source, aligned)
 
     kinds = list(_TITLES) if kind is None else [kind]
     axes = make_panels(ax, len(kinds), tissue.n_dims)
@@ -85,14 +83,14 @@ def deformation(
         else:
             notes = draw_cells(panel, [Cells(aligned, MISSING_COLOR, alpha=0.3 if panel.name == "3d" else 1)], size)
         if "grid" in shown:
-            draw_lines(panel, [warp(line) for line in tissue.grid_lines()], colors=INK, linewidths=0.6, alpha=0.8)
+            draw_lines(panel, tissue.warped_lines(warp), colors=INK, linewidths=0.6, alpha=0.8)
         if "arrows" in shown:
             notes += _draw_arrows(panel, warp, tissue)
         footnote(panel, notes)
     return returned(axes)
 
 
-class _Tissue:
+class TissueGrid:
     """A square grid over the source's `points`, cut to where they are: elsewhere the map rests on no data."""
 
     def __init__(self, points: np.ndarray, n_dims: int) -> None:
@@ -101,6 +99,21 @@ class _Tissue:
         self.tree = KDTree(points[:, : self.n_axes])
         self.step = float(np.ptp(self.tree.data, axis=0).max()) / _CELLS_ACROSS[n_dims] or 1.0
         self.reach = max(0.3 * self.step, 0.9 * spacing(self.tree.data))
+
+    @classmethod
+    def over(cls, source: np.ndarray, aligned: np.ndarray) -> TissueGrid:
+        """Over the cells that were placed, without debris."""
+        box = extent(source)
+        kept = np.isfinite(aligned).all(axis=1) & ((source >= box[0]) & (source <= box[1])).all(axis=1)
+        return cls(source[sample(np.flatnonzero(kept), _MAX_ANCHORS)], plot_dimensions(source))
+
+    def warped_lines(self, warp: Warp) -> list[np.ndarray]:
+        """The lines after `warp`, broken where it takes two pieces of tissue apart."""
+        if not (lines := self.grid_lines()):
+            return []
+        cuts = [np.flatnonzero(np.diff(_piece_of(warp, line))) + 1 for line in lines]
+        lines = [part for line, own in zip(lines, cuts, strict=True) for part in np.split(line, own) if len(part) > 1]
+        return np.split(warp(np.concatenate(lines)), np.cumsum([len(line) for line in lines[:-1]], dtype=int))
 
     def _lattice(self, finer_axis: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Nodes, with any further coordinates at their median, and whether each is on the tissue."""
@@ -115,6 +128,7 @@ class _Tissue:
         return np.concatenate([nodes, np.broadcast_to(rest, (*covered.shape, len(rest)))], axis=-1), covered
 
     def nodes(self) -> np.ndarray:
+        """The crossings that lie on the tissue."""
         nodes, covered = self._lattice()
         return nodes[covered]
 
@@ -130,16 +144,25 @@ class _Tissue:
         return lines
 
 
-def _draw_arrows(ax: Any, warp: Warp, tissue: _Tissue) -> list[str]:
+def _piece_of(warp: Warp, points: np.ndarray) -> np.ndarray:
+    return warp.transform.piece_of(np.pad(points, ((0, 0), (0, warp.transform.n_dims - points.shape[1]))))
+
+
+def _draw_arrows(ax: Any, warp: Warp, tissue: TissueGrid) -> list[str]:
     axes = slice(tissue.n_axes)
-    before, after = tissue.points[:, axes], warp(tissue.points)[:, axes]
-    centred = before - before.mean(axis=0)
-    rotation, stretch = orthogonal_procrustes(centred, after - after.mean(axis=0))
-    scale = stretch / (np.sum(centred**2) or 1)
     nodes = tissue.nodes()
-    tails = (nodes[:, axes] - before.mean(axis=0)) @ rotation * scale + after.mean(axis=0)
+    tails, scales = np.empty_like(nodes[:, axes]), []
+    of_points, of_nodes = _piece_of(warp, tissue.points), _piece_of(warp, nodes)
+    for piece in np.unique(of_points):  # each has a pose of its own
+        before, after = tissue.points[of_points == piece, axes], warp(tissue.points[of_points == piece])[:, axes]
+        centred = before - before.mean(axis=0)
+        rotation, stretch = orthogonal_procrustes(centred, after - after.mean(axis=0))
+        scales.append(stretch / (np.sum(centred**2) or 1))
+        own = nodes[of_nodes == piece, axes] - before.mean(axis=0)
+        tails[of_nodes == piece] = own @ rotation * scales[-1] + after.mean(axis=0)
+    nodes, tails = (each[np.isin(of_nodes, of_points)] for each in (nodes, tails))
     arrows = warp(nodes)[:, axes] - tails
-    longest, room = np.linalg.norm(arrows, axis=1).max(initial=0), tissue.step * scale
+    longest, room = np.linalg.norm(arrows, axis=1).max(initial=0), tissue.step * scales[0]
     if longest < 1e-4 * room:
         return ["no bending"]
     gain = max(factor for factor in (1, 2, 5, 10, 20, 50, 100) if factor == 1 or factor * longest <= 1.8 * room)
@@ -151,27 +174,33 @@ def _draw_arrows(ax: Any, warp: Warp, tissue: _Tissue) -> list[str]:
     return [f"longest arrow: {longest:.3g} units" + (f", drawn {gain} times as long" if gain > 1 else "")]
 
 
-def _draw_growth(ax: Any, warp: Warp, source: np.ndarray, aligned: np.ndarray, size: float | None) -> list[str]:
+def growth_scale(ratios: np.ndarray, title: str = "area ratio") -> tuple[NumberScale, list[str]]:
+    """Blue for shrunk and red for grown, and a note if the middle is not 1."""
     from matplotlib.colors import LogNorm
 
-    rows = sample(np.flatnonzero(np.isfinite(aligned).all(axis=1)), MAX_CELLS[3 if ax.name == "3d" else 2])
-    determinants = warp.determinant(source[rows]) * np.sign(np.linalg.det(warp.matrix))
-    ratios = np.maximum(np.abs(determinants), np.finfo(float).tiny)
+    ratios = np.maximum(ratios[np.isfinite(ratios)], np.finfo(float).tiny)
     # Other units or another age scale every cell alike; the colours show the departure from that.
     typical = float(np.median(ratios))
     centre = 1.0 if 0.8 < typical < 1.25 else typical
-    departure = np.abs(np.log(ratios / centre))
+    departure = np.abs(np.log(ratios) - np.log(centre))
     spread = float(np.exp(np.clip(np.quantile(departure, 0.99), np.log(1.1), np.log(10))))
-    title = "volume ratio" if plot_dimensions(source) == 3 else "area ratio"
     extend = "both" if departure.max() > np.log(spread) else "neither"
     ticks = list(centre * spread ** np.linspace(-1, 1, 5))
-    scale = NumberScale(title, LogNorm(ticks[0], ticks[-1]), "coolwarm", extend, ticks)
+    notes = [f"grey is the median, {typical:.3g}"] * (centre != 1)
+    return NumberScale(title, LogNorm(ticks[0], ticks[-1]), "coolwarm", extend, ticks), notes
+
+
+def _draw_growth(ax: Any, warp: Warp, source: np.ndarray, aligned: np.ndarray, size: float | None) -> list[str]:
+    rows = sample(np.flatnonzero(np.isfinite(aligned).all(axis=1)), MAX_CELLS[3 if ax.name == "3d" else 2])
+    signs = np.sign([np.linalg.det(piece.matrix) for piece in warp.transform.pieces])  # a mirror image is no fold
+    determinants = warp.determinant(source[rows]) * signs[_piece_of(warp, source[rows])]
+    ratios = np.maximum(np.abs(determinants), np.finfo(float).tiny)
+    scale, of_scale = growth_scale(ratios, "volume ratio" if plot_dimensions(source) == 3 else "area ratio")
     notes = draw_cells(ax, [Cells(aligned[rows], values=ratios, scale=scale, width=1.1)], size)
     scale.explain(ax)
     if len(rows) < len(aligned):
         notes.append(f"{len(rows):,} of {len(aligned):,} cells")
-    if centre != 1:
-        notes.append(f"grey is the median, {typical:.3g}")
+    notes += of_scale
     if len(folded := rows[determinants <= 0]):
         ax.scatter(*on_axes(ax, aligned[folded]).T, marker="x", s=8, color=INK, linewidths=0.5, rasterized=True)
         notes.append(f"×: {len(folded):,} cells in a fold")

@@ -64,27 +64,31 @@ def labels(
     label_key = _choose_labels([adata for adata, _ in slices], label_key)
     if label_key not in transferred_keys(adata_src):
         slices.reverse()
-    (receiver, points), (giver, giver_points) = slices[0], slices[-1]
-    if read_labels(giver, label_key) is None:
-        giver, giver_points = slices[0]
+    (query, points), (reference, reference_points) = slices[0], slices[-1]
+    if read_labels(reference, label_key) is None:
+        reference, reference_points = slices[0]
 
     column = f"{label_key}_transferred"
-    scale = LabelScale.of(label_key, [(giver, label_key), (receiver, column)], missing="no label")
+    scale = LabelScale.of(label_key, [(reference, label_key), (query, column)], missing="no label")
     confidence = NumberScale("confidence", Normalize(0, 1))
     panels: dict[str, tuple[np.ndarray, Any, LabelScale | NumberScale]] = {
-        "Given" if giver is not receiver else "Own labels": (giver_points, read_labels(giver, label_key), scale),
-        "Transferred": (points, read_labels(receiver, column), scale),
-        "Confidence": (points, read_annotation(receiver, f"{column}_confidence"), confidence),
+        "Given" if reference is not query else "Own labels": (
+            reference_points,
+            read_labels(reference, label_key),
+            scale,
+        ),
+        "Transferred": (points, read_labels(query, column), scale),
+        "Confidence": (points, read_annotation(query, f"{column}_confidence"), confidence),
     }
     titles = [title for title, (_, values, _) in panels.items() if values is not None]
     axes = make_panels(
-        ax, len(titles), plot_dimensions(points, giver_points), legend_inches=scale.inches + confidence.inches
+        ax, len(titles), plot_dimensions(points, reference_points), legend_inches=scale.inches + confidence.inches
     )
     if len(axes) == 1:
         titles = ["Transferred"]
     for panel, title in zip(axes, titles, strict=True):
         cloud, values, panel_scale = panels[title]
-        frame(panel, extent(on_axes(panel, points), on_axes(panel, giver_points)), title)
+        frame(panel, extent(on_axes(panel, points), on_axes(panel, reference_points)), title)
         footnote(panel, draw_cells(panel, [Cells(cloud, values=values, scale=panel_scale)], size))
         if title in ("Transferred", "Confidence"):
             panel_scale.explain(panel)

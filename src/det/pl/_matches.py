@@ -9,8 +9,8 @@ from anndata import AnnData
 
 from det._adata.coordinates import read_coordinates
 from det._adata.results import read_record, read_transform
-from det.core.checks import check_count
-from det.core.grid import tissue_scale
+from det.core.runtime.checks import check_count
+from det.core.warp.grid import tissue_scale
 from det.get._matches import matches as match_probabilities
 
 from ._canvas import draw_lines, extent, footnote, frame, make_panels, on_axes, plot_dimensions

@@ -1,7 +1,5 @@
-"""Preprocessing: put the expression of several slices on common genes, one scale and one basis."""
+"""Preprocessing: put slices on common genes, one scale and one basis; make slices of images; find pieces."""
 
-from ._intersect_genes import intersect_genes
-from ._joint_pca import joint_pca
-from ._normalize import normalize
+import lazy_loader
 
-__all__ = ["intersect_genes", "joint_pca", "normalize"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

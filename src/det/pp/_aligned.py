@@ -1,15 +1,17 @@
 """What is compared between two slices once they are aligned: features, and where both have tissue."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from anndata import AnnData
 
-from det._adata.aligned import read_common_frame, read_feature_options
+from det._adata.aligned import read_common_frame, read_feature_kind, read_feature_options
 from det._adata.expression import PerSlice
 from det._adata.genes import NoSharedExpression
 from det._adata.tissue import in_tissue
+from det.core.geometry.points import Points
+from det.core.similarity.separate import comparable_features
 
 from ._features import shared_features
 
@@ -26,13 +28,21 @@ def aligned_tissues(slices: Mapping[str, AnnData], key: str) -> list[np.ndarray]
 
 
 def aligned_features(
-    slices: Mapping[str, AnnData], key: str, use_rep: PerSlice = None
+    slices: Mapping[str, AnnData], key: str, use_rep: PerSlice, points: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
-    """The scores in `use_rep`, else those that the alignment used; `None` twice if the slices share no expression."""
-    options = read_feature_options(slices, key) if use_rep is None else {"use_rep": use_rep}
+    """Scores on one basis: those in `use_rep`, else those that the alignment used; `None` twice if there are none.
+
+    Separate features are related to each other where the slices' `points` lie together.
+    """
     first, second = slices.values()
+    if use_rep is not None:
+        return shared_features(first, second, use_rep=use_rep, roles=list(slices))
+    kind, options = read_feature_kind(slices, key), read_feature_options(slices, key)
+    if kind == "none":
+        return None, None
     try:
-        return shared_features(first, second, **options, roles=list(slices))
+        scores = shared_features(first, second, **options, roles=list(slices), features=kind)
     except NoSharedExpression as cause:
         logger.info("Expression is left out. %s", cause)
         return None, None
+    return scores if kind == "shared" else comparable_features(*map(Points, points, scores))

@@ -4,6 +4,7 @@ import hashlib
 import logging
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ import scipy.sparse as sp
 from det._adata.expression import Expression
 from det._adata.genes import Naming, NoSharedExpression, best_naming, describe_mismatch, loose_name, shared_genes
 from det._adata.matrix import Matrix
-from det.core import pca
-from det.core.checks import check_count
-from det.core.parallel import parallel_map, threads
-from det.core.warnings import warn
+from det.core.runtime.checks import check_count
+from det.core.runtime.parallel import parallel_map, threads
+from det.core.runtime.warnings import warn
+from det.core.similarity import pca
 
 from ._scale import Normalization, Scale
 
@@ -133,10 +134,10 @@ class Sample:
     name: str
 
 
-def draw_samples(slices: Iterable[Expression]) -> list[Sample]:
-    """Some cells of each slice, bounded in all."""
+def draw_samples(slices: Iterable[Expression], n_slices: int = 2) -> list[Sample]:
+    """Some cells of each slice, bounded in all. Given their true number, the draw does not depend on their order."""
     samples: list[Sample] = []
-    shares = 2
+    shares = max(n_slices, 2)
     for expression in slices:
         if len(samples) == shares:  # the number of slices is not known ahead, so earlier samples make room
             shares *= 2
@@ -178,6 +179,8 @@ def _comparable_genes(samples: list[Sample], warn_if_few: bool) -> list[str]:
     if len(samples) > 1:
         # An outer concat gives a slice the other's genes as zeros or NaN. A rare gene may be absent by chance.
         sizes = np.array([sample.rows.shape[0] for sample in samples])
+        if warn_if_few and all(map(str.isdecimal, genes)):
+            _warn_if_unlike(detections / sizes[:, None], sizes, roles)
         own = sizes[detections.argmax(0)]
         expected_elsewhere = detections.max(0) / own * (sizes.sum() - own)
         one_sided = ((detections > 0).sum(0) == 1) & (expected_elsewhere >= 20)
@@ -189,6 +192,20 @@ def _comparable_genes(samples: list[Sample], warn_if_few: bool) -> list[str]:
     if warn_if_few:
         warn_of_few_genes(len(genes), samples)
     return genes
+
+
+def _warn_if_unlike(rates: np.ndarray, sizes: np.ndarray, roles: Sequence[str]) -> None:
+    """Of genes that are named by bare numbers: a gene that is common in one slice should be so in the next."""
+    chance = (rates * (1 - rates)).mean(1) / sizes
+    telling = np.flatnonzero(rates.var(1) > 10 * chance + 1e-9).tolist() if rates.shape[1] >= _FEW_GENES else []
+    for one, other in pairwise(telling):
+        if (correlation := np.corrcoef(rates[one], rates[other])[0, 1]) < 0.4:
+            warn(
+                f"The genes of {roles[one]} and {roles[other]} are named by numbers, and those of one number do not "
+                f"look like one gene: how often they are detected correlates by {correlation:.2f}. If these are row "
+                "numbers, as converters from R leave them, put the symbols in var_names or in a column of var."
+            )
+            return
 
 
 def warn_of_few_genes(n_shared: int, samples: Sequence[Sample]) -> None:

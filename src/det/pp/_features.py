@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from det._adata.expression import Expression, PerSlice, per_slice, read_expressions
+from det._adata.expression import Expression, PerSlice, gene_keys, per_slice, read_expressions
 from det._adata.genes import NoSharedExpression
 from det._adata.scores import JOINT_KEY, basis_record, read_scores, read_shared_scores
 from det._adata.slots import Slots
 
 from ._basis import Basis
 from ._joint_pca import describe_basis, project_all
+from ._scale import Scale
 
 logger = logging.getLogger("det")
 
+_FEW_COLUMNS = 64  # an embedding, or the stains and textures of an image
 ROLES = ("adata_src", "adata_tgt")
 
 
@@ -29,12 +31,15 @@ def shared_features(
     layer: PerSlice = None,
     gene_key: PerSlice = None,
     roles: Sequence[str] = ROLES,
+    features: str = "shared",
 ) -> tuple[np.ndarray, np.ndarray]:
     """Two float32 score matrices on one basis: stored ones where they are valid for this pair. Writes nothing.
 
     Raises `NoSharedExpression` if there is nothing to compare.
     """
-    return features_and_slots(dict(zip(roles, (adata_a, adata_b), strict=True)), use_rep, layer, gene_key)[0]
+    return features_and_slots(
+        dict(zip(roles, (adata_a, adata_b), strict=True)), use_rep, layer, gene_key, features=features
+    )[0]
 
 
 def features_and_slots(
@@ -43,6 +48,7 @@ def features_and_slots(
     layer: PerSlice,
     gene_key: PerSlice,
     *,
+    features: str = "shared",
     fitted: Sequence[np.ndarray] | None = None,
     warn_if_few: bool = False,
     progress: bool | None = None,
@@ -51,6 +57,11 @@ def features_and_slots(
 
     Cells outside the masks `fitted` are projected, but do not shape the basis.
     """
+    if features == "none":
+        first, second = (np.empty((adata.n_obs, 0), np.float32) for adata in slices.values())
+        return (first, second), [Slots(), Slots()]
+    if features == "separate":
+        return _separate(slices, use_rep, layer, gene_key, fitted, progress), [Slots(), Slots()]
     if use_rep is not None:
         keys = [key for key in per_slice(use_rep, 2, "use_rep") if key is not None]
         if len(keys) < 2 or layer is not None or gene_key is not None:
@@ -70,6 +81,38 @@ def features_and_slots(
         Slots(obsm={JOINT_KEY: scores}, records={JOINT_KEY: {**describe_basis(basis, *given), "fingerprint": pairing}})
         for scores, given in zip((first, second), options, strict=True)
     ]
+
+
+def own_features(expression: Expression, fitted: np.ndarray | None = None, progress: bool | None = None) -> np.ndarray:
+    """One slice's principal components, and the logarithm of each cell's total, which normalising takes out of them."""
+    if expression.matrix.n_columns <= _FEW_COLUMNS and Scale.of(expression).kind not in ("counts", "normalized"):
+        return expression.matrix.take(np.arange(expression.matrix.n_rows)).toarray()
+    basis = Basis.fit([expression if fitted is None else _within(expression, fitted)], warn_if_few=False)
+    (scores,) = project_all(basis, [expression], progress)
+    if basis.normalization.target_sum is None:
+        return scores
+    totals = np.concatenate(expression.matrix.map(lambda _, chunk: np.maximum(chunk.sum(axis=1), 0)))
+    return np.column_stack([scores, np.log(totals + 0.1 * totals.mean() + 1e-30)]).astype(np.float32)
+
+
+def _separate(
+    slices: Mapping[str, AnnData],
+    use_rep: PerSlice,
+    layer: PerSlice,
+    gene_key: PerSlice,
+    fitted: Sequence[np.ndarray] | None,
+    progress: bool | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each slice's embedding where `use_rep` names one, and else the features of its own matrix."""
+    keys, layers = per_slice(use_rep, 2, "use_rep"), per_slice(layer, 2, "layer")
+    sides = zip(slices.items(), keys, layers, gene_keys(slices, gene_key), fitted or (None, None), strict=True)
+    first, second = (
+        own_features(Expression.of(adata, layer=layer, gene_key=genes, role=role), mask, progress)
+        if key is None
+        else read_scores(adata, key, role)
+        for (role, adata), key, layer, genes, mask in sides
+    )
+    return first, second
 
 
 def with_guide(

@@ -13,7 +13,8 @@ from det._adata.genes import NoSharedExpression, describe_mismatch, read_namings
 def intersect_genes(adatas: Sequence[AnnData] | Mapping[Any, AnnData], *, gene_key: PerSlice = None) -> pd.Index:
     """Find the genes that every slice has.
 
-    Case and the versions of Ensembl ids are ignored where that is unambiguous, and control probes are left out.
+    Case, a genome's prefix and the versions of Ensembl ids are ignored where that is unambiguous.
+    Control probes are left out.
 
     Parameters
     ----------

@@ -11,8 +11,8 @@ from det._adata.expression import Expression, PerSlice, name_slices, per_slice, 
 from det._adata.results import has_record
 from det._adata.scores import JOINT_KEY, basis_record
 from det._adata.slots import Slots, check_key, check_writable, store
-from det.core.parallel import threads
-from det.core.progress import progress_bar
+from det.core.runtime.parallel import threads
+from det.core.runtime.progress import progress_bar
 
 from ._basis import N_COMPS, N_TOP_GENES, Basis
 

@@ -9,8 +9,8 @@ from anndata import AnnData
 
 from det._adata.expression import Expression, PerSlice, name_slices, per_slice, read_expressions
 from det._adata.slots import Slots, check_key, check_writable, store
-from det.core.checks import check_number
-from det.core.parallel import threads
+from det.core.runtime.checks import check_number
+from det.core.runtime.parallel import threads
 
 from ._scale import Normalization, Scale, typical_total
 

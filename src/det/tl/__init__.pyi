@@ -1,5 +1,11 @@
 from ._align import align as align
+from ._align_atlas import align_atlas as align_atlas
+from ._align_image import align_image as align_image
+from ._align_samples import align_samples as align_samples
+from ._align_spatialdata import align_spatialdata as align_spatialdata
 from ._align_stack import align_stack as align_stack
+from ._by_place import by_place as by_place
+from ._compare import compare as compare
 from ._consensus import consensus as consensus
 from ._transfer import transfer_features as transfer_features
 from ._transfer import transfer_labels as transfer_labels

@@ -1,26 +1,36 @@
 """Align one slice to another."""
 
 import logging
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from det._adata.alignment import as_target, check_destination, report_stale, without_stale
-from det._adata.coordinates import read_coordinates, read_numbers, require_anndata
+from det._adata.coordinates import read_coordinates, require_anndata
 from det._adata.expression import PerSlice, per_slice
+from det._adata.frames import frame_of, set_frame
 from det._adata.genes import NoSharedExpression
-from det._adata.guide import read_guide
+from det._adata.guide import guide_doubts, read_guide
+from det._adata.landmarks import read_landmarks
 from det._adata.params import storable
 from det._adata.results import make_record
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
-from det.core.checks import check_number
+from det.core.doubt import warn_of
+from det.core.geometry.overlap import overlap
+from det.core.geometry.points import Points
 from det.core.level import Level
-from det.core.overlap import overlap
-from det.core.parallel import threads
 from det.core.register import check_options, register
+from det.core.result import Registration
+from det.core.runtime.checks import Seed, check_number
+from det.core.runtime.limits import check_room_to_align
+from det.core.runtime.parallel import threads
+from det.core.similarity.separate import comparable_features
 from det.pp._features import ROLES, features_and_slots, with_guide
 
 logger = logging.getLogger("det")
@@ -30,8 +40,9 @@ def align(
     adata_src: AnnData,
     adata_tgt: AnnData,
     *,
+    features: Literal["shared", "separate", "none"] = "shared",
     spatial_key: str | tuple[str, str] = "spatial",
-    use_rep: str | tuple[str, str] | None = None,
+    use_rep: PerSlice = None,
     layer: PerSlice = None,
     gene_key: PerSlice = None,
     model: Literal["rigid", "similarity", "affine", "nonrigid"] = "nonrigid",
@@ -39,13 +50,15 @@ def align(
     scale: bool | Literal["auto"] = "auto",
     mirror: bool | Literal["auto"] = "auto",
     prealigned: bool = False,
-    landmarks: tuple[Any, Any] | None = None,
+    landmarks: tuple[Any, Any] | str | os.PathLike[str] | pd.DataFrame | None = None,
+    pose: int | None = None,
+    pieces: str | Literal[False] = "auto",
     guide_key: str | tuple[str, str] | None = None,
     guide_weight: float = 0.5,
     feature_normalization: Literal["independent", "joint", "target"] = "independent",
     label_key: str | None = None,
     key_added: str = "spatial_aligned",
-    rng: int | np.random.Generator | None = 0,
+    rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
@@ -61,6 +74,10 @@ def align(
         The slice that moves.
     adata_tgt
         The slice that stays.
+    features
+        `"shared"` compares the genes that both slices have. `"separate"` is for slices with none in common, such as
+        RNA and protein, or a slice from :func:`det.pp.from_image`: each keeps its own features, and the fit learns how
+        they relate. `"none"` uses positions, density and landmarks only.
     spatial_key
         The `obsm` key of the coordinates. This and the other keys may be a pair: the source's and the target's.
     use_rep
@@ -70,7 +87,7 @@ def align(
     gene_key
         The `var` column that names the genes. By default, the names that agree best.
     model
-        The most that the source may change: turn and shift, also scale, also shear, or also bend.
+        The most that the source may change: rotate and shift, also scale, also shear, or also bend.
     levels
         `"auto"`, one of the paper's presets, or a list of :class:`det.Level`.
     scale, mirror
@@ -78,7 +95,15 @@ def align(
     prealigned
         Refine the present position, without searching for a pose.
     landmarks
-        `(source_points, target_points)`: a few pairs that correspond, each in its slice's coordinates.
+        `(source_points, target_points)`: a few pairs that correspond, each in its slice's coordinates. Each side is
+        an array, a DataFrame, or SpatialData points or shapes; rows that have names are matched by them. Or one
+        DataFrame or CSV file with the columns `source_x`, `source_y`, `target_x` and `target_y`.
+    pose
+        Take the pose of this number, as :func:`det.pl.poses` shows them after a call with the same options: 2 is the
+        runner-up. 1 is the best, as by default, but with no warning that another comes close.
+    pieces
+        `"auto"` gives each piece its own pose and warp, where a slice is torn or holds several tissues, and keeps a
+        whole slice whole. `False` fits one smooth map. An `obs` column of the source gives the pieces by hand.
     guide_key
         An `obs` column that both slices have, used as features: with expression, or alone if they share no genes.
     guide_weight
@@ -108,8 +133,11 @@ def align(
         From 0 to 1, whether the other slice has tissue here.
     `obs[f"{key_added}_area_ratio"]`, on the source
         Local growth: the size of the Jacobian determinant.
+    `obs[f"{key_added}_piece"]`, on the source
+        Each cell's piece, if there are several, with categories in the order of :attr:`det.Transform.pieces`.
     `uns["det"][key_added]`, on the source
-        `format_version`, `params`, `transform` (see :func:`det.get.transform`) and `diagnostics`.
+        `format_version`, `params`, `transform` (see :func:`det.get.transform`) and `diagnostics`
+        (see :func:`det.get.verdict`).
     `obsm["X_joint_pca"]` and `uns["det"]["X_joint_pca"]`, on both
         The scores and their basis, if they were computed.
     `obs[f"{label_key}_transferred"]` and `obs[f"{label_key}_transferred_confidence"]`, on each receiving slice
@@ -120,8 +148,8 @@ def align(
     Warns
     -----
     det.AlignmentWarning
-        If the pose is doubtful, the options rule out a far better one, a tear leaves a piece misplaced, or cells
-        are left out of the fit.
+        If the pose is doubtful, the options rule out a far better one, the landmarks disagree, a piece has no
+        counterpart, or cells are left out of the fit.
 
     Examples
     --------
@@ -138,30 +166,43 @@ def align(
             check_writable(adata, role)
     spatial_keys = _names(spatial_key, "spatial_key")
     points = [read_coordinates(slices[role], key, role=role) for role, key in zip(ROLES, spatial_keys, strict=True)]
-    embeddings = [] if use_rep is None else _names(use_rep, "use_rep")
+    check_room_to_align(adata_src.n_obs + adata_tgt.n_obs)
+    embeddings = [key for key in per_slice(use_rep, 2, "use_rep") if key is not None]
     check_destination(adata_src, adata_tgt, key_added, spatial_keys, embeddings)
-    givers = _label_givers(slices, label_key)
+    references = _label_references(slices, label_key)
     check_number("guide_weight", guide_weight, above=0, at_most=1)
-    guide = None if guide_key is None else read_guide(slices, _names(guide_key, "guide_key"))
+    by_hand = _given_pieces(adata_src, pieces)
+    guide_keys = [] if guide_key is None else _names(guide_key, "guide_key")
+    guide = read_guide(slices, guide_keys) if guide_keys else None
 
-    with threads(n_jobs):
+    with threads(n_jobs, n_cells=adata_src.n_obs + adata_tgt.n_obs):
         fitted, n_dims = _fitted_cells(slices, points)
         options: dict[str, Any] = {
+            "features": features,
             "model": model,
             "levels": levels,
             "scale": scale,
             "mirror": mirror,
             "prealigned": prealigned,
             "landmarks": _landmarks(landmarks, points, n_dims),
+            "pose": pose,
             "feature_normalization": feature_normalization,
             "rng": rng,
         }
-        check_options(int(fitted[0].sum()), int(fitted[1].sum()), n_dims, **options)  # before the preprocessing
+        # Before the preprocessing, which takes long.
+        check_options(int(fitted[0].sum()), int(fitted[1].sum()), n_dims, **options, by_hand=by_hand is not None)
         scores, (on_source, on_target) = None, (Slots(), Slots())
         if guide is None or guide_weight < 1:
             try:
                 scores, (on_source, on_target) = features_and_slots(
-                    slices, use_rep, layer, gene_key, fitted=fitted, warn_if_few=guide is None, progress=progress
+                    slices,
+                    use_rep,
+                    layer,
+                    gene_key,
+                    features=features,
+                    fitted=fitted,
+                    warn_if_few=guide is None,
+                    progress=progress,
                 )
             except NoSharedExpression as cause:
                 if guide is None:
@@ -171,27 +212,38 @@ def align(
             *(select_rows(own[:, :n_dims], mask) for own, mask in zip(points, fitted, strict=True)),
             *map(select_rows, with_guide(scores, guide, guide_weight), fitted),
             **options,
+            pieces=pieces if by_hand is None else by_hand[fitted[0]],
             progress=progress,
+            quiet=True,
         )
+        verdict = fit.verdict
+        if guide is not None and scores is not None and features == "shared":
+            columns = [adata.obs[key] for adata, key in zip(slices.values(), guide_keys, strict=True)]
+            verdict = replace(verdict, doubts=(*guide_doubts(columns, scores), *verdict.doubts))
+        warn_of(verdict.doubts)
         transform = fit.transform if points[0].shape[1] == n_dims else fit.transform.padded(points[0].shape[1])
         aligned = fit.aligned if fit.aligned.shape == points[0].shape else transform(points[0])
         tissues = [_only(own[:, :n_dims], mask) for own, mask in zip((aligned, points[1]), fitted, strict=True)]
         overlaps = overlap(*tissues)
         on_source.obs[f"{key_added}_area_ratio"] = fit.transform.area_ratio(points[0][:, :n_dims])
-        labels = _transferred(slices, label_key, givers, tissues, scores, overlaps)
+        on_source.obs[f"{key_added}_piece"] = _piece_column(fit, points[0][:, :n_dims])
+        if label_key is not None and scores is not None and features == "separate":
+            scores = comparable_features(*map(Points, tissues, scores))
+        labels = _transferred(slices, label_key, references, tissues, None if features == "none" else scores, overlaps)
 
     inputs = {"use_rep": use_rep, "layer": layer, "gene_key": gene_key, "guide_key": guide_key, "label_key": label_key}
     params = {"source_spatial_key": spatial_keys[0], "target_spatial_key": spatial_keys[1], "n_dims": n_dims}
-    params = storable({**params, **inputs, **options, "guide_weight": guide_weight})
-    on_source.obsm[key_added] = aligned
-    on_source.records[key_added] = make_record(transform, params, fit.diagnostics)
+    params = storable({**params, **inputs, **options, "pieces": pieces, "guide_weight": guide_weight})
+    on_source.obsm[key_added], frame = aligned, frame_of(adata_tgt, spatial_keys[1])
+    set_frame(on_source, key_added, frame)
+    on_source.records[key_added] = make_record(transform, params, fit.diagnostics | verdict.to_dict())
     for slots, own, transferred in zip((on_source, on_target), overlaps, labels, strict=True):
         slots.obs[f"{key_added}_overlap"] = own
         transferred.derived_from = key_added
     is_chained = key_added == spatial_keys[1]  # the target's coordinates are there already, and are an input
     resets = [
         without_stale(adata_src, key_added, aligned),
-        Slots() if is_chained else as_target(adata_src, adata_tgt, key_added, points[1], aligned),
+        Slots() if is_chained else as_target(adata_src, adata_tgt, key_added, points[1], aligned, frame),
     ]
     source, target = (copy_of(adata_src), copy_of(adata_tgt)) if copy else (adata_src, adata_tgt)
     # The source's slots come after the target's, and so prevail if the two are one object.
@@ -221,37 +273,55 @@ def _fitted_cells(slices: Mapping[str, AnnData], points: list[np.ndarray]) -> tu
 
 def _landmarks(landmarks: Any, points: list[np.ndarray], n_dims: int) -> tuple[np.ndarray, ...] | None:
     """Without the flat columns, which the fit does not have either."""
-    if landmarks is None:
+    if (sides := read_landmarks(landmarks)) is None:
         return None
-    if not isinstance(landmarks, tuple | list | np.ndarray) or len(landmarks) != 2:
-        raise ValueError("landmarks must be a pair (source_points, target_points), with a row for each landmark.")
-    sides = [read_numbers(side, "landmarks", np.float64) for side in landmarks]
     return tuple(
-        side[:, :n_dims] if side.shape[1] == own.shape[1] else side for side, own in zip(sides, points, strict=True)
+        side[:, :n_dims] if side.shape[1] in (3, own.shape[1]) else side  # SpatialData's points often have a z
+        for side, own in zip(sides, points, strict=True)
     )
+
+
+def _given_pieces(source: AnnData, pieces: object) -> np.ndarray | None:
+    if pieces is False or pieces is np.False_ or (isinstance(pieces, str) and pieces == "auto"):
+        return None
+    if not isinstance(pieces, str):
+        raise TypeError(f"pieces must be 'auto', False, or the name of an obs column, not {pieces!r:.60}.")
+    if pieces not in source.obs.columns:
+        raise KeyError(
+            f"adata_src.obs has no column {pieces!r}, only {list(source.obs.columns)}. "
+            "Pass one of those as pieces, or label the pieces with det.pp.split_pieces."
+        )
+    return source.obs[pieces].to_numpy(object)
+
+
+def _piece_column(fit: Registration, points: np.ndarray) -> pd.Categorical | None:
+    """`None` takes away the column of an earlier alignment."""
+    if (table := fit.diagnostics.get("pieces")) is None:
+        return None
+    return pd.Categorical.from_codes(fit.transform.piece_of(points), [each["name"] for each in table.values()])
 
 
 def _only(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return points if mask.all() else np.where(mask[:, None], points, np.nan)
 
 
-def _label_givers(slices: Mapping[str, AnnData], label_key: str | None) -> list[int]:
+def _label_references(slices: Mapping[str, AnnData], label_key: str | None) -> list[int]:
     if label_key is None:
         return []
     if not isinstance(label_key, str):
         raise TypeError(f"label_key must be the name of an obs column, not {label_key!r}.")
-    givers = [side for side, adata in enumerate(slices.values()) if label_key in adata.obs.columns]
-    if not givers:
+    references = [side for side, adata in enumerate(slices.values()) if label_key in adata.obs.columns]
+    if not references:
         found = "; ".join(f"{role}.obs has {list(adata.obs.columns)}" for role, adata in slices.items())
         raise KeyError(f"Neither slice has the column {label_key!r}: {found}. Pass one of those as label_key.")
     # A column that is all missing, as after an outer concat, only receives.
-    return [side for side in givers if slices[ROLES[side]].obs[label_key].notna().any()] or givers
+    return [side for side in references if slices[ROLES[side]].obs[label_key].notna().any()] or references
 
 
 def _transferred(
     slices: Mapping[str, AnnData],
     label_key: str | None,
-    givers: list[int],
+    references: list[int],
     points: list[np.ndarray],
     scores: Sequence[np.ndarray] | None,
     overlaps: Sequence[np.ndarray],
@@ -263,8 +333,8 @@ def _transferred(
     from ._transfer import label_columns
 
     features = (None, None) if scores is None else scores
-    for giver in givers:
-        taker = 1 - giver
-        arrays = points[giver], points[taker], features[giver], features[taker], overlaps[taker]
-        received[taker].obs, received[taker].uns = label_columns(slices[ROLES[giver]], label_key, *arrays)
+    for reference in references:
+        query = 1 - reference
+        arrays = points[reference], points[query], features[reference], features[query], overlaps[query]
+        received[query].obs, received[query].uns = label_columns(slices[ROLES[reference]], label_key, *arrays)
     return received

@@ -10,17 +10,17 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from det._adata.aligned import report_frames, stack_frame
 from det._adata.expression import Expression
+from det._adata.frames import check_frames, read_frame
 from det._adata.genes import NoSharedExpression, best_naming, describe_mismatch, shared_genes
 from det._adata.matrix import select_columns
 from det._adata.results import FORMAT_VERSION
 from det._adata.stack import Section, find_section, list_sections
 from det._adata.stack_inputs import Keys, Opened
 from det._adata.stack_results import stored_library_key
-from det.core.parallel import threads
+from det.core.runtime.parallel import threads
+from det.core.runtime.warnings import warn
 from det.core.stack.consensus import averaging_weights, template_points
-from det.core.warnings import warn
 from det.pp._scale import Scale
 
 from ._align_stack import align_stack
@@ -144,7 +144,7 @@ def _survey(sections: Sequence[Section], keys: Keys) -> tuple[list[Section], lis
         tissues.append(opened.tissue)
         namings.append(expression.namings)
         kinds[Scale.of(expression).kind] = section.role
-        frames[section.role] = stack_frame(opened.adata, keys.spatial_key)
+        frames[section.role] = read_frame(opened.adata, keys.spatial_key)
     if not kept:
         raise ValueError("No slice matched another, so there is no consensus. See the warnings of det.tl.align_stack.")
     if len(kinds) > 1:
@@ -155,7 +155,7 @@ def _survey(sections: Sequence[Section], keys: Keys) -> tuple[list[Section], lis
         )
     if not (genes := list(shared_genes(namings))):
         raise NoSharedExpression(describe_mismatch(0, namings, [section.role for section in kept]))
-    report_frames(frames, keys.spatial_key)
+    check_frames(frames, keys.spatial_key)
     return kept, tissues, genes
 
 

@@ -11,15 +11,18 @@ from anndata import AnnData
 from det._adata.coordinates import require_anndata
 from det._adata.labels import Labels, as_table, check_table_key, read_measurements, transferred_name
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
-from det.core.checks import check_choice, check_number
-from det.core.memory import require_memory
-from det.core.overlap import coverage
-from det.core.parallel import threads
-from det.core.transfer import LEAST_OVERLAP, Transfer
-from det.core.warnings import warn
+from det.core.geometry.overlap import coverage
+from det.core.runtime.checks import check_choice, check_number
+from det.core.runtime.memory import require_memory
+from det.core.runtime.parallel import threads
+from det.core.runtime.warnings import warn
+from det.core.transfer.carry import LEAST_OVERLAP, Transfer
 from det.pp._aligned import aligned_features, aligned_tissues
 
 logger = logging.getLogger("det")
+
+# Of cells left without a label. Fewer are the ragged edge that any two sections have.
+_NOTABLE_SHARE = 0.1
 
 
 def transfer_labels(
@@ -40,7 +43,7 @@ def transfer_labels(
     Parameters
     ----------
     adata_from
-        The slice that has the labels: the source or the target.
+        The reference, which has the labels: the source or the target.
     adata_to
         The slice that receives them.
     key
@@ -54,9 +57,10 @@ def transfer_labels(
         The `obsm` key of an embedding that both slices share. By default, the features of the alignment.
     min_overlap
         Cells with less overlap get no label. 0 labels all, which suits cell types that expression decides;
-        beyond the overlap, the confidence does not allow for types that the giver lacks.
+        beyond the overlap, the confidence does not allow for types that the reference lacks.
     fill_value
-        A label for the cells outside the overlap, for tools that fail on missing ones. Categories become text.
+        A label for the cells outside the overlap, for tools that fail on missing ones, such as squidpy's
+        `nhood_enrichment`. Categories become text.
     n_jobs
         The number of threads; by default, all cores that the process may use.
     copy
@@ -67,11 +71,11 @@ def transfer_labels(
     `None`, or the copy. Writes to `adata_to`:
 
     `obs[f"{key}_transferred"]`
-        The labels, with the giver's categories; missing where the giver has no labelled tissue.
+        The labels, with the reference's categories; missing where the reference has no labelled tissue.
     `obs[f"{key}_transferred_confidence"]`
         The probability that the label is right; NaN where there is none.
     `uns[f"{key}_transferred_colors"]`
-        The giver's colours, if it has any.
+        The reference's colours, if it has any.
 
     Examples
     --------
@@ -88,7 +92,7 @@ def transfer_labels(
     if fill_value is not None and not isinstance(fill_value, str):
         raise TypeError(f"fill_value must be a string such as 'unassigned', or None, not {fill_value!r}.")
     labels = Labels.read(adata_from, key, "adata_from")
-    with threads(n_jobs):
+    with threads(n_jobs, n_cells=adata_from.n_obs + adata_to.n_obs):
         transfer = _prepare(slices, aligned_key, use_rep)
         obs, uns = _columns(replace(transfer, min_overlap=min_overlap), labels, key, method, fill_value)
     return _write(adata_to, Slots(obs=obs, uns=uns, derived_from=aligned_key), copy)
@@ -99,6 +103,8 @@ def transfer_features(
     adata_to: AnnData,
     keys: str | Sequence[str],
     *,
+    method: Literal["posterior", "position", "sum"] = "posterior",
+    radius: float | None = None,
     layer: str | None = None,
     gene_key: str | None = None,
     aligned_key: str = "spatial_aligned",
@@ -107,23 +113,31 @@ def transfer_features(
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Predict genes or other numbers that one aligned slice has for the cells of the other.
+    """Bring genes or other numbers that one aligned slice has to the cells or spots of the other.
 
-    Each value is a mean over the giver's cells, weighted by distance and by expression with the bandwidths that
-    best predict that key. It is in the giver's units, and smoother than a measurement.
+    **The default is for imputing, not for comparing.** It looks for cells of similar expression, so it hides the very
+    differences between two slices: a 30-fold difference between a lesion and its control can show as 1.3-fold.
+    To compare, pass `method="position"`.
 
     Parameters
     ----------
     adata_from
-        The slice that has the values: the source or the target.
+        The reference, which has the values: the source or the target.
     adata_to
         The slice that receives them.
     keys
         Numeric `obs` columns, `obsm` keys or genes, looked for in that order.
+    method
+        `"posterior"` is a mean weighted by distance and by similarity of expression, with the bandwidths that best
+        predict each key. `"position"` is the mean at the same place, whatever the expression. `"sum"` adds up the
+        cells in each spot of `adata_to`: every cell counts once, for its nearest spot.
+    radius
+        For `"sum"`, the spots' radius in the units of the aligned coordinates: cells further from a spot's centre
+        are left out. By default the spots leave no gaps between them.
     layer
-        The giver's layer from which genes are read, in place of `X`.
+        The reference's layer from which genes are read, in place of `X`.
     gene_key
-        The giver's `var` column that names the genes.
+        The reference's `var` column that names the genes.
     aligned_key
         The `key_added` of the alignment, or any `obsm` key under which both slices are in one frame.
     use_rep
@@ -137,7 +151,7 @@ def transfer_features(
 
     Returns
     -------
-    `None`, or the copy. Writes to `adata_to`, with NaN where the giver has no tissue or no values:
+    `None`, or the copy. Writes to `adata_to`, with NaN where the reference has no tissue or no values:
 
     `obs[f"{key}_transferred"]`, or `obsm[key_added]`
         Each gene and column.
@@ -155,6 +169,10 @@ def transfer_features(
     (500,)
     """
     slices = _checked(adata_from, adata_to, copy)
+    check_choice("method", method, ("posterior", "position", "sum"))
+    check_number("radius", radius, above=0, optional=True)
+    if radius is not None and method != "sum":
+        raise ValueError(f"radius is that of the spots of method='sum', and method={method!r} has none. Leave it out.")
     if key_added is not None:
         check_table_key(adata_to, key_added, aligned_key)
     parts = read_measurements(adata_from, keys, layer=layer, gene_key=gene_key, role="adata_from")
@@ -162,10 +180,10 @@ def transfer_features(
     require_memory(12 * adata_to.n_obs * n_columns, f"Transferring {n_columns} columns", "Pass fewer keys.")
     slots = Slots(derived_from=aligned_key)
     columns: dict[str, np.ndarray] = {}
-    with threads(n_jobs):
-        transfer = _prepare(slices, aligned_key, use_rep)
+    with threads(n_jobs, n_cells=adata_from.n_obs + adata_to.n_obs):
+        transfer = _prepare(slices, aligned_key, use_rep, by_expression=method == "posterior")
         for part in parts:
-            values = transfer.values(part.values, as_one=part.block is not None)
+            values = transfer.values(part.values, method=method, as_one=part.block is not None, radius=radius)
             if part.block is None:
                 columns.update(zip(part.names or (), values.T, strict=True))
             else:
@@ -200,13 +218,14 @@ def _checked(adata_from: AnnData, adata_to: AnnData, copy: bool) -> dict[str, An
     return slices
 
 
-def _prepare(slices: Mapping[str, AnnData], key: str, use_rep: Any) -> Transfer:
-    giver, receiver = aligned_tissues(slices, key)
-    features = aligned_features(slices, key, use_rep)
-    covered = coverage(receiver, giver)
+def _prepare(slices: Mapping[str, AnnData], key: str, use_rep: Any, *, by_expression: bool = True) -> Transfer:
+    reference, query = points = aligned_tissues(slices, key)
+    covered = coverage(query, reference)
     if covered.max() < LEAST_OVERLAP:
         warn(f"The slices do not overlap in obsm[{key!r}], so nothing is transferred. Run det.tl.align on these two.")
-    return Transfer(giver, receiver, features[0], features[1], covered)
+        by_expression = False
+    features = aligned_features(slices, key, use_rep, points) if by_expression else (None, None)
+    return Transfer(reference, query, features[0], features[1], covered)
 
 
 def _columns(
@@ -216,10 +235,9 @@ def _columns(
     column, colors = labels.given(codes, fill_value)
     name = transferred_name(key)
     if fill_value is None and (n_missing := int((codes < 0).sum())):
-        logger.warning(
-            "%d of %d cells lie outside the overlap and have no label in obs[%r]. For tools that fail on missing "
-            "labels, such as squidpy's nhood_enrichment, call det.tl.transfer_labels with fill_value='unassigned', "
-            "or with min_overlap=0 to label them too.",
+        logger.log(
+            logging.WARNING if n_missing > _NOTABLE_SHARE * len(codes) else logging.INFO,
+            "%d of %d cells lie outside the overlap and have no label in obs[%r]: see fill_value and min_overlap.",
             *(n_missing, len(codes), name),
         )
     return {name: column, f"{name}_confidence": confidence}, {f"{name}_colors": colors}

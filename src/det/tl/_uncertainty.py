@@ -13,13 +13,16 @@ from det._adata.params import stored_pair
 from det._adata.results import CUT_OUT, read_record, sections_within
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det._adata.tissue import in_tissue, select_rows
-from det.core.auto.verdict import of_the_pose
-from det.core.parallel import threads
-from det.core.points import Points
+from det.core.auto.diagnose.doubts import pose_doubts
+from det.core.auto.diagnose.uncertainty import uncertainty as error_radius
+from det.core.auto.diagnose.uncertainty import uncertainty_by_piece, widened_by_doubt, widened_by_tear
+from det.core.doubt import Verdict
+from det.core.geometry.points import Points
+from det.core.runtime.checks import Seed, as_generator
+from det.core.runtime.parallel import threads
+from det.core.runtime.warnings import warn
+from det.core.similarity.choice import similarity_for
 from det.core.transform import Transform
-from det.core.uncertainty import uncertainty as error_radius
-from det.core.uncertainty import widened_by_doubt, widened_by_tear
-from det.core.warnings import warn
 from det.pp._features import ROLES, shared_features, with_guide
 
 
@@ -28,7 +31,7 @@ def uncertainty(
     adata_tgt: AnnData,
     *,
     key: str = "spatial_aligned",
-    rng: int | np.random.Generator | None = 0,
+    rng: Seed = 0,
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
@@ -37,8 +40,9 @@ def uncertainty(
     The radius is calibrated by registering disjoint halves of the cells. It is small at sharp borders between
     regions, larger in uniform tissue, and grows outside the overlap. If the alignment warned that
     its pose is undecided, or that the options rule out a better one, the radius also reaches to where the other
-    pose puts the cell; and likewise for the cells of a loose piece. For a section of a stack, it is only the
-    radius against the other section, and leaves out the stack's drift and doubts.
+    pose puts the cell; and likewise for the cells of a loose piece. In a source that was aligned in pieces, it takes
+    each piece's pose to be right. For a section of a stack, it is only the radius against the other section, and
+    leaves out the stack's drift and doubts.
 
     Parameters
     ----------
@@ -58,7 +62,7 @@ def uncertainty(
     `None`, or a copy of the source. Writes:
 
     `obs[f"{key}_uncertainty"]`, on the source
-        The radius, in the target's units; NaN for a cell that was left out of the fit.
+        The radius, in the target's units; NaN for a cell that was left out of the fit, or whose piece has no match.
 
     Examples
     --------
@@ -90,7 +94,7 @@ def uncertainty(
             f"keeps no second pose. Settle it first. The warning was: {diagnostics.get('warnings')}"
         )
     points = [before[:, : target.shape[1]], target]
-    with threads(n_jobs):
+    with threads(n_jobs, n_cells=adata_src.n_obs + adata_tgt.n_obs):
         fitted = [in_tissue(slices[role], own, role=role) for role, own in zip(ROLES, points, strict=True)]
         features = _features(slices, key, params)
         y, x = (
@@ -98,9 +102,12 @@ def uncertainty(
             for *tables, rows in zip(points, features, fitted, strict=True)
         )
         transform = transform.trimmed(target.shape[1])
-        normalization = str(params.get("feature_normalization", "independent"))
-        radii = error_radius(y, x, transform, normalization, np.random.default_rng(rng))
-        if of_the_pose(str(diagnostics.get("warnings", ""))) and "runner_up" in diagnostics:
+        similarity = similarity_for(
+            str(params.get("features", "shared")), str(params.get("feature_normalization", "independent"))
+        )
+        estimate = error_radius if len(transform.pieces) == 1 else uncertainty_by_piece
+        radii = estimate(y, x, transform, similarity, as_generator(rng))
+        if pose_doubts(Verdict.from_dict(diagnostics)) and "runner_up" in diagnostics:
             radii = widened_by_doubt(radii, y.coordinates, transform, Transform.from_dict(diagnostics["runner_up"]))
         if "ruled_out" in diagnostics:
             radii = widened_by_doubt(radii, y.coordinates, transform, Transform.from_dict(diagnostics["ruled_out"]))
@@ -123,7 +130,8 @@ def _features(slices: dict[str, AnnData], key: str, params: Any) -> Any:
     )
     if guide is None or weight < 1:
         try:
-            scores = shared_features(*slices.values(), **read_feature_options(slices, key))
+            options = {"features": str(params.get("features", "shared"))} | read_feature_options(slices, key)
+            scores = shared_features(*slices.values(), **options)
         except NoSharedExpression:
             if guide is None:
                 raise

@@ -13,10 +13,10 @@ from det._adata.coordinates import read_coordinates, require_anndata
 from det._adata.images import Library, Picture, differ, read_libraries, source_slots, target_slots, warped_library
 from det._adata.results import CUT_OUT, has_record, read_record, read_transform, sections_within, with_cells
 from det._adata.slots import check_writable, copy_of, write_slots
-from det.core.grid import Grid, Warp, length_scale
-from det.core.image import is_mask, resample
-from det.core.parallel import threads
-from det.core.warnings import warn
+from det.core.runtime.parallel import threads
+from det.core.runtime.warnings import warn
+from det.core.warp.grid import Grid, Warp, length_scale
+from det.core.warp.image import is_mask, resample
 
 logger = logging.getLogger("det")
 
@@ -207,11 +207,11 @@ def _output_grid(picture: Picture, warp: Warp, cells: np.ndarray, model: Picture
 
 
 def _warp_picture(picture: Picture, warp: Warp, grid: Grid) -> Picture:
-    mend = (
+    fix = (
         "It must start at the origin of the target's coordinates. Pass a smaller scale_factor, "
         "or subtract any large offset from those coordinates and align again."
     )
-    pixels = resample(warp, picture.pixels, picture.grid, grid, fill_value=_background(picture), mend=mend)
+    pixels = resample(warp, picture.pixels, picture.grid, grid, fill_value=_background(picture), fix=fix)
     return Picture(pixels, float(1 / grid.matrix[0, 0]))
 
 

@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 from splits import bent, generated, halves, part, problem, radius, turned
 
 import det
-from det.core.auto.unfold import unfolded
-from det.core.fields import GaussianField
-from det.core.overlap import overlap
-from det.core.stage import Stage
+from det.core.geometry.overlap import overlap
+from det.core.transform.fields import GaussianField
+from det.core.transform.stage import Stage
+from det.core.transform.unfold import unfolded
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::det.AlignmentWarning")]
 
@@ -147,7 +147,7 @@ def test_axes_in_different_units(degrees, section):
 @pytest.mark.parametrize("seed", range(3))
 def test_no_fold_even_where_the_truth_has_one(seed):
     case = generated(1500, warp=0.4, rng=seed)
-    transform = case.register().transform
+    transform = case.register(quiet=True).transform  # so strong a bend is rightly doubted
     around = np.random.default_rng(0).normal(case.source.mean(0), radius(case.source), (20_000, 2))
     signs = np.sign(np.linalg.det(transform.jacobian(np.vstack([case.source, around]))))
     assert len(set(signs)) == 1

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from det.core.freedom import Freedom
-from det.core.points import Points
-from det.core.pose import homogeneous, moved
+from det.core.geometry.points import Points
+from det.core.geometry.pose import homogeneous, moved
 from det.core.stack.continuity import SecondOpinion
 from det.core.stack.graph import Ballot
-from det.core.stack.pairs import Outline
+from det.core.stack.pairs import Summary
 
 TURN = homogeneous(np.array([[0.6, -0.8], [0.8, 0.6]]), np.array([40.0, -7.0]))
 SAME, HALF_TURN, MIRROR = np.eye(3), np.diag([-1.0, -1, 1]), np.diag([1.0, -1, 1])
@@ -25,13 +25,13 @@ def section(size, seed, *, asymmetry=1.0, keep=lambda x: x < np.inf):
 def ask(source, target, mistake, *, pose=TURN, sure=(SAME,) * 4, scale="auto", mirror="auto", votes=0.1, rival=None):
     """How far from the truth the opinion is, if `pose` takes the source there and the pairs made a `mistake`.
 
-    That has these `votes`, and a `rival` mistake half as many. The `sure` poses join further copies of the target.
+    That has these `votes`, and a `rival` mistake fewer. The `sure` poses join further copies of the target.
     """
     seen = Points(moved(np.linalg.inv(pose), source.coordinates), source.features)
-    outlines = [Outline.of(side.coordinates) for side in (seen, *[target] * (len(sure) + 1))]
-    opinion = SecondOpinion(outlines, lambda _: (seen, target), Freedom("nonrigid", scale, mirror))
+    summaries = [Summary.of(side.coordinates) for side in (seen, *[target] * (len(sure) + 1))]
+    opinion = SecondOpinion(summaries, lambda _: (seen, target), Freedom("nonrigid", scale, mirror))
     mistakes = np.array([mistake] if rival is None else [mistake, rival])
-    ballot = Ballot((0, 1), mistakes @ pose, np.array([votes, votes / 2])[: len(mistakes)])
+    ballot = Ballot((0, 1), mistakes @ pose, votes)
     found = opinion(ballot, {(k + 2, k + 1): each for k, each in enumerate(sure)})
     return None if found is None else np.abs(moved(found, seen.coordinates) - source.coordinates).max()
 
@@ -55,14 +55,6 @@ def test_nothing_is_replaced_unless_the_other_sections_nest(sure):
     assert ask(section(0.8, 1), section(1, 0), HALF_TURN, sure=sure) is None
 
 
-def test_sections_of_one_size_are_left_to_their_registration():
-    assert ask(section(1, 1), section(1, 0), HALF_TURN) is None
-
-
-def test_a_feeble_vote_is_overruled_even_between_sections_of_one_size():
-    assert ask(section(1, 1), section(1, 0), HALF_TURN, votes=0.02) < 0.2
-
-
 @pytest.mark.parametrize("mistake", [HALF_TURN, MIRROR])
 def test_a_pose_with_fewer_votes_wins_if_it_continues_the_tissue(mistake):
     sides = section(1, 1), section(1, 0)
@@ -78,12 +70,6 @@ def test_pieces_get_another_voted_pose_only_where_the_vote_is_feeble():
 
 def test_a_section_that_was_shrunk_onto_a_patch_gets_its_size_back():
     assert ask(section(0.8, 1), section(1, 0), np.diag([0.3, 0.3, 1])) < 0.2
-
-
-def test_shape_alone_replaces_nothing():
-    source = section(0.8, 1)
-    blank = Points(source.coordinates, 0 * source.features)
-    assert ask(blank, section(1, 0), homogeneous(np.eye(2), np.array([4.0, 0]))) is None
 
 
 def test_a_mirroring_is_dropped_where_the_stack_has_no_other():

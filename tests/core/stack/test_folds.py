@@ -6,7 +6,7 @@ from splits import turned
 
 from det.core.stack.folds import folded_sections
 from det.core.stack.graph import neighbours
-from det.core.stack.pairs import Outline
+from det.core.stack.pairs import Summary
 from det.core.stack.poses import Link
 
 
@@ -32,7 +32,7 @@ def found(maps, tissues=None, count=5, n_cells=6000):
     truths = [(tissues or {}).get(k, np.copy)(cells(k, n_cells)) for k in range(count)]
     places = cells(100, 600)
     links = [Link(one, other, seen[one](places), seen[other](places), 1) for one, other in neighbours(count)]
-    return folded_sections([Outline.of(own(points)) for own, points in zip(seen, truths, strict=True)], links)
+    return folded_sections([Summary.of(own(points)) for own, points in zip(seen, truths, strict=True)], links)
 
 
 @pytest.mark.parametrize("degrees", [0, 37, 100])

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from det.core.overlap import coverage
-from det.core.points import Points
-from det.core.pose import homogeneous
+from det.core.geometry.overlap import coverage
+from det.core.geometry.points import Points
+from det.core.geometry.pose import homogeneous
+from det.core.geometry.voxels import even_sites
 from det.core.stack.hollow import all_round, follows_one_wall
 from det.core.stack.rim import rim_of
-from det.core.voxels import even_sites
 
 
 def ring(inner, outer, seed, *, alike=True):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import det
-from det.core.points import Points
+from det.core.geometry.points import Points
 from det.core.stack.leftovers import Leftovers
 
 IN_PLACE = det.Transform.from_matrix(np.eye(3))

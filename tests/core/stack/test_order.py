@@ -5,8 +5,8 @@ from itertools import permutations
 import numpy as np
 import pytest
 
+from det.core.stack.dissimilarity import Pattern, unlikeness
 from det.core.stack.order import false_joins, shortest_order
-from det.core.stack.patterns import Pattern, unlikeness
 
 WAVES, PHASES = np.random.default_rng(0).normal(0, 4, (3, 12)), np.arange(12)
 

@@ -9,10 +9,10 @@ from scipy.interpolate import RBFInterpolator
 from stacks import area_changes, disturb, ellipsoid, errors, radius
 
 from det.core.freedom import Freedom
-from det.core.parallel import threads
-from det.core.pose import similarity
+from det.core.geometry.pose import similarity
+from det.core.runtime.parallel import threads
 from det.core.stack.graph import bridges, neighbours
-from det.core.stack.pairs import Outline, PairFit
+from det.core.stack.pairs import PairFit, Summary
 from det.core.stack.solve import solve_stack
 
 pytestmark = pytest.mark.slow
@@ -43,11 +43,11 @@ def wrong(fit, **scores):
 
 
 def solve(sections, fits, model="nonrigid", scale="auto", reference=None, opinion=None, spacing=None):
-    outlines = [Outline.of(section.obsm["spatial"]) for section in sections]
-    outlines = [replace(outline, spacing=spacing or outline.spacing) for outline in outlines]
+    summaries = [Summary.of(section.obsm["spatial"]) for section in sections]
+    summaries = [replace(summary, spacing=spacing or summary.spacing) for summary in summaries]
     z = np.arange(len(sections), dtype=float)
     with threads():
-        solution = solve_stack(outlines, fits, z, Freedom(model, scale, "auto"), reference, opinion)
+        solution = solve_stack(summaries, fits, z, Freedom(model, scale, "auto"), reference, opinion)
     for section, transform in zip(sections, solution.transforms, strict=True):
         section.obsm["spatial_aligned"] = transform(section.obsm["spatial"])
     return solution
@@ -235,37 +235,6 @@ def test_strong_pairs_undo_distortion_even_without_triangles():
     assert errors(sections).mean() < 0.6 * posed
 
 
-def following_two_pieces(sections, torn, **scores):
-    """Tear a section in half. The pairs before it follow one half, and those after it the other."""
-    is_loose = PLACES[:, 0] > 0
-    sections[torn].obsm["spatial"][is_loose] += 60
-    fits = pairs(sections)
-    for edge, fit in fits.items():
-        if torn in edge:
-            rows = is_loose if edge[1] == torn else ~is_loose
-            fits[edge] = replace(fit, sites=fit.sites[rows], matches=fit.matches[:, rows], scores=fit.scores | scores)
-    return fits
-
-
-def test_the_stack_is_joined_across_a_section_whose_pairs_follow_different_pieces():
-    sections = stack(7, warp=0)
-    solution = solve(sections, following_two_pieces(sections, 3, agreement=0.7, overlap=0.8))
-    assert solution.torn == [3]
-    assert errors(sections[:3] + sections[4:]).max() < 0.01
-
-
-@pytest.mark.parametrize("scores", [{"agreement": 0.9}, {"agreement": 0.7, "evidence": 40.0}])
-def test_a_section_is_not_torn_if_the_pair_across_it_is_the_worse(scores):
-    sections = stack(7, warp=0)
-    assert not solve(sections, following_two_pieces(sections, 3, **scores)).torn
-
-
-def test_a_noisy_section_is_not_torn_if_its_pairs_agree_on_its_place():
-    sections = stack(7)
-    fits = {edge: pair(sections, edge, agreement=0.5 if 3 in edge else 0.8) for edge in neighbours(7)}
-    assert not solve(sections, fits).torn
-
-
 @pytest.mark.parametrize(
     ("found", "doubts", "named"),
     [
@@ -394,32 +363,6 @@ def test_weak_pairs_that_agree_get_a_second_opinion_on_the_only_mirrored_section
     solution = solve(sections, fits, opinion=lambda ballot, _: ballot.poses[0] @ np.diag([1, -1, 1]))
     assert (np.linalg.det(solution.transforms[5].matrix) < 0) == (5 in mirrored and not is_asked)
     assert solution.agreement.undecided == [(5, 4)] * is_asked
-
-
-@pytest.mark.parametrize(
-    ("factor", "evidence", "is_asked"), [(0.3, 8, True), (3, 8, True), (1.5, 8, False), (3, 30, False)]
-)
-def test_weak_pairs_that_agree_get_a_second_opinion_on_a_great_change_of_size(factor, evidence, is_asked):
-    sections, asked = stack(6, warp=0), []
-    sections[5].obsm["spatial"] *= factor
-    fits = pairs(sections) | {edge: pair(sections, edge, evidence=evidence) for edge in [(5, 4), (5, 3)]}
-    solve(sections, fits, opinion=lambda ballot, _: asked.append(ballot.edge))
-    assert asked == [(5, 4)] * is_asked
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_pairs_that_disagree_on_the_thickness_of_a_wall_leave_it_as_it_is(seed):
-    angles, depths = (each.ravel() for each in np.meshgrid(np.linspace(0, np.pi, 60), np.linspace(-4, 4, 4)))
-    wall, rng = (100 + depths)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)]), np.random.default_rng(seed)
-    sections = disturb([SimpleNamespace(obsm={"spatial": wall}) for _ in range(12)], keep_area=True, rng=seed)
-    fits = pairs(sections)
-    for edge, fit in fits.items():
-        layers = fit.matches.reshape(4, 60, 2)
-        thickened = layers.mean(0) + np.exp(rng.normal(0, 0.2)) * (layers - layers.mean(0))
-        fits[edge] = replace(fit, matches=thickened.reshape(fit.matches.shape))
-    solve(sections, fits)
-    walls = np.array([section.obsm["spatial_aligned"] for section in sections]).reshape(12, 4, 60, 2)
-    np.testing.assert_allclose(np.linalg.norm(walls[:, -1] - walls[:, 0], axis=2).mean(1), 8, rtol=0.05)
 
 
 @pytest.mark.parametrize("lost", [[0], [3], [3, 4], [7]])

@@ -4,40 +4,39 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from det.core.coherence import gaussian_coherence
-from det.core.deformation import fit_deformation
+from det.core.auto.reduce.posed_pair import PosedPair
+from det.core.auto.reduce.reduced_pair import ReducedPair
+from det.core.auto.refine.coarse import match_patches
+from det.core.auto.refine.refinement import refine
+from det.core.auto.refine.shapes import fit_shapes
+from det.core.auto.search.pose_search import DISTINCT, MIRROR_COST, OTHER_SIZE, SCALE_COST, Pose
 from det.core.freedom import Freedom
+from det.core.geometry.pose import scale_of
 from det.core.landmarks import Landmarks
-from det.core.pose import scale_of
 from det.core.result import LevelFit
-from det.core.stage import Stage
+from det.core.similarity.local_fit import Agreement
 from det.core.transform import Transform
-
-from .coarse import match_patches, match_shapes
-from .pair import Pair
-from .patterns import Agreement
-from .pose_search import DISTINCT, MIRROR_COST, OTHER_SIZE, SCALE_COST, Pose
-from .refine import refine
-from .slices import Slices
-from .unfold import unfolded
+from det.core.transform.stage import Stage
+from det.core.transform.unfold import unfolded
 
 
 @dataclass(frozen=True)
 class Candidate:
     """A finished registration, and how good it is beside others of the same slices."""
 
-    pose: Pose
+    start: Pose  # as the search found it
+    pose: Pose  # the same, unless it was stretched
     transform: Transform  # in the user's units
-    fit: LevelFit
+    fit: LevelFit | None  # of Algorithm 1, if that ran
     score: float
     noise: float  # the share of the score that may be chance
     details: dict[str, Any]
+    agreement: Agreement
 
     @property
     def fitness(self) -> float:
-        """Mostly the refined score. The rigid one has a say because a flexible fit flatters a wrong pose."""
+        """Mostly the refined score. The rigid one counts because a flexible fit flatters a wrong pose."""
         return max(self.pose.score, 1e-3) ** 0.4 * self.score**0.6
 
     @property
@@ -56,17 +55,24 @@ class Candidate:
         return bool(((here - there) ** 2).sum(1).mean() > DISTINCT**2 * here.var(0).sum())
 
 
+def coarse_stage(pair: PosedPair, rng: np.random.Generator) -> tuple[Stage, LevelFit | None]:
+    """Where the refinement starts: Algorithm 1's result, if the similarity suits it, and else the pose."""
+    if pair.similarity.matches_patches:
+        return match_patches(pair, rng)
+    return Stage(np.eye(len(pair.pose.offset)), 0 * pair.pose.offset), None
+
+
 def follow(
-    slices: Slices, pose: Pose, freedom: Freedom, landmarks: Landmarks | None, rng: np.random.Generator
+    slices: ReducedPair, pose: Pose, freedom: Freedom, landmarks: Landmarks | None, rng: np.random.Generator
 ) -> Candidate:
     """Register from one pose. `landmarks` are in the slices' normalised frames."""
-    pair = Pair.of(slices.source, slices.target, pose.linear, pose.offset)
+    pair = slices.posed(pose.linear, pose.offset)
     if landmarks is not None:
         landmarks = Landmarks(pair.pose(landmarks.source), pair.frame(landmarks.target))
-    unit, support, details = pair.frame.scale, pair.source.sample, {}
+    unit, support, details, agreement = pair.frame.scale, pair.source.sample, {}, Agreement()
     if slices.has_features:
-        stage, fit = match_patches(pair, rng, batch_effect=slices.batch_effect)
-        refined, agreement = refine(pair, stage, batch_effect=slices.batch_effect, landmarks=landmarks), Agreement()
+        stage, fit = coarse_stage(pair, rng)
+        refined = refine(pair, stage, landmarks=landmarks)
         if refined is not None:
             stage, support, agreement = refined.stage, refined.support, refined.agreement
             details = {
@@ -81,23 +87,8 @@ def follow(
         score, noise = float(np.arctanh(0.98 * sure)) * agreement.n_nodes**0.1, agreement.noise / sure
         stages = [stage if refined else unfolded(stage)]
     else:
-        stage, fit = match_shapes(pair, rng, scaled=True in freedom.scalings, nonrigid=freedom.model != "rigid")
-        stages = [unfolded(stage)]
-        score, noise = 1 / _shape_distance(stages[0](pair.source.coordinates), pair.target.coordinates), 0.0
-        if landmarks is not None:
-            stages.append(unfolded(_towards(landmarks.target, stages[0](landmarks.source))))
-    fit = replace(fit, sigma=fit.sigma * unit, sigma_history=fit.sigma_history * unit)  # as in any other level
-    return Candidate(pose, freedom.restricted(slices.through(pair, stages, support)), fit, score, noise, details)
-
-
-def _shape_distance(moved: np.ndarray, target: np.ndarray) -> float:
-    """The mean gap from each slice to the other. A constant keeps perfect fits from differing by rounding."""
-    gaps = [KDTree(a).query(b[:: 1 + len(b) // 2000])[0].mean() for a, b in ((moved, target), (target, moved))]
-    return float(sum(gaps)) + 0.01
-
-
-def _towards(goals: np.ndarray, points: np.ndarray) -> Stage:
-    """A smooth field that takes the points most of the way to their goals."""
-    coherence = gaussian_coherence(points, 1.0, 100, 1e-6)
-    coefficients, _ = fit_deformation(coherence.factor, goals - points, np.ones(len(points)), 0.05, with_variance=False)
-    return Stage(np.eye(points.shape[1]), np.zeros(points.shape[1]), coherence.field(coefficients))
+        (stages, fit, score), noise = fit_shapes(pair, freedom, landmarks, rng), 0.0
+    if fit is not None:
+        fit = replace(fit, sigma=fit.sigma * unit, sigma_history=fit.sigma_history * unit)  # as in any other level
+    transform = freedom.restricted(slices.through(pair, stages, support))
+    return Candidate(pose, pose, transform, fit, score, noise, details, agreement)

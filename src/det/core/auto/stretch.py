@@ -10,12 +10,12 @@ from functools import cache
 
 import numpy as np
 
-from det.core.pose import scale_of
+from det.core.auto.reduce.reduced_pair import ReducedPair
+from det.core.auto.search.pose_search import Pose, PoseSearch, random_moves
+from det.core.geometry.pose import scale_of
+from det.core.similarity.pose_draws import SCALE_RANGE
 
 from .candidate import Candidate, follow
-from .pose_draws import SCALE_RANGE
-from .pose_search import Pose, PoseSearch, random_moves
-from .slices import Slices
 
 _COST = 1.2  # two more freedoms raise any pose's score by some per cent
 _LEAST_STRETCH = 1.5  # the field follows less by itself, and layered tissue can gain as much just by covering more
@@ -23,12 +23,12 @@ _FIRST_STRETCH, _N_DIRECTIONS = 1.4, 6
 _N_FINALISTS = 2
 
 
-def or_stretched(plain: Candidate, slices: Slices, search: PoseSearch, rng: np.random.Generator) -> Candidate:
+def or_stretched(plain: Candidate, slices: ReducedPair, search: PoseSearch, rng: np.random.Generator) -> Candidate:
     """The registration from its pose once stretched, if that agrees better in detail; else the `plain` one."""
     if (pose := _stretched(search, plain.pose)) is None:
         return plain
     other = follow(slices, pose, search.freedom, None, rng)
-    return other if other.score > plain.score else plain
+    return replace(other, start=plain.start) if other.score > plain.score else plain
 
 
 def _stretched(search: PoseSearch, pose: Pose) -> Pose | None:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from det.core.overlap import coverage
-from det.core.points import spacing_of
-from det.core.transfer import LEAST_OVERLAP
+from det.core.geometry.overlap import coverage
+from det.core.geometry.points import spacing_of
+from det.core.transfer.carry import LEAST_OVERLAP
 
 _BANDWIDTH = 0.5  # of the distance to a cell's fourth neighbour: a spot's own ring of spots counts little
 _NEIGHBOURS = (6, 64)  # the least and the most cells of one slice that are averaged

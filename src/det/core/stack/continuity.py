@@ -2,7 +2,7 @@
 
 A registration must allow for pieces that overlap only in part, so on changing anatomy it can follow one look-alike
 patch. Here all the tissue of both sections counts. Where an organ tapers, the smaller of two whole sections also lies
-inside the larger, which leaves little but the turn to find.
+inside the larger, which leaves little but the rotation to find.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.fields import gaussian_kernel
 from det.core.freedom import Freedom
-from det.core.points import Points, radius_of
-from det.core.pose import homogeneous, moved, plane_rotation, reflection, scale_of
-from det.core.voxels import even_groups, group_sums
+from det.core.geometry.points import Points, radius_of
+from det.core.geometry.pose import homogeneous, moved, plane_rotation, reflection, scale_of
+from det.core.geometry.voxels import even_groups, group_sums
+from det.core.transform.fields import gaussian_kernel
 
 from .graph import Ballot
-from .pairs import Edge, Outline
+from .pairs import Edge, Summary
 from .rim import ANGLES, rim_of
 
 _N_SITES = 250
@@ -27,16 +27,13 @@ _BANDWIDTH, _ON_TISSUE = 0.1, 0.15
 _NESTING_GAP_COST = 2.0  # in the search for a nested pose, which must not leave the larger section
 # What counts beside the patterns' correlation, and in its units: from a logistic fit to the joins of cut volumes.
 _GAP_COST, _PIECES_GAP_COST = 0.9, 0.4  # for each radius between the tissues
-_VOTES_WORTH = 0.4  # times their square root
 _MIRROR_COST = 0.4  # in a long stack of which no section lies face down
-_RESIZE_COST = 0.15  # times the logarithm: a section that has shrunk fits anywhere
 _LEAD = 0.05  # by which a pose must beat the winner of the vote
 _FEEBLE = 0.05  # with fewer votes, the winner is little better than a guess
 # Pieces that overlap in part also gain by being laid on each other, so all of these must speak for whole sections.
 _TAPER = 0.9  # the smaller section's radius, at most, as a share of the larger's
 _LEAST_WITNESSES, _MOST_WITNESSES = 3, 8  # the sure joins nearby
 _USUAL_NESTING = 0.95  # of those joins, at least
-_LEAST_NESTING, _LEAST_CORRELATION = 0.9, 0.1
 _OTHER_UNITS = 2.0  # a ratio of the distances between cells
 
 
@@ -44,39 +41,34 @@ _OTHER_UNITS = 2.0  # a ratio of the distances between cells
 class SecondOpinion:
     """Judges a doubtful join's poses, and a nested one. `read` gives a pair's cells, the source first."""
 
-    outlines: Sequence[Outline]
+    summaries: Sequence[Summary]
     read: Callable[[Edge], tuple[Points, Points]]
     freedom: Freedom
 
     def __call__(self, ballot: Ballot, sure: Mapping[Edge, np.ndarray]) -> np.ndarray | None:
         """A better pose than the ballot's first, if there is one. `sure` has the poses of the joins beyond doubt."""
-        are_whole, is_feeble = self._sections_nest(ballot.edge, sure), ballot.votes[0] < _FEEBLE
+        are_whole, is_feeble = self._sections_nest(ballot.edge, sure), ballot.votes < _FEEBLE
         if not (are_whole or is_feeble):
             return None
         source, target = map(_Sketch.of, self.read(ballot.edge))
-        any_mirrored, share_units = any(np.linalg.det(pose) < 0 for pose in sure.values()), self._share_units(ballot)
+        any_mirrored, nested = any(np.linalg.det(pose) < 0 for pose in sure.values()), []
         tapers = min(source.radius, target.radius) <= _TAPER * max(source.radius, target.radius)
-        nested = []
-        if are_whole and share_units and (tapers or is_feeble):
+        if are_whole and (tapers or is_feeble) and self._share_units(ballot):
             # A cut piece of a symmetric organ nests best face down, so only a stack with such sections gets another.
             mirrorings = [mirrored for mirrored in self.freedom.mirrorings if any_mirrored or not mirrored]
             nested = [_nested_pose(source, target, mirrored=mirrored) for mirrored in mirrorings]
-        poses, n_voted = np.array([*ballot.poses, *nested]), len(ballot.poses)
+        poses = np.array([*ballot.poses, *nested])
         found = _Continuity.of(source, target, poses)
         rarity = 0.0 if any_mirrored else len(sure) / (len(sure) + 2)
         scores = found.correlation - (_GAP_COST if are_whole else _PIECES_GAP_COST) * found.gap
         scores -= _MIRROR_COST * rarity * (np.linalg.det(poses) < 0)
-        scores -= _RESIZE_COST * share_units * np.abs(np.log(scale_of(poses[:, :2, :2])))
-        scores[:n_voted] += _VOTES_WORTH * np.sqrt(ballot.votes)
         scores[0] += _LEAD
-        is_sound = (found.nesting > _LEAST_NESTING) & (found.correlation > _LEAST_CORRELATION)
-        scores[n_voted:][~is_sound[n_voted:]] = -np.inf
         best = scores.argmax()
         return poses[best] if best else None
 
     def _share_units(self, ballot: Ballot) -> bool:
         """Whether sizes can be compared. A tip's cells may be sparse too, but then its pairs do not resize it."""
-        source, target = (self.outlines[k] for k in ballot.edge)
+        source, target = (self.summaries[k] for k in ballot.edge)
         spacing, growth = np.log([target.spacing / source.spacing, scale_of(ballot.poses[0, :2, :2])])
         is_converted = abs(spacing) > np.log(_OTHER_UNITS) and growth / spacing > 0.5
         return self.freedom.scalings != (True,) and not is_converted
@@ -84,11 +76,11 @@ class SecondOpinion:
     def _sections_nest(self, edge: Edge, sure: Mapping[Edge, np.ndarray]) -> bool:
         """Whether the sure joins near this one show a stack of whole sections."""
         near = sorted(sure, key=lambda other: abs(sum(other) - sum(edge)))[:_MOST_WITNESSES]
-        nestings = [_nesting(self.outlines[one[0]], self.outlines[one[1]], sure[one]) for one in near]
+        nestings = [_nesting(self.summaries[one[0]], self.summaries[one[1]], sure[one]) for one in near]
         return len(near) >= _LEAST_WITNESSES and bool(np.mean(nestings) > _USUAL_NESTING)
 
 
-def _nesting(source: Outline, target: Outline, pose: np.ndarray) -> float:
+def _nesting(source: Summary, target: Summary, pose: np.ndarray) -> float:
     """The share of one section that lies on the other, whichever is greater."""
     sides = moved(pose, source.sites), target.sites
     reach = _ON_TISSUE * max(map(radius_of, sides))
@@ -129,7 +121,6 @@ class _Continuity:
 
     correlation: np.ndarray  # of the pairs' features
     gap: np.ndarray  # between the pairs' sites, in radii of the larger section
-    nesting: np.ndarray  # the share of one section that lies on the other, whichever is greater
 
     @classmethod
     def of(cls, source: _Sketch, target: _Sketch, poses: np.ndarray) -> "_Continuity":
@@ -146,7 +137,6 @@ class _Continuity:
         return cls(
             (product - np.vecdot(mean_y, mean_x)) / np.sqrt(variance_y * variance_x + 1e-30),
             np.sqrt(sum((side**2).mean(1) for side in gaps)),
-            np.max([(side < _ON_TISSUE).mean(1) for side in gaps], axis=0),
         )
 
 
@@ -156,14 +146,14 @@ def _nested_pose(source: _Sketch, target: _Sketch, *, mirrored: bool) -> np.ndar
     pose = homogeneous(linear, target.centre - linear @ source.centre)
     moves = np.outer(ANGLES, [1, 0, 0])
     for step in np.geomspace(0.08, 0.01, 10):
-        poses = np.array([_turn_and_shift(move[0], move[1:], target) for move in moves]) @ pose
+        poses = np.array([_rotate_and_shift(move[0], move[1:], target) for move in moves]) @ pose
         found = _Continuity.of(source, target, poses)
         pose = poses[(found.correlation - _NESTING_GAP_COST * found.gap).argmax()]
         moves = step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
     return pose
 
 
-def _turn_and_shift(angle: float, shift: np.ndarray, section: _Sketch) -> np.ndarray:
+def _rotate_and_shift(angle: float, shift: np.ndarray, section: _Sketch) -> np.ndarray:
     """About the section's centre, and in its radii."""
-    turn = plane_rotation(angle)
-    return homogeneous(turn, section.centre - turn @ section.centre + section.radius * shift)
+    rotation = plane_rotation(angle)
+    return homogeneous(rotation, section.centre - rotation @ section.centre + section.radius * shift)

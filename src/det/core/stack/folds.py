@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from det.core.fields import gaussian_kernel
-from det.core.points import radius_of
-from det.core.pose import moved, plane_rotation, scale_of, similarity
+from det.core.geometry.points import radius_of
+from det.core.geometry.pose import moved, plane_rotation, scale_of, similarity
+from det.core.transform.fields import gaussian_kernel
 
-from .pairs import Outline
+from .pairs import Summary
 from .poses import Link
 
 # Lengths are in radii of the section, and a band is a Gaussian window with these standard deviations.
@@ -29,18 +29,18 @@ _LEAST_OPENING = 0.06
 _LEAST_WITNESSES = 2
 
 
-def folded_sections(outlines: Sequence[Outline], links: Iterable[Link]) -> list[int]:
+def folded_sections(summaries: Sequence[Summary], links: Iterable[Link]) -> list[int]:
     """The places of those that are folded. The links are in their sections' own coordinates."""
-    neighbours: list[list[_Neighbour]] = [[] for _ in outlines]
+    neighbours: list[list[_Neighbour]] = [[] for _ in summaries]
     for link in links:
-        if "array" in (outlines[link.source].layout, outlines[link.target].layout):
+        if "array" in (summaries[link.source].layout, summaries[link.target].layout):
             continue  # its spots show neither a fold nor a dense layer
-        neighbours[link.source].append(_Neighbour.of(outlines[link.target], link.sites, link.matches))
-        neighbours[link.target].append(_Neighbour.of(outlines[link.source], link.matches, link.sites))
+        neighbours[link.source].append(_Neighbour.of(summaries[link.target], link.sites, link.matches))
+        neighbours[link.target].append(_Neighbour.of(summaries[link.source], link.matches, link.sites))
     return [
         k
         for k, others in enumerate(neighbours)
-        if len(others) >= _LEAST_WITNESSES and any(band.is_a_fold(others) for band in _crowded_bands(outlines[k]))
+        if len(others) >= _LEAST_WITNESSES and any(band.is_a_fold(others) for band in _crowded_bands(summaries[k]))
     ]
 
 
@@ -54,10 +54,10 @@ class _Neighbour:
     ends: np.ndarray
 
     @classmethod
-    def of(cls, outline: Outline, here: np.ndarray, there: np.ndarray) -> "_Neighbour":
+    def of(cls, summary: Summary, here: np.ndarray, there: np.ndarray) -> "_Neighbour":
         pose = similarity(there, here)
-        areas = outline.counts * outline.cell_area * scale_of(pose[:2, :2]) ** 2
-        return cls(moved(pose, outline.sites), areas, here, moved(pose, there))
+        areas = summary.counts * summary.cell_area * scale_of(pose[:2, :2]) ** 2
+        return cls(moved(pose, summary.sites), areas, here, moved(pose, there))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,15 +94,15 @@ class _Band:
         return float(left.mean() - right.mean()) if min(len(left), len(right)) >= _LEAST_BANK_SITES else None
 
 
-def _crowded_bands(section: Outline) -> Iterator[_Band]:
+def _crowded_bands(section: Summary) -> Iterator[_Band]:
     """Those that are far denser than their flanks and than the usual: at most one through each of the densest sites."""
     radius = radius_of(section.sites)
     sites, counts = ((section.sites - section.sites.mean(0)) / radius).astype("f4"), section.counts.astype("f4")
     densest = np.argsort(-gaussian_kernel(sites, sites, _HALF_WIDTHS[-1]) @ counts, kind="stable")[:_N_CENTRES]
     shapes, densities, contrasts = [], [], []
     for heading in _HEADINGS:
-        turned = (sites @ plane_rotation(heading)).T.astype("f4")
-        along, across = turned[:, None] - turned[:, densest, None]
+        rotated = (sites @ plane_rotation(heading)).T.astype("f4")
+        along, across = rotated[:, None] - rotated[:, densest, None]
         for half_width in _HALF_WIDTHS:
             usual, flank = _window_area(half_width) * radius**2 / section.cell_area, 2 * half_width + _MARGIN
             cells, *flanks = (_window(along, across - shift, half_width) @ counts for shift in (0, flank, -flank))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from det.core.footprint import Footprint
+from det.core.geometry.footprint import Footprint
 
 _LEAST_DISPLACED = 0.02  # of the tissue
 _USUAL_CHANGE = 0.5  # times the share of their tissue on which the neighbours differ from each other

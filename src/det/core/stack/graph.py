@@ -7,32 +7,30 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from det.core.points import radius_of, rms_distance
-from det.core.pose import moved, similarity
+from det.core.geometry.points import radius_of, rms_distance
+from det.core.geometry.pose import moved, similarity
 
 from .pairs import Edge, PairFit
 
 _REACH = 2  # neighbours and next neighbours
 NESTED = 2  # the rank of a pose that the pair's registration did not find
 LONGEST_BRIDGE = 6  # in sections
-_SAME_POSE = 0.4  # of the radius: warps stay well below it, and a wrong turn or mirroring is well above
+_SAME_POSE = 0.4  # of the radius: warps stay well below it, and a wrong rotation or mirroring is well above
 _DOUBTED = 0.5  # the share of its weight that a pair keeps if it has a close runner-up
 _RUNNER_UP = 0.7  # of the best pose's weight, even at an equal score: the pair had its reasons, such as no mirroring
 _FURTHER = 0.6  # anatomy changes along z, so it takes both pairs of next neighbours to outvote one of neighbours
-TORN_SAY = 0.1  # so that all the pairs of a torn section cannot outvote the one across it
 _DECISIVE = 100.0  # the weight of a pair with landmarks, which no others outvote
 STRONG = 0.5  # a pair with this weight needs no second one to confirm it
-_GREAT_RESIZE = 2.0  # a factor of lengths
 _CLEAR_MARGIN = 0.2  # summed over the undecided pairs that join two parts of the stack
 
 
 @dataclass(frozen=True, eq=False)
 class Ballot:
-    """The poses that the pairs across a join propose for its closest pair, and their votes. The winner comes first."""
+    """The poses that are proposed across a join for its closest pair, the winner first, and the winner's votes."""
 
     edge: Edge
     poses: np.ndarray
-    votes: np.ndarray
+    votes: float
 
 
 # From a ballot and the poses of the sure joins: a pose that is better than the winner, on the ballot or not, or None.
@@ -93,11 +91,6 @@ def ruled_out_joins(fits: Mapping[Edge, PairFit]) -> dict[Edge, list[str]]:
     return found
 
 
-def say_of(edge: Edge, torn: Collection[int]) -> float:
-    """The share of its weight that a pair keeps, given the torn sections."""
-    return TORN_SAY if any(k in torn for k in edge) else 1.0
-
-
 @dataclass
 class Agreement:
     """A pose for every section, and the pairs that bear it out.
@@ -138,7 +131,6 @@ class _Claim:
     rank: int
     matrix: np.ndarray
     fit: PairFit
-    say: float = 1.0
 
     @property
     def weight(self) -> float:
@@ -146,7 +138,7 @@ class _Claim:
             return _DECISIVE * (self.rank == 0)
         lead = np.clip(np.nan_to_num(self.fit.scores["margin"]), 0.02, 1)
         trust = (_DOUBTED if self.fit.doubts else 1) * _FURTHER ** min(self.edge[0] - self.edge[1] - 1, 2)
-        return self.say * self.fit.weight * trust * (_RUNNER_UP * (1 - lead)) ** self.rank
+        return self.fit.weight * trust * (_RUNNER_UP * (1 - lead)) ** self.rank
 
     def agrees(self, matrix: np.ndarray) -> bool:
         own, other = moved(self.matrix, self.fit.sites), moved(matrix, self.fit.sites)
@@ -169,15 +161,10 @@ class _Way:
         return np.linalg.solve(self.poses[edge[1]], self.poses[edge[0]])
 
 
-def agree(
-    n_sections: int, fits: Mapping[Edge, PairFit], second_opinion: Opinion | None = None, torn: Collection[int] = ()
-) -> Agreement:
+def agree(n_sections: int, fits: Mapping[Edge, PairFit], second_opinion: Opinion | None = None) -> Agreement:
     """Join the sections, the surest pairs first. All pairs between two parts vote on how those are joined."""
     claims = {
-        edge: [
-            _Claim(edge, rank, similarity(fit.sites, matches), fit, say_of(edge, torn))
-            for rank, matches in enumerate(fit.matches)
-        ]
+        edge: [_Claim(edge, rank, similarity(fit.sites, matches), fit) for rank, matches in enumerate(fit.matches)]
         for edge, fit in fits.items()
     }
     credible = {edge: own for edge, own in claims.items() if fits[edge].credible}
@@ -201,7 +188,7 @@ def agree(
         elif not _is_clear(best.winners, [way.winners for way in ways[1:]]):
             doubts = result.undecided
         is_lone = len({claim.edge for claim in best.winners}) == 1 < len(crossing) and best.votes < STRONG
-        if second_opinion is not None and (doubts is not None or is_lone or _is_surprising(best, sure)):
+        if second_opinion is not None and (doubts is not None or is_lone or _is_first_mirror(best, sure)):
             closest = min((edges[k] for k in crossing), key=lambda other: other[0] - other[1])
             ballot = _ballot(closest, ways)
             if (pose := second_opinion(ballot, sure)) is not None:
@@ -245,15 +232,14 @@ def _joined(claim: _Claim, voters: list[_Claim], poses: np.ndarray, is_moving: n
     return way
 
 
-def _is_surprising(way: _Way, sure: Mapping[Edge, np.ndarray]) -> bool:
-    """Whether weak pairs resize a section greatly, or turn it over in a stack whose sure joins turn none."""
-    determinant = np.linalg.det(way.winners[0].matrix)
-    is_first_mirror = determinant < 0 and all(np.linalg.det(pose) > 0 for pose in sure.values())
-    return way.votes < STRONG and (is_first_mirror or not _GREAT_RESIZE**-2 < abs(determinant) < _GREAT_RESIZE**2)
+def _is_first_mirror(way: _Way, sure: Mapping[Edge, np.ndarray]) -> bool:
+    """Whether weak pairs mirror a section, in a stack whose sure joins mirror none."""
+    is_mirrored = np.linalg.det(way.winners[0].matrix) < 0
+    return way.votes < STRONG and is_mirrored and all(np.linalg.det(pose) > 0 for pose in sure.values())
 
 
 def _ballot(edge: Edge, ways: list[_Way]) -> Ballot:
-    return Ballot(edge, np.array([way.pose_of(edge) for way in ways]), np.array([way.votes for way in ways]))
+    return Ballot(edge, np.array([way.pose_of(edge) for way in ways]), ways[0].votes)
 
 
 def _votes(claims: list[_Claim]) -> float:

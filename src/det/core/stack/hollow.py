@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from det.core.auto.evidence import LEAST_EVIDENCE
-from det.core.overlap import coverage
-from det.core.points import Points
-from det.core.pose import homogeneous, moved, similarity
+from det.core.auto.diagnose.evidence import LEAST_EVIDENCE
+from det.core.geometry.overlap import coverage
+from det.core.geometry.points import Points
+from det.core.geometry.pose import homogeneous, moved, similarity
 from det.core.transform import Transform
 
 from .leftovers import MOST_CELLS, register_again
@@ -35,7 +35,7 @@ def follows_one_wall(source: np.ndarray, target: np.ndarray, is_matched: np.ndar
 def all_round(
     source: Points, target: Points, pose: np.ndarray, agreement: float, options: dict[str, Any]
 ) -> Transform | None:
-    """The registration that starts with rim on rim, at the turn of `pose`, if it is nearly of this `agreement`."""
+    """The registration that starts with rim on rim, at the rotation of `pose`, if nearly of this `agreement`."""
     source, target = (side[:: 1 + len(side) // MOST_CELLS] for side in (source, target))
     (centre, radius), (goal, reach) = rim_of(moved(pose, source.coordinates)), rim_of(target.coordinates)
     start = Transform.from_matrix(homogeneous(reach / radius * np.eye(2), goal - reach / radius * centre) @ pose)

@@ -10,20 +10,22 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.auto.evidence import LEAST_EVIDENCE
+from det.core.auto.diagnose.evidence import LEAST_EVIDENCE
 from det.core.auto.recipe import N_STEPS, run_auto
 from det.core.freedom import Freedom
-from det.core.overlap import coverage, overlap
-from det.core.points import Points, radius_of, rms_distance
-from det.core.pose import describe
-from det.core.progress import progress_bar
+from det.core.geometry.overlap import coverage, overlap
+from det.core.geometry.points import Points, radius_of, rms_distance
+from det.core.geometry.pose import describe
+from det.core.runtime.checks import as_generator
+from det.core.runtime.progress import progress_bar
+from det.core.similarity.choice import similarity_for
 from det.core.transform import Transform
 
 LEAST_LEFT_OVER = 0.15  # of each section
 _LEAST_CELLS, MOST_CELLS = 30, 20_000
 # In radii of the larger section. Cut pieces leave tissue over too, but on opposite sides, about a radius apart or more.
 _MOST_GAP, _MOST_MOVE = 0.6, 0.7
-_MOST_TURN = 20.0  # degrees
+_MOST_ROTATION = 20.0  # degrees
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class Leftovers:
         matches = transform(places)
         found = coverage(matches, self.target.coordinates) > 0.5
         is_close = found.any() and rms_distance(matches[found], places[found]) < _MOST_MOVE * self.radius
-        is_upright = abs(describe(transform.matrix[:-1, :-1])["rotation"]) < _MOST_TURN
+        is_upright = abs(describe(transform.matrix[:-1, :-1])["rotation"]) < _MOST_ROTATION
         return matches, found & (is_close and is_upright and details.get("evidence", 0) >= LEAST_EVIDENCE)
 
 
@@ -74,8 +76,10 @@ def register_again(
             Freedom("nonrigid", scale="auto" if prealigned else False, mirror=False),
             prealigned=prealigned,
             landmarks=None,
-            feature_normalization=options.get("feature_normalization", "independent"),
-            rng=np.random.default_rng(options.get("rng", 0)),
+            similarity=similarity_for(
+                options.get("features", "shared"), options.get("feature_normalization", "independent")
+            ),
+            rng=as_generator(options.get("rng", 0)),
             bar=bar,
             second_look=False,
         )

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .dissimilarity import UNRELATED, Pattern, unlikeness
 from .pairs import Edge
-from .patterns import UNRELATED, Pattern, unlikeness
 
 LEAST_SECTIONS = 5  # fewer fall into some gradient by chance
 # Differences are in unlikeness, which is 1 − a correlation.

@@ -1,19 +1,19 @@
 """What the joint solution keeps of a section, and of the registration of two."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.auto.evidence import LEAST_EVIDENCE
-from det.core.auto.verdict import of_the_pose
-from det.core.overlap import coverage
-from det.core.points import Points, radius_of, spacing_of
-from det.core.pose import scale_of, similarity
+from det.core.auto.diagnose.doubts import pose_doubts
+from det.core.auto.diagnose.evidence import LEAST_EVIDENCE
+from det.core.geometry.overlap import coverage
+from det.core.geometry.points import Points, radius_of, spacing_of
+from det.core.geometry.pose import scale_of, similarity
+from det.core.geometry.voxels import even_sites, sites_and_groups
 from det.core.register import register
 from det.core.transform import Transform
-from det.core.voxels import even_sites, sites_and_groups
 
 from .hollow import all_round, follows_one_wall
 from .leftovers import LEAST_LEFT_OVER, MOST_CELLS, Leftovers
@@ -21,17 +21,21 @@ from .leftovers import LEAST_LEFT_OVER, MOST_CELLS, Leftovers
 Edge = tuple[int, int]  # the places in the stack of the source and of the target, which is the earlier
 Layout = Literal["array", "cells", "unclear"]
 
+# Cached pairs are keyed on this. Add 1 when a change to the features, to `register` or to `fit_pair` changes results,
+# then run `python tests/core/stack/test_pair_revision.py`.
+PAIR_REVISION = 1
+
 _N_SITES, _N_AROUND = 500, 8
 # A point's distance from the nearest over that from the third: 0.87 or more on real arrays, 0.5 to 0.77 among cells.
 _LEAST_OF_ARRAYS, _MOST_OF_CELLS = 0.86, 0.79
 _SPARSE_ARRAY = 0.88  # an array that lacks many spots still has most at one distance from their nearest
 _LEAST_MATCHES = 4
 _USUAL_EVIDENCE, _AMPLE_EVIDENCE = 10.0, 40.0
-SCORES = ("evidence", "agreement", "margin", "overlap", "rotation", "scale")
+SCORES = ("confidence", "evidence", "agreement", "margin", "overlap", "rotation", "scale")
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class Summary:
     """Where a section has tissue, and how that is sampled.
 
     Attributes
@@ -50,7 +54,7 @@ class Outline:
     layout: Layout
 
     @classmethod
-    def of(cls, points: np.ndarray) -> "Outline":
+    def of(cls, points: np.ndarray) -> "Summary":
         """From finite points in the plane."""
         tree = KDTree(points, balanced_tree=False, compact_nodes=False)
         sites, groups = sites_and_groups(points, _N_SITES)
@@ -87,13 +91,15 @@ class PairFit:
     scores
         The diagnostics named in `SCORES`; NaN for those that this kind of registration does not give.
     doubts
-        The registration's warnings about its pose.
+        The codes of the registration's doubts about its pose, with spaces between them.
     has_landmarks
         Whether the user's landmarks settled the pose.
     torn
         `"source"` or `"target"` if the registration found a loose piece in that section, else empty.
     ruled_out_by
         The options that forbid a far better pose, with spaces between them.
+    input_doubts
+        The message of each doubt about the pair's landmarks or guide, by its code.
     """
 
     sites: np.ndarray
@@ -103,6 +109,7 @@ class PairFit:
     has_landmarks: bool = False
     torn: str = ""
     ruled_out_by: str = ""
+    input_doubts: dict[str, str] = field(default_factory=dict)
 
     @property
     def credible(self) -> bool:
@@ -111,7 +118,7 @@ class PairFit:
 
     @property
     def weight(self) -> float:
-        """Its say in the joint solution, up to 1."""
+        """Its weight in the joint solution, up to 1."""
         evidence = np.nan_to_num(
             self.scores["evidence"], nan=_AMPLE_EVIDENCE if self.has_landmarks else _USUAL_EVIDENCE
         )
@@ -120,15 +127,16 @@ class PairFit:
 
 def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
     """Register two sections, with the options of :func:`det.register`."""
-    fit = register(
-        source.coordinates, target.coordinates, source.features, target.features, **options, progress=False, quiet=True
-    )
+    # The source stays whole. Where anatomy changes fast, lobes that are free to move each follow a look-alike patch.
+    arrays = source.coordinates, target.coordinates, source.features, target.features
+    fit = register(*arrays, **options, pieces=False, progress=False, quiet=True)
     sites, has_landmarks = even_sites(source.coordinates, _N_SITES), options.get("landmarks") is not None
     best, tissue = fit.transform(sites), target.coordinates[:: 1 + len(target) // MOST_CELLS]
     shared = coverage(best, tissue) > 0.5
     scores = {name: float(fit.diagnostics.get(name, np.nan)) for name in SCORES}
-    if not all(np.ptp(side.features[:: 1 + len(side) // MOST_CELLS], axis=0).any() for side in (source, target)):
-        scores["evidence"] = np.nan if has_landmarks else 0.0  # a blank section has only a shape
+    is_blank = not all(np.ptp(side.features[:: 1 + len(side) // MOST_CELLS], axis=0).any() for side in (source, target))
+    if is_blank and options.get("features") != "none":  # such a section has only a shape
+        scores["evidence"] = scores["confidence"] = np.nan if has_landmarks else 0.0
     if shared.sum() < _LEAST_MATCHES:
         shared[:], scores["overlap"] = True, 0.0
     is_credible = scores["evidence"] >= LEAST_EVIDENCE and scores["overlap"] > 0
@@ -143,11 +151,13 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
             places = whole(sites)
             if (found := coverage(places, tissue) > 0.5).sum() >= _LEAST_MATCHES:
                 best, shared, scores["overlap"] = places, found, float(found.mean())
-    sites, matches, doubts = sites[shared], [best[shared]], of_the_pose(fit.diagnostics["warnings"])
+    sites, matches = sites[shared], [best[shared]]
+    doubts = " ".join(each.code for each in pose_doubts(fit.verdict))
     if "runner_up" in fit.diagnostics and doubts:
         matches.append(Transform.from_dict(fit.diagnostics["runner_up"])(sites))
     torn, ruled_out_by = fit.diagnostics.get("torn", ""), _ruled_out_by(fit.diagnostics, source, target)
-    return PairFit(sites, np.array(matches), scores, doubts, has_landmarks, torn, ruled_out_by)
+    of_landmarks = {each.code: each.message for each in fit.verdict.doubts if each.code.startswith("landmarks")}
+    return PairFit(sites, np.array(matches), scores, doubts, has_landmarks, torn, ruled_out_by, of_landmarks)
 
 
 def spacing_follows(growth: float, spacing: float) -> bool:
@@ -164,5 +174,5 @@ def _ruled_out_by(diagnostics: dict[str, Any], source: Points, target: Points) -
     if "scale" not in options:
         return options
     growth = np.log(scale_of(Transform.from_dict(diagnostics["ruled_out"]).matrix[:-1, :-1]))
-    spacing = np.log(Outline.of(target.coordinates).spacing / Outline.of(source.coordinates).spacing)
+    spacing = np.log(Summary.of(target.coordinates).spacing / Summary.of(source.coordinates).spacing)
     return options if spacing_follows(growth, spacing) else ""

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 
-from det.core.points import radius_of, rms_distance
-from det.core.pose import homogeneous, moved, plane_rotation, scale_of, similarity
+from det.core.geometry.points import radius_of, rms_distance
+from det.core.geometry.pose import homogeneous, moved, plane_rotation, scale_of, similarity
 
 _N_ROUNDS, _N_IN_PATCH = 6, 9
 _LEAST_MISFIT = 0.005  # of the radius: pairs that fit this well are not told apart
@@ -73,25 +73,25 @@ def joint_poses(links: Sequence[Link], poses: np.ndarray, units: np.ndarray, fix
         placed = [link.under(poses) for link in links]
         unit = np.median([radius_of(link.matches) for link in placed])
         centre = np.median([link.matches.mean(0) for link in placed], axis=0)
-        blocks, places, pull = [], [], np.zeros(columns.max() + 1)
+        blocks, places, rhs = [], [], np.zeros(columns.max() + 1)
         for link, weight in zip(placed, robust_weights(placed, [link.misfit for link in placed]), strict=True):
             # Both sides move as their midpoints do, so shrinking the stack gains nothing.
             motions = _motions(((link.sites + link.matches) / 2 - centre) / unit)
             design, weight = np.hstack([motions, -motions]), weight / len(link.sites)
             places.append(np.r_[columns[link.source], columns[link.target]])
             blocks.append(weight * design.T @ design)
-            np.add.at(pull, places[-1], weight * design.T @ (link.matches - link.sites).ravel() / unit)
+            np.add.at(rhs, places[-1], weight * design.T @ (link.matches - link.sites).ravel() / unit)
         entries = np.repeat(places, 8, axis=1).ravel(), np.tile(places, 8).ravel()
-        system = sp.csc_array((np.ravel(blocks), entries), shape=(len(pull), len(pull)))[free][:, free]
-        step = np.zeros(len(pull))
-        step[free] = spsolve(system + 1e-12 * sp.eye_array(len(free)), pull[free])
-        for pose, (*shift, turn, growth) in zip(poses, step[columns], strict=True):
-            linear = np.exp(growth) * plane_rotation(turn)
+        system = sp.csc_array((np.ravel(blocks), entries), shape=(len(rhs), len(rhs)))[free][:, free]
+        step = np.zeros(len(rhs))
+        step[free] = spsolve(system + 1e-12 * sp.eye_array(len(free)), rhs[free])
+        for pose, (*shift, rotation, growth) in zip(poses, step[columns], strict=True):
+            linear = np.exp(growth) * plane_rotation(rotation)
             pose[:] = homogeneous(linear, centre - linear @ centre + unit * np.array(shift)) @ pose
     return poses
 
 
 def _motions(points: np.ndarray) -> np.ndarray:
-    """How each coordinate changes with two shifts, a turn and a growth."""
+    """How each coordinate changes with two shifts, a rotation and a growth."""
     (x, y), one = points.T, np.ones(len(points))
     return np.stack([np.c_[one, 0 * one, -y, x], np.c_[0 * one, one, x, y]], axis=1).reshape(-1, 4)

@@ -1,29 +1,29 @@
-"""From pairs to one transform for each section: agree, pose, unwarp, and pose again."""
+"""From pairs to one transform for each section: choose the pairs, solve the poses, and undo the distortions."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from det.core.freedom import Freedom
-from det.core.pose import moved
-from det.core.stage import Stage
+from det.core.geometry.pose import moved
+from det.core.stack.block.anchor import Anchoring, Block, anchored
+from det.core.stack.block.joins import Joins
 from det.core.transform import Transform
+from det.core.transform.stage import Stage
 
-from .block.anchor import Anchoring, Block, anchored
-from .block.joins import Joins
+from .dissimilarity import Pattern
 from .folds import folded_sections
 from .gaps import split_sections
-from .graph import TORN_SAY, Agreement, Opinion, agree, components, ruled_out_joins, say_of
+from .graph import Agreement, Opinion, agree, components, ruled_out_joins
 from .jumps import jumps_in_size
 from .order import false_joins
-from .pairs import Edge, Outline, PairFit
-from .patterns import Pattern
+from .pairs import Edge, PairFit, Summary
 from .poses import Link, joint_poses
-from .standing import standing
-from .torn import torn_sections, with_loose_piece
+from .tears import Reassembler, Reassembly, sections_in_pieces
 from .units import Units
 from .warps import joint_warps
+from .weights import TORN_WEIGHT, section_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +41,9 @@ class Solution:
     residuals
         For each pair, how far apart the solution leaves its best matches, as a share of their radius.
     torn
-        The sections whose pairs follow different pieces of them or find a loose one, whose outline has come apart,
-        or that are folded.
+        The sections that the pairs find in pieces, whose outline has come apart, or that are folded.
+    reassembled
+        Those of them whose pieces were each laid on a neighbour.
     ruled_out
         The joins that fit far better in a forbidden pose, and the options that forbid it.
     out_of_order
@@ -61,6 +62,7 @@ class Solution:
     bridged: np.ndarray
     residuals: dict[Edge, float]
     torn: Sequence[int] = ()
+    reassembled: Mapping[int, Reassembly] = field(default_factory=dict)
     ruled_out: Mapping[Edge, list[str]] = field(default_factory=dict)
     out_of_order: Sequence[Edge] = ()
     unclear_units: Sequence[Edge] = ()
@@ -69,7 +71,7 @@ class Solution:
 
 
 def solve_stack(
-    outlines: Sequence[Outline],
+    summaries: Sequence[Summary],
     fits: Mapping[Edge, PairFit],
     z: np.ndarray,
     freedom: Freedom,
@@ -77,18 +79,20 @@ def solve_stack(
     second_opinion: Opinion | None = None,
     patterns: Sequence[Pattern] = (),
     block: Block | None = None,
+    reassemble: Reassembler | None = None,
 ) -> Solution:
     """Solve for all sections. A `reference` keeps its coordinates; else the first good section gives the frame.
 
     The sections' `patterns` serve only to check their order. A `block` gives the frame in the end.
     """
-    n_sections, fits = len(outlines), dict(sorted(fits.items()))
-    torn = torn_sections(n_sections, fits)
-    agreement = agree(n_sections, fits, second_opinion, torn)
+    n_sections, fits = len(summaries), dict(sorted(fits.items()))
+    agreement = agree(n_sections, fits, second_opinion)
     chosen = {edge: fit for edge, fit in fits.items() if edge in agreement.chosen}
     trusted = [edge for edge in chosen if edge not in agreement.guessed]
-    says = standing(n_sections, {edge: fits[edge] for edge in trusted})
-    links = _links(chosen, agreement, says, torn)
+    weights = section_weights(n_sections, {edge: fits[edge] for edge in trusted})
+    in_pieces, ruled_out = sections_in_pieces(n_sections, fits), ruled_out_joins(fits)
+    weights[[*in_pieces]] = np.minimum(weights[[*in_pieces]], TORN_WEIGHT)
+    links = _links(chosen, agreement, weights)
     parts = components(n_sections, trusted)
     bridged = np.bincount(parts)[parts] == 1
     frame = int(bridged.argmin()) if reference is None else reference
@@ -97,29 +101,32 @@ def solve_stack(
     if freedom.scalings == (False,):
         sized = []  # the user vouches for the sizes
     jumps = jumps_in_size({edge: links[edge].growth for edge in sized}, _in_gaps(z))
-    units = Units.of(links, outlines, freedom, agreement.guessed, jumps, frame, is_exact=reference is not None)
-    poses = joint_poses([*links.values()], units.applied(agreement.poses, outlines, frame), units.groups, frame)
-    folded, ruled_out = folded_sections(outlines, (links[edge] for edge in trusted)), ruled_out_joins(fits)
-    damaged = _split(outlines, poses, parts).union(torn, folded, with_loose_piece(n_sections, fits))
+    units = Units.of(links, summaries, freedom, agreement.guessed, jumps, frame, is_exact=reference is not None)
+    poses = joint_poses([*links.values()], units.applied(agreement.poses, summaries, frame), units.groups, frame)
+    damaged = in_pieces.union(
+        _split(summaries, poses, parts), folded_sections(summaries, [links[edge] for edge in trusted])
+    )
     named = sorted(damaged.difference(*ruled_out))  # a section in a wrong pose looks torn, too
-    says[named] = np.minimum(says[named], TORN_SAY)
-    links = _links(chosen, agreement, says, torn)
+    weights[named] = np.minimum(weights[named], TORN_WEIGHT)
+    links = _links(chosen, agreement, weights)
     transforms = [
-        Transform((Stage(pose[:2, :2].copy(), pose[:2, 2].copy()),), outline.sites.copy())
-        for pose, outline in zip(poses, outlines, strict=True)
+        Transform((Stage(pose[:2, :2].copy(), pose[:2, 2].copy()),), summary.sites.copy())
+        for pose, summary in zip(poses, summaries, strict=True)
     ]
     if freedom.model in ("nonrigid", "affine") or freedom.is_scale_implied:
-        transforms = _unwarped(transforms, [links[edge] for edge in trusted], z, says, named, freedom, reference)
-        # The distortions biased the first poses, most where sections overlap in part.
-        unwarped = [_through(link, transforms) for link in links.values()]
-        poses = joint_poses(unwarped, np.tile(np.eye(3), (n_sections, 1, 1)), units.groups, frame)
-        transforms = [own.then(Transform.from_matrix(pose)) for own, pose in zip(transforms, poses, strict=True)]
+        transforms = _unwarped(transforms, [links[edge] for edge in trusted], z, weights, named, freedom, reference)
     out_of_order = false_joins({k: own.posed(transforms[k]) for k, own in enumerate(patterns) if not bridged[k]})
     anchoring = None
     if block is not None:
         joins = Joins.of(_in_gaps(z), _residuals(fits, agreement, transforms), agreement)
         transforms, anchoring = anchored(block, transforms, joins, bridged, freedom)
     jumps = jumps_in_size({edge: _through(links[edge], transforms).growth for edge in sized}, _in_gaps(z))
+    reassembled = {}
+    if reassemble is not None:
+        loose = set(named).difference([reference], np.flatnonzero(bridged))
+        placed = set(np.flatnonzero(~bridged).tolist()) - loose or {frame}
+        reassembled = reassemble(transforms, loose - placed, placed)
+        transforms = [reassembled[k].transform if k in reassembled else own for k, own in enumerate(transforms)]
     return Solution(
         transforms,
         frame,
@@ -127,6 +134,7 @@ def solve_stack(
         bridged,
         _residuals(fits, agreement, transforms),
         torn=named,
+        reassembled=reassembled,
         ruled_out=ruled_out,
         out_of_order=out_of_order,
         unclear_units=units.unclear,
@@ -139,7 +147,7 @@ def _unwarped(
     transforms: Sequence[Transform],
     links: Sequence[Link],
     z: np.ndarray,
-    says: np.ndarray,
+    weights: np.ndarray,
     damaged: Sequence[int],
     freedom: Freedom,
     reference: int | None,
@@ -157,7 +165,7 @@ def _unwarped(
             [replace(link, source=members.index(link.source), target=members.index(link.target)) for link in inner],
             [moved(poses[k], transforms[k].support) for k in members],
             _in_gaps(z[members]),
-            says[members],
+            weights[members],
             np.isin(members, damaged),
             bending=freedom.model == "nonrigid",
             exact=members.index(reference) if reference in members else None,
@@ -177,23 +185,21 @@ def _residuals(
     }
 
 
-def _links(
-    fits: Mapping[Edge, PairFit], agreement: Agreement, says: np.ndarray, torn: Collection[int]
-) -> dict[Edge, Link]:
+def _links(fits: Mapping[Edge, PairFit], agreement: Agreement, weights: np.ndarray) -> dict[Edge, Link]:
     links = {}
     for edge, fit in fits.items():
-        say = min(say_of(edge, torn), *says[list(edge)])
-        links[edge] = Link(*edge, fit.sites, agreement.matches(edge, fit), say * fit.weight / (edge[0] - edge[1]))
+        share = weights[list(edge)].min()
+        links[edge] = Link(*edge, fit.sites, agreement.matches(edge, fit), share * fit.weight / (edge[0] - edge[1]))
     return links
 
 
-def _split(outlines: Sequence[Outline], poses: np.ndarray, parts: np.ndarray) -> set[int]:
+def _split(summaries: Sequence[Summary], poses: np.ndarray, parts: np.ndarray) -> set[int]:
     """The sections that have come apart. Each is held against its own part of the stack, whose poses are no guess."""
     found = set()
     for part in np.unique(parts):
         members = np.flatnonzero(parts == part).tolist()
         # Before any warp, which would squeeze a gap and still leave its banks misplaced.
-        found |= {members[k] for k in split_sections([moved(poses[k], outlines[k].sites) for k in members])}
+        found |= {members[k] for k in split_sections([moved(poses[k], summaries[k].sites) for k in members])}
     return found
 
 

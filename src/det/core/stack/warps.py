@@ -12,16 +12,17 @@ from itertools import compress
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from det.core.auto.unfold import unfolded
-from det.core.coherence import gaussian_coherence
-from det.core.fields import GaussianField, gaussian_kernel
-from det.core.points import Frame, in_user_units, radius_of
-from det.core.pose import fit_pose
-from det.core.stage import Stage
+from det.core.algorithm.coherence import gaussian_coherence
+from det.core.geometry.points import Frame, radius_of
+from det.core.geometry.pose import fit_pose
+from det.core.transform.fields import GaussianField, gaussian_kernel
+from det.core.transform.stage import Stage, in_user_units
+from det.core.transform.unfold import unfolded
 
 from .along_z import SeriesModel, false_growth
-from .graph import STRONG, TORN_SAY, in_a_cycle
+from .graph import STRONG, in_a_cycle
 from .poses import Link, robust_weights
+from .weights import TORN_WEIGHT
 
 # Lengths are in units of the stack's pooled standard deviation.
 _WIDTH, _MOST_MODES = 0.5, 160
@@ -30,7 +31,7 @@ _N_BROAD = 12  # the modes after those in which a change of outline mostly lies
 _RIDGE, _LINEAR_RIDGE = 1e-4, 1e-4
 _N_ROUNDS = 3
 _SWELLING = 0.5  # its weight beside the misfit: more would leave in place some distortion that can be undone
-_TORN = 2.0  # times the usual distortion: beyond it, a section has less say in its neighbours' shape
+_OUTLIER = 2.0  # times the usual distortion: beyond it, a section has less weight in its neighbours' shape
 _UNUSUAL = 3.0  # a distortion above the usual must stand this many times clearer of the noise
 
 
@@ -67,7 +68,7 @@ def joint_warps(
     links: Sequence[Link],
     sites: Sequence[np.ndarray],
     z: np.ndarray,
-    standing: np.ndarray,
+    quality: np.ndarray,
     is_torn: np.ndarray,
     *,
     bending: bool,
@@ -75,9 +76,9 @@ def joint_warps(
 ) -> list[Stage]:
     """For each section, the map that undoes its distortion.
 
-    The sections are posed already, and `links` join them all. One of low `standing` takes the blame for its links'
-    misfits, and a torn one has little say in the shape that all share. Without `bending` the maps are affine. Section
-    `exact` counts as undistorted; with none, the sections' mean distortion is zero.
+    The sections are posed already, and `links` join them all. One of low `quality` takes the blame for its links'
+    misfits, and a torn one has little weight in the shape that all share. Without `bending` the maps are affine.
+    Section `exact` counts as undistorted; with none, the sections' mean distortion is zero.
     """
     frame = Frame.of(*sites)
     pooled = frame(np.vstack(sites))
@@ -87,7 +88,7 @@ def joint_warps(
     weights = np.array([link.weight for link in links])
     for _ in range(_N_ROUNDS):
         fields = _explain(links, places, weights, modes, len(sites))
-        distortions = _separate(fields, z, standing, is_torn, exact)
+        distortions = _separate(fields, z, quality, is_torn, exact)
         rests = []
         for link, place in zip(links, places, strict=True):
             explained = modes.field(fields[link.source] - fields[link.target], place)
@@ -100,7 +101,7 @@ def joint_warps(
     ]
     # Pairs that disagree on a thin wall's thickness still fit closely, so that counts as a misfit of its own.
     misfits = [np.hypot(rest.misfit, _SWELLING * rest.swelling) for rest in rests]
-    distortions *= _believed(np.array(sizes), standing, links, misfits)[:, None, None]
+    distortions *= _believed(np.array(sizes), quality, links, misfits)[:, None, None]
     stages = [_undoing(modes, own, frame(points), bending) for own, points in zip(distortions, sites, strict=True)]
     return [in_user_units(stage, frame, frame) for stage in stages]
 
@@ -112,7 +113,7 @@ def _explain(
     size = len(modes.ridge)
     reach = max(link.source - link.target for link in links)
     bands = np.zeros(((reach + 1) * size, n_sections * size), order="F")
-    pull = np.zeros((n_sections, size, 2))
+    rhs = np.zeros((n_sections, size, 2))
     rows, columns = np.indices((size, size))
     lower = rows >= columns
     for link, place, weight in zip(links, places, weights / weights.max(), strict=True):
@@ -124,10 +125,10 @@ def _explain(
         force[:_N_LINEAR] += weight * _LINEAR_RIDGE * _even_growth(place, moves)
         for section, sign in ((link.source, 1), (link.target, -1)):
             bands[(rows - columns)[lower], section * size + columns[lower]] += block[lower]
-            pull[section] += sign * force
+            rhs[section] += sign * force
         bands[(link.source - link.target) * size + rows - columns, link.target * size + columns] -= block
     bands[0, :size] += 1  # holds the first section's field at zero, at no cost to the fit
-    return solveh_banded(bands, pull.reshape(-1, 2), lower=True, overwrite_ab=True).reshape(pull.shape)
+    return solveh_banded(bands, rhs.reshape(-1, 2), lower=True, overwrite_ab=True).reshape(rhs.shape)
 
 
 def _even_growth(places: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -138,23 +139,23 @@ def _even_growth(places: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
 
 def _separate(
-    fields: np.ndarray, z: np.ndarray, standing: np.ndarray, is_torn: np.ndarray, exact: int | None
+    fields: np.ndarray, z: np.ndarray, quality: np.ndarray, is_torn: np.ndarray, exact: int | None
 ) -> np.ndarray:
     """The part of each section's field that is its own."""
     series = fields.swapaxes(0, 1).copy()
     (xx, xy), (yx, yy) = series[1].T, series[2].T
     # Growth is where real change shows most, so it is judged apart from the two shears.
-    growth, turn = (xx + yy) / 2, (xy - yx) / 2
-    series[1], series[2] = np.c_[growth, turn], np.c_[xx - growth, xy - turn]
+    growth, rotation = (xx + yy) / 2, (xy - yx) / 2
+    series[1], series[2] = np.c_[growth, rotation], np.c_[xx - growth, xy - rotation]
     broad, fine = slice(2, _N_LINEAR + _N_BROAD), slice(_N_LINEAR + _N_BROAD, None)
 
     model = SeriesModel.of(z, np.ones(len(z)))
     sizes = (model.distortion(series[broad]) ** 2).sum((0, 2))
-    variances = np.maximum(sizes / (_TORN**2 * np.median(sizes) + 1e-18), 1) ** 2
+    variances = np.maximum(sizes / (_OUTLIER**2 * np.median(sizes) + 1e-18), 1) ** 2
     # An end has neighbours on one side only, and may really differ, unless its pairs are poor too.
-    variances[[0, -1]] = np.minimum(variances[[0, -1]], 1 / standing[[0, -1]])
+    variances[[0, -1]] = np.minimum(variances[[0, -1]], 1 / quality[[0, -1]])
     # Much more would claim a distortion that is not there, and the others' would then pass for real change.
-    variances[is_torn] = np.maximum(variances[is_torn], 1 / TORN_SAY)
+    variances[is_torn] = np.maximum(variances[is_torn], 1 / TORN_WEIGHT)
     if variances.max() > 1:
         model = SeriesModel.of(z, np.minimum(variances, 1e4))
 
@@ -165,12 +166,12 @@ def _separate(
     expected = float(np.sqrt(np.median((result[2:6] ** 2).mean((0, 2)))))
     # A field undoes its section's size, so it has the opposite sign.
     growth = -false_growth(z, -growth, model, exact=exact, expected=expected)
-    turn, (stretch, shear) = model.distortion(turn[None, :, None], exact=exact).ravel(), result[2].T
-    result[1], result[2] = np.c_[growth + stretch, shear + turn], np.c_[shear - turn, growth - stretch]
+    rotation, (stretch, shear) = model.distortion(rotation[None, :, None], exact=exact).ravel(), result[2].T
+    result[1], result[2] = np.c_[growth + stretch, shear + rotation], np.c_[shear - rotation, growth - stretch]
     return result.swapaxes(0, 1)
 
 
-def _believed(sizes: np.ndarray, standing: np.ndarray, links: Sequence[Link], misfits: Sequence[float]) -> np.ndarray:
+def _believed(sizes: np.ndarray, quality: np.ndarray, links: Sequence[Link], misfits: Sequence[float]) -> np.ndarray:
     """The share of each section's distortion, of these `sizes`, that stands above the noise of its pairs.
 
     Distortion cancels around a triangle of pairs. Where anatomy changes fast the pairs follow it, each in its own
@@ -179,13 +180,13 @@ def _believed(sizes: np.ndarray, standing: np.ndarray, links: Sequence[Link], mi
     noise = np.zeros(len(sizes))
     for link, misfit in zip(links, misfits, strict=True):
         ends = [link.source, link.target]
-        np.maximum.at(noise, ends, misfit * radius_of(link.matches) * standing[ends[::-1]])
+        np.maximum.at(noise, ends, misfit * radius_of(link.matches) * quality[ends[::-1]])
     # A pair in no triangle fits exactly, however wrong it is, so only its evidence can speak for it.
     edges = [(link.source, link.target) for link in links]
     is_checked, trust = in_a_cycle(len(sizes), edges), np.ones(len(sizes))
     for link in compress(links, ~is_checked & (len(sizes) > 2)):
         ends = [link.source, link.target]
-        np.minimum.at(trust, ends, 1 - (1 - (link.weight / STRONG) ** 2) * standing[ends[::-1]])
+        np.minimum.at(trust, ends, 1 - (1 - (link.weight / STRONG) ** 2) * quality[ends[::-1]])
     if is_checked.any():
         noise = np.maximum(noise, np.median(noise[np.unique(np.array(edges)[is_checked])]))
     # The fields were fitted to these very pairs, so the misfits show only a part of their noise.
@@ -202,7 +203,7 @@ def _undoing(modes: _Modes, distortion: np.ndarray, sites: np.ndarray, bending: 
         places = (places + sites + modes.field(distortion, places)) / 2
     seen = places - modes.field(distortion, places)
     linear, offset = fit_pose(seen, places, kind="affine")
-    if np.linalg.det(linear) < 0.05:  # no real distortion turns a section over
+    if np.linalg.det(linear) < 0.05:  # no real distortion mirrors a section
         return Stage(np.eye(2), np.zeros(2))
     if not bending:
         return Stage(linear, offset)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -14,6 +13,7 @@ from det._adata.stack_inputs import Opened
 from det._adata.tissue import select_rows
 from det.core.stack.graph import neighbours
 from det.pp._basis import N_TOP_GENES, Basis, Sample, draw_samples, warn_of_few_genes
+from det.pp._features import own_features
 
 logger = logging.getLogger("det")
 
@@ -22,37 +22,39 @@ _LEAST_KEPT = 0.5  # of the genes that a pair could use
 
 @dataclass(frozen=True)
 class ByPair:
-    """In place of a basis: each pair fits its own, to the genes that its two sections share.
+    """In place of a basis: each pair fits its own, to the genes that its two sections share."""
 
-    `former` is the identity of the one basis of all, under which an earlier release cached the pairs.
-    """
-
-    former: str | None = None
     identity = "by pair"
 
 
-StackBasis: TypeAlias = Basis | ByPair | None
+@dataclass(frozen=True)
+class BySection:
+    """In place of a basis, for `features="separate"`: each section has features of its own."""
+
+    identity = "by section"
+
+
+StackBasis: TypeAlias = Basis | ByPair | BySection | None
 Values: TypeAlias = np.ndarray | Expression | None  # scores, or what a pair will make them from
 
 
-def fit_basis(expressions: Iterable[Expression], *, warn_if_few: bool, has_cached_pairs: bool) -> Basis | ByPair:
+def fit_basis(expressions: Iterable[Expression], *, warn_if_few: bool) -> Basis | ByPair:
     """From sections that are visited once, in the stack's order."""
     samples = draw_samples(expressions)
     if not _pairs_share_more([sample.namings for sample in samples]):
         return Basis.of(samples, warn_if_few=warn_if_few)
     _report(samples, warn_if_few)
-    if has_cached_pairs:
-        with suppress(NoSharedExpression):
-            return ByPair(Basis.of(samples, warn_if_few=False).identity)
     return ByPair()
 
 
 def values_of(opened: Opened, basis: StackBasis) -> Values:
-    """The fitted cells' embedding, their scores on the stack's basis, or their expression."""
+    """The fitted cells' embedding, their scores on the stack's basis or on their own, or their expression."""
     if opened.keys.use_rep is not None:
         return select_rows(opened.embedding(), opened.fitted)
     if isinstance(basis, ByPair):
         return opened.expression().loaded()
+    if isinstance(basis, BySection):
+        return own_features(opened.expression(), progress=False)
     return None if basis is None else basis.project(opened.expression())
 
 

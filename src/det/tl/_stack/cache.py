@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-import det
 from det._adata.params import storable
 from det._files import atomic_path
-from det.core.stack.pairs import PairFit
+from det.core.stack.pairs import PAIR_REVISION, PairFit
 
 logger = logging.getLogger("det")
 
@@ -20,24 +19,19 @@ _ARRAYS = ("sites", "matches")
 
 
 def pair_key(*inputs: Any) -> str:
-    """A name for the result of these digests and options, under this version of the format and of det."""
-    described = storable([FORMAT_VERSION, det.__version__, *inputs])
+    """A name for the result of these digests and options, under this format and this revision of the method."""
+    described = storable([FORMAT_VERSION, PAIR_REVISION, *inputs])
     return _digest(json.dumps(described, sort_keys=True, default=np.ndarray.tolist))[:32]
 
 
-def has_pairs(folder: Path) -> bool:
-    """Whether the folder has any entry."""
-    return any(folder.glob("*.json"))
-
-
-def read_pair(folder: Path, key: str) -> PairFit | None:
+def read_entry(folder: Path, key: str) -> dict[str, Any] | None:
     """The entry under `key`, unless there is none or it is not whole."""
     path = folder / f"{key}.json"
     try:
         entry = json.loads(path.read_bytes())
         fit = entry["fit"]
         if (entry["format_version"], entry["key"], entry["sha256"]) == (FORMAT_VERSION, key, _digest(json.dumps(fit))):
-            return PairFit(**fit | {name: np.array(fit[name]) for name in _ARRAYS})
+            return fit
     except FileNotFoundError:
         return None
     except (OSError, ValueError, KeyError, TypeError):
@@ -46,12 +40,26 @@ def read_pair(folder: Path, key: str) -> PairFit | None:
     return None
 
 
-def write_pair(folder: Path, key: str, fit: PairFit) -> None:
-    """Store an entry, whole or not at all. JSON keeps every bit of a float."""
-    plain = vars(fit) | {name: getattr(fit, name).tolist() for name in _ARRAYS}
-    entry = {"format_version": FORMAT_VERSION, "key": key, "sha256": _digest(json.dumps(plain)), "fit": plain}
+def write_entry(folder: Path, key: str, fit: dict[str, Any]) -> None:
+    """Store an entry, whole or not at all, with arrays as lists. JSON keeps every bit of a float."""
+    digest = _digest(json.dumps(fit, default=np.ndarray.tolist))
+    entry = {"format_version": FORMAT_VERSION, "key": key, "sha256": digest, "fit": fit}
     with atomic_path(folder / f"{key}.json") as draft:
-        draft.write_text(json.dumps(entry), encoding="utf-8")
+        draft.write_text(json.dumps(entry, default=np.ndarray.tolist), encoding="utf-8")
+
+
+def read_pair(folder: Path, key: str) -> PairFit | None:
+    """The pair under `key`, if there is one."""
+    fit = read_entry(folder, key)
+    if fit is None:
+        return None
+    fit.update((name, np.array(fit[name])) for name in _ARRAYS)
+    return PairFit(**fit)
+
+
+def write_pair(folder: Path, key: str, fit: PairFit) -> None:
+    """Store a pair under `key`."""
+    write_entry(folder, key, vars(fit))
 
 
 def _digest(text: str) -> str:

@@ -1,8 +1,9 @@
 """The first pass over a stack: check each section, one at a time, and fit the basis that all share."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,18 @@ from anndata import AnnData
 
 from det._adata.expression import Expression
 from det._adata.genes import NoSharedExpression
-from det._adata.guide import read_guide
+from det._adata.guide import guide_doubts, read_guide
 from det._adata.stack import Section
 from det._adata.stack_inputs import Keys, Opened, check_one_basis
 from det._adata.stack_results import check_stack_key
-from det.core.parallel import threads
-from det.core.points import Points
+from det.core.geometry.points import Points
+from det.core.runtime.parallel import threads
 from det.core.stack.block.shapes import Rim
-from det.core.stack.pairs import Outline, PairFit, fit_pair
-from det.core.stack.patterns import Pattern
+from det.core.stack.dissimilarity import Pattern
+from det.core.stack.pairs import PairFit, Summary, fit_pair
 from det.pp._features import with_guide
 
-from .basis import StackBasis, Values, fit_basis, on_one_basis, values_of
-from .cache import has_pairs
+from .basis import BySection, StackBasis, Values, fit_basis, on_one_basis, values_of
 
 logger = logging.getLogger("det")
 
@@ -34,8 +34,9 @@ class Survey:
     """The little that is kept of each section, in the order of the stack."""
 
     basis: StackBasis = None
-    outlines: list[Outline] = field(default_factory=list)
+    summaries: list[Summary] = field(default_factory=list)
     n_cells: list[int] = field(default_factory=list)
+    own_z: list[float] = field(default_factory=list)
     digests: list[str] = field(default_factory=list)
     has_labels: list[bool] = field(default_factory=list)
     rims: list[Rim] = field(default_factory=list)
@@ -60,25 +61,33 @@ def survey(
     guide_alone: bool,
     cache: Path | None,
     advance: Callable[[], Any],
+    features: str = "shared",
     with_rims: bool = False,
+    fit: Callable[[Iterable[Expression]], StackBasis] | None = None,
 ) -> Survey:
-    """Visit every section. Whatever is wrong with one is raised here, before any pair is registered."""
-    found, by_expression = Survey(), keys[0].use_rep is None and not guide_alone
+    """Visit every section. Whatever is wrong with one is raised here, before any pair is registered.
+
+    `fit` makes the basis of shared features, in place of `fit_basis`.
+    """
+    found, by_expression = Survey(), features != "none" and not guide_alone
 
     def visit() -> Iterator[Opened]:
         previous = None
-        for section, own in list(zip(sections, keys, strict=True))[len(found.outlines) :]:
+        for section, own in list(zip(sections, keys, strict=True))[len(found.summaries) :]:
             opened = Opened(section, section.open(), own, quiet=False)
             check_stack_key(opened.adata, key_added, [own.spatial_key, own.use_rep])
-            found.outlines.append(Outline.of(opened.tissue))
+            found.summaries.append(Summary.of(opened.tissue))
             if with_rims:
                 found.rims.append(Rim.of(opened.tissue))
             found.n_cells.append(int(opened.fitted.sum()))
+            found.own_z.append(opened.z)
             is_labelled = label_key is not None and label_key in opened.adata.obs.columns
             found.has_labels.append(is_labelled and bool(opened.column(str(label_key), "label_key").notna().any()))
             if own.guide_key is not None:
                 opened.column(own.guide_key, "guide_key")
-            if own.use_rep is not None:
+            if features == "separate" and by_expression:
+                _ = opened.expression() if own.use_rep is None else opened.embedding()
+            elif own.use_rep is not None:
                 if previous is not None:
                     check_one_basis(previous, opened)
                 previous = opened
@@ -87,11 +96,12 @@ def survey(
             advance()
             yield opened
 
-    if by_expression:
+    if by_expression and features == "separate":
+        found.basis = BySection()
+    elif by_expression and keys[0].use_rep is None:
         try:
             expressions: Iterator[Expression] = (opened.expression() for opened in visit())
-            is_resumed = cache is not None and has_pairs(cache)
-            found.basis = fit_basis(expressions, warn_if_few=keys[0].guide_key is None, has_cached_pairs=is_resumed)
+            found.basis = (fit or partial(fit_basis, warn_if_few=keys[0].guide_key is None))(expressions)
         except NoSharedExpression as cause:
             if keys[0].guide_key is None:
                 raise
@@ -122,11 +132,16 @@ def register_features(
 ) -> PairFit:
     """A task: register one pair."""
     with threads(n_jobs):
-        return fit_pair(*as_points(source, target, guide_weight), **options)
+        fit = fit_pair(*as_points(source, target, guide_weight), **options)
+        if source.guide is None or target.guide is None or options["features"] != "shared":
+            return fit
+        scores = on_one_basis(source.values, target.values)
+        doubts = [] if scores is None else guide_doubts([source.guide, target.guide], scores)
+        return replace(fit, input_doubts=fit.input_doubts | {each.code: each.message for each in doubts})
 
 
 def as_points(source: Features, target: Features, guide_weight: float) -> tuple[Points, Points]:
-    """Two sections with the same features: their scores, their guide's shared classes, or both."""
+    """Two sections with their features: their scores, their guide's shared classes, or both."""
     scores = guide = None
     blank = [np.zeros((len(side.points), 1), np.float32) for side in (source, target)]
     if source.guide is not None and target.guide is not None:

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from det.core.freedom import Freedom
-from det.core.parallel import parallel_map
-from det.core.points import Frame
-from det.core.pose import homogeneous
+from det.core.geometry.points import Frame
+from det.core.geometry.pose import homogeneous
+from det.core.runtime.parallel import parallel_map
 from det.core.transform import Transform
 
-from .checks import jolted_faces, small_faces, turned_faces, unfit_faces
+from .checks import jolted_faces, rotated_faces, small_faces, unfit_faces
 from .fit import fit_stages
 from .joins import Joins
+from .rotations import ROTATIONS, Path, Trials, best_path
 from .shapes import Face, Rim, centre_of, corners_of, reach_of
-from .turns import TURNS, Path, Trials, best_path
 
 # A face's tolerance allows for tracing, and for the bends that stay in a section whose pairs are rough.
 _TRACING, _BENDS, _MOST_BENDS = 0.018, 0.5, 0.04
@@ -40,7 +40,7 @@ class Anchoring:
     used, refused
         The sections that were laid on their face, and those whose face does not belong.
     is_clear
-        Whether the stack fits them clearly best in one turn and handedness.
+        Whether the stack fits them clearly best in one rotation and handedness.
     """
 
     used: Sequence[int]
@@ -88,8 +88,10 @@ def _laid(
     apart = {} if bridged[list(faces)].all() else {k: face for k, face in faces.items() if bridged[k]}
     maps, path, used = _together(rims, {k: faces[k] for k in faces if k not in apart}, trials, joins, freedom)
     if apart:
-        turns = [trials[k].best_near(turn) if k in apart else turn for k, turn in enumerate(path.turns)]
-        unbound = replace(path, turns=np.array(turns), jumps=np.ones_like(path.jumps))
+        rotations = [
+            trials[k].best_near(rotation) if k in apart else rotation for k, rotation in enumerate(path.rotations)
+        ]
+        unbound = replace(path, rotations=np.array(rotations), jumps=np.ones_like(path.jumps))
         alone = _fitted(rims, apart, trials, unbound, joins, freedom)
         used |= apart.keys() - unfit_faces(rims, apart, alone)
         maps = [alone[k] if k in apart and k in used else own for k, own in enumerate(maps)]
@@ -106,7 +108,7 @@ def _together(
     while 3 * len(kept) >= 2 * len(faces):
         tried = {k: trials[k] for k in kept}
         path = best_path(tried, joins, may_flip=True in freedom.mirrorings)
-        if not (refused := turned_faces(tried, path) or jolted_faces(kept, tried, path, joins)):
+        if not (refused := rotated_faces(tried, path) or jolted_faces(kept, tried, path, joins)):
             maps = _fitted(rims, kept, trials, path, joins, freedom)
             if not (refused := unfit_faces(rims, kept, maps)):
                 return maps, path, set(kept)
@@ -126,7 +128,7 @@ def _fitted(
     joins: Joins,
     freedom: Freedom,
 ) -> list[Transform]:
-    poses = np.array([homogeneous(TURNS[turn], np.zeros(2)) for turn in path.turns])
-    poses[list(faces)] = [trials[k].pose(path.turns[k]) for k in faces]
+    poses = np.array([homogeneous(ROTATIONS[rotation], np.zeros(2)) for rotation in path.rotations])
+    poses[list(faces)] = [trials[k].pose(path.rotations[k]) for k in faces]
     stages = fit_stages(rims, faces, poses, joins, path.jumps, freedom)
     return [Transform((stage,), rim.sites.copy()) for stage, rim in zip(stages, rims, strict=True)]

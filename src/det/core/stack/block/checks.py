@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from det.core.transform import Transform
 
 from .joins import Joins
+from .rotations import MOST_REGRET, Path, Trials
 from .shapes import Face, Rim, centre_of
-from .turns import MOST_REGRET, Path, Trials
 
 _JOLT, _ROUGH_JOLT = 0.09, 2.0  # in radii, and times the pairs' roughness
 _CLOSE = 2.0  # tolerances
@@ -25,9 +25,9 @@ def small_faces(rims: Sequence[Rim], faces: Mapping[int, Face]) -> set[int]:
     return {k for k, face in faces.items() if np.log(rims[k].reach.mean() / face.reach.mean()) > _MOST_STRAIN}
 
 
-def turned_faces(trials: Mapping[int, Trials], path: Path) -> set[int]:
-    """Those that their section fits far better in another turn than its neighbours allow."""
-    return {k for k, own in trials.items() if own.costs[path.turns[k]] > own.costs.min() + MOST_REGRET}
+def rotated_faces(trials: Mapping[int, Trials], path: Path) -> set[int]:
+    """Those that their section fits far better in another rotation than its neighbours allow."""
+    return {k for k, own in trials.items() if own.costs[path.rotations[k]] > own.costs.min() + MOST_REGRET}
 
 
 def jolted_faces(faces: Mapping[int, Face], trials: Mapping[int, Trials], path: Path, joins: Joins) -> set[int]:
@@ -38,7 +38,7 @@ def jolted_faces(faces: Mapping[int, Face], trials: Mapping[int, Trials], path: 
     kept, z, runs = np.array(sorted(faces)), np.r_[0, np.cumsum(joins.gaps)], np.r_[0, np.cumsum(path.jumps)]
     centres, shifts = np.zeros((2, len(z), 2))
     centres[kept] = [centre_of(faces[k].reach) for k in kept]
-    shifts[kept] = [trials[k].pose(path.turns[k])[:2, 2] for k in kept]
+    shifts[kept] = [trials[k].pose(path.rotations[k])[:2, 2] for k in kept]
     most = _JOLT + _ROUGH_JOLT * np.median(joins.roughness)
     while len(kept) > 2:
         before, after = np.diff(z[kept])[:-1], np.diff(z[kept])[1:]

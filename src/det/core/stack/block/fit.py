@@ -15,18 +15,18 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag, expm
 from scipy.sparse.linalg import spsolve
 
-from det.core.auto.unfold import unfolded
-from det.core.coherence import gaussian_coherence
-from det.core.fields import GaussianField, gaussian_kernel
+from det.core.algorithm.coherence import gaussian_coherence
 from det.core.freedom import Freedom
-from det.core.pose import scale_of
-from det.core.stage import Stage
+from det.core.geometry.pose import scale_of
+from det.core.transform.fields import GaussianField, gaussian_kernel
+from det.core.transform.stage import Stage
+from det.core.transform.unfold import unfolded
 
 from .joins import Joins
 from .loss import N_AT_THE_RIM, N_INSIDE, even_weights_of, weights_of
 from .shapes import HEADINGS, Face, Rim, centre_of
 
-# Two shifts, a turn, a growth and two shears, as the first two rows of homogeneous matrices.
+# Two shifts, a rotation, a growth and two shears, as the first two rows of homogeneous matrices.
 _MOTIONS = np.array(
     [
         [[0, 0, 1], [0, 0, 0]],
@@ -87,12 +87,12 @@ def fit_stages(
     together = _bonds(rims, joins, cuts, terms.n_bends)
     held = np.tile(np.r_[[_USUAL_STRAIN**-2] * 2, 1e-6, [_USUAL_BEND**-2] * terms.n_bends], 2 * len(rims))
     for leniency in _LENIENCIES:
-        blocks, pulls = np.zeros((len(maps), start[0].size, start[0].size)), np.zeros((len(maps), start[0].size))
+        blocks, sides = np.zeros((len(maps), start[0].size, start[0].size)), np.zeros((len(maps), start[0].size))
         for k, face in faces.items():
-            blocks[k], pulls[k] = _on_face(described[k], face, maps[k], leniency)
+            blocks[k], sides[k] = _on_face(described[k], face, maps[k], leniency)
         system = _diagonal(blocks) + together + sp.diags_array(held)
-        pull = pulls.ravel() - together @ maps.ravel() - held * (maps - start).ravel()
-        maps = _stepped(maps, system, pull, _MOTIONS[is_free])
+        rhs = sides.ravel() - together @ maps.ravel() - held * (maps - start).ravel()
+        maps = _stepped(maps, system, rhs, _MOTIONS[is_free])
     return [terms.stage(own) for own in maps]
 
 
@@ -114,13 +114,13 @@ def _on_face(rim: Rim, face: Face, matrix: np.ndarray, leniency: float | None) -
     return design.T * weights @ design, -design.T * weights @ np.r_[misses, distances]
 
 
-def _stepped(maps: np.ndarray, system: sp.sparray, pull: np.ndarray, motions: np.ndarray) -> np.ndarray:
+def _stepped(maps: np.ndarray, system: sp.sparray, rhs: np.ndarray, motions: np.ndarray) -> np.ndarray:
     """After a step of Gauss and Newton along the allowed `motions`, which keeps a rigid map rigid, and the bends."""
     n_maps, _, n_terms = maps.shape
     whole = np.concatenate([maps, np.tile(np.eye(n_terms)[2], (n_maps, 1, 1))], axis=1)
     of_bends = np.eye(2 * n_terms)[np.tile(np.arange(n_terms) >= 3, 2)]
     effects = _diagonal([np.vstack([(motions @ own).reshape(len(motions), -1), of_bends]).T for own in whole])
-    step = spsolve(sp.csc_array(effects.T @ system @ effects), effects.T @ pull).reshape(n_maps, -1)
+    step = spsolve(sp.csc_array(effects.T @ system @ effects), effects.T @ rhs).reshape(n_maps, -1)
     step /= np.maximum(np.abs(step).max(1, keepdims=True) / _LONGEST_STEP, 1)
     generators = np.pad(np.tensordot(step[:, : len(motions)], motions, 1), [(0, 0), (0, 1), (0, 0)])
     return (expm(generators) @ whole)[:, :2] + (step[:, len(motions) :] @ of_bends).reshape(maps.shape)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.points import Frame
-from det.core.pose import scale_of
+from det.core.geometry.points import Frame
+from det.core.geometry.pose import scale_of
+from det.core.geometry.voxels import even_sites
 from det.core.transform import Transform
-from det.core.voxels import even_sites
 
 N_HEADINGS = 120
 ANGLES = np.linspace(0, 2 * np.pi, N_HEADINGS, endpoint=False)

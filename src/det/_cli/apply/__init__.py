@@ -1,0 +1,83 @@
+"""Move FILE by the transform in ALIGNED: points (CSV, Parquet), polygons (GeoJSON), an image or a SpatialData store."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from det._cli.options import check_paths, positive
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Describe the subcommand."""
+    parser.add_argument("aligned", type=Path, metavar="ALIGNED", help="a slice that det has moved, .h5ad or .zarr")
+    parser.add_argument("file", type=Path, metavar="FILE", help="what to move")
+    parser.add_argument("--out", type=Path, metavar="FILE", required=True, help="its suffix gives the format")
+    parser.add_argument("--inverse", action="store_true", help="move from the target back to the source")
+    parser.add_argument("--key", metavar="KEY", help="the alignment's --key-added, if the slice has several")
+    parser.add_argument("--library", metavar="NAME", help="the section, if ALIGNED holds several")
+    group = parser.add_argument_group("units", "For pixels, where the aligned coordinates are in µm.")
+    group.add_argument("--pixel-size", type=positive, default=1.0, metavar="SIZE", help="of FILE (default: 1)")
+    group.add_argument("--output-pixel-size", type=positive, default=1.0, metavar="SIZE", help="of the output")
+    group.add_argument("--coordinate-system", metavar="NAME", help="of a store: the system or element that was aligned")
+    group = parser.add_argument_group("tables")
+    group.add_argument("--columns", nargs="+", metavar="NAME", help="of x, y and perhaps z (default: the usual names)")
+    group.add_argument("--suffix", default="aligned", help="of the new columns (default: aligned, as in x_aligned)")
+    group.add_argument("--separator", type=_separator, metavar="CHARACTER", help="of a CSV, or tab (default: found)")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: found)")
+    group = parser.add_argument_group("images")
+    group.add_argument("--like", type=Path, metavar="IMAGE", help="give the output the width and height of this image")
+    group.add_argument("--order", type=int, choices=[0, 1, 3], help="0 nearest, for masks; 1 linear; 3 cubic")
+    group.add_argument("--fill-value", type=float, default=0, metavar="VALUE", help="outside the image (default: 0)")
+    parser.add_argument("--n-jobs", type=int, metavar="N", help="the number of threads (default: all cores)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Publish the output only once it is whole."""
+    out = arguments.out
+    if out.name in ("", ".."):
+        raise IsADirectoryError(f"{out} is a folder. Pass the name of a file as --out.")
+    check_paths([arguments.aligned, arguments.file, *filter(None, [arguments.like])], out.parent, [out.name])
+
+    from det._files import atomic_path
+    from det.core.runtime.parallel import threads
+
+    from .movement import Movement
+
+    move = _mover(arguments.file, out)
+    movement = Movement.of(arguments)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with threads(arguments.n_jobs), atomic_path(out) as draft:
+        move(movement, arguments, draft)
+        movement.warn_of_strays(arguments.file)
+
+
+def _mover(file: Path, out: Path) -> Callable[..., None]:
+    from det._adata.image_input import is_image_path
+    from det._cli.inputs import is_spatialdata
+
+    from . import images, points, polygons, stores
+
+    formats: tuple[str, ...]
+    if is_spatialdata(file):
+        move, formats = stores.move, stores.FORMATS
+    elif is_image_path(file):
+        move, formats = images.move, images.FORMATS
+    elif file.name.lower().endswith(polygons.FORMATS):
+        move, formats = polygons.move, polygons.FORMATS
+    elif file.name.lower().endswith(points.FORMATS) and file.is_file():
+        move, formats = points.move, points.FORMATS
+    else:
+        raise ValueError(
+            f"{file} is not of a kind that can be moved. Pass a table ({', '.join(points.FORMATS)}), a .geojson file, "
+            "an image, or a SpatialData store. Save an Excel workbook as CSV first."
+        )
+    if not out.name.lower().endswith(formats):
+        raise ValueError(f"{file} cannot be written as {out.name}. End --out in one of {', '.join(formats)}.")
+    return move
+
+
+def _separator(text: str) -> str:
+    text = "\t" if text.lower() in ("tab", r"\t") else text
+    if len(text) != 1 or not text.isascii():
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, such as ';', or the word tab")
+    return text

@@ -1,0 +1,101 @@
+"""A stored transform, in the direction and the units that the command asks for."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from det._adata.files import read_without_expression
+from det._adata.results import read_record, read_transform, sections_within
+from det._adata.slots import read_records
+from det.core.runtime.warnings import warn
+from det.core.transform import Transform
+from det.core.warp.grid import acts_within
+
+_MARGIN = 0.25  # around the tissue's bounding box, as a share of its longest side
+
+
+@dataclass(eq=False)
+class Movement:
+    """Moves points, and counts those that seem to belong to another slide or to be in other units.
+
+    Attributes
+    ----------
+    tissue
+        The least and the greatest coordinates of the tissue, on the side that the points come from.
+    moved_tissue
+        Some of its cells, on the side that the points go to.
+    """
+
+    transform: Transform
+    inverse: bool
+    pixel_size: float
+    output_pixel_size: float
+    tissue: np.ndarray
+    moved_tissue: np.ndarray
+    n_points: int = 0
+    n_strays: int = 0
+    n_lost: int = 0
+
+    @classmethod
+    def of(cls, arguments: argparse.Namespace) -> "Movement":
+        """Read the transform from the aligned slice."""
+        adata = read_without_expression(arguments.aligned)
+        records = read_records(adata)
+        keys = [key for key, record in records.items() if {"transform", "libraries"} & set(record)]
+        if arguments.key is None and len(keys) > 1:
+            raise ValueError(f"{arguments.aligned} has the alignments {keys}. Pass the one to apply as --key.")
+        key = arguments.key or next(iter(keys), "spatial_aligned")
+        transform = read_transform(adata, key, library=arguments.library)
+        if transform.n_dims == transform.n_dims_out > 2 and acts_within(transform, 2):
+            transform = transform.trimmed(2)  # it only carried a flat z along
+        params = read_record(adata, key, library=arguments.library)["params"]
+        rows = sections_within(adata, key).get(arguments.library, slice(None))
+        cells = adata.obsm.get(params.get("source_spatial_key", "spatial"))
+        cells = transform.support if cells is None else np.asarray(cells, float)[rows, : transform.n_dims]
+        cells = cells[np.isfinite(cells).all(axis=1)]
+        if not len(cells):
+            raise ValueError(f"{arguments.aligned} has no cell with coordinates. Pass the slice as it was aligned.")
+        cells = cells[:: 1 + len(cells) // 10_000]
+        before, after = (transform(cells), cells) if arguments.inverse else (cells, transform(cells))
+        tissue = np.array([before.min(axis=0), before.max(axis=0)])
+        return cls(transform, arguments.inverse, arguments.pixel_size, arguments.output_pixel_size, tissue, after)
+
+    @property
+    def n_dims(self) -> tuple[int, int]:
+        """The number of coordinates of a point, before and after."""
+        both = self.transform.n_dims, self.transform.n_dims_out
+        return both[::-1] if self.inverse else both
+
+    def require_plane(self, what: str) -> None:
+        """Refuse a transform that leaves the plane."""
+        if self.n_dims != (2, 2):
+            raise ValueError(f"This transform maps into three dimensions, so it moves tables of points, not {what}.")
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Move points. Those that have no inverse become NaN."""
+        points = points * self.pixel_size
+        moved = self.transform.inverse(points, quiet=True) if self.inverse else self.transform(points)
+        low, high = self.tissue
+        known, margin = np.isfinite(points).all(axis=1), _MARGIN * (high - low).max()
+        self.n_points += int(known.sum())
+        self.n_lost += int((known & np.isnan(moved[:, 0])).sum())
+        if margin > 0:
+            self.n_strays += int(((points < low - margin) | (points > high + margin)).any(axis=1).sum())
+        return moved / self.output_pixel_size
+
+    def warn_of_strays(self, file: Path) -> None:
+        """Warn of the points that were moved so far, if the result may be wrong."""
+        if self.n_strays > self.n_points / 2:
+            spans = ", ".join(f"{axis} {a:.6g} to {b:.6g}" for axis, a, b in zip("xyz", *self.tissue, strict=False))
+            warn(
+                f"{self.n_strays / self.n_points:.0%} of {file} lies far from the aligned tissue, which spans {spans}. "
+                "If it is in pixels and the cells are in µm, pass --pixel-size. If it belongs to the "
+                f"{'source, leave out' if self.inverse else 'target, pass'} --inverse."
+            )
+        if self.n_lost:
+            warn(
+                f"{self.n_lost:,} points of {file} have no single place on the source, as the transform folds or "
+                "leaves a gap there. Their new coordinates are empty."
+            )

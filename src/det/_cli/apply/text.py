@@ -1,0 +1,42 @@
+"""Write a CSV a block at a time. pandas is too slow for transcripts, and pyarrow's writer quotes every number."""
+
+import gzip
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from det._csv import CsvFile
+
+
+def write_rows(blocks: Iterable[Sequence[pa.Array]], names: Sequence[str], path: Path, like: CsvFile | None) -> None:
+    """Cells are bytes. The title, separator and line ends are `like` an input's, unless only one is named `.tsv`."""
+    separator, newline, title = "\t" if _is_tsv(path) else ",", "\n", ""
+    if like is not None:
+        separator = like.separator if _is_tsv(like.path) == _is_tsv(path) else separator
+        *above, header = like.head
+        newline = header[len(header.rstrip("\r\n")) :] or newline
+        title = "".join(above) + "\ufeff" * header.startswith("\ufeff")  # by which Excel knows UTF-8
+
+    def lines(block: Sequence[pa.Array]) -> bytes:
+        rows = pc.binary_join_element_wise(*(_quoted(cells, separator) for cells in block), separator.encode())
+        rows = pa.concat_arrays([rows, pa.array([b""])])  # for the last line's end
+        return pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), newline.encode())[0].as_py()
+
+    with gzip.open(path, "wb", compresslevel=1) if path.suffix.lower() == ".gz" else path.open("wb") as file:
+        file.write(title.encode(errors="surrogateescape"))
+        file.write(lines([pa.array([name.encode(errors="surrogateescape")]) for name in names]))
+        file.writelines(map(lines, blocks))
+
+
+def _is_tsv(path: Path) -> bool:
+    return path.name.lower().endswith((".tsv", ".tsv.gz"))
+
+
+def _quoted(cells: pa.Array, separator: str) -> pa.Array:
+    special, content = f'{separator}"\r\n'.encode(), bytes(cells.buffers()[2] or b"")
+    if not any(each in content for each in special):
+        return cells
+    quoted = pc.binary_join_element_wise(b'"', pc.replace_substring(cells, '"', '""'), b'"', b"")
+    return pc.if_else(pc.match_substring_regex(cells, "|".join(rf"\x{each:02x}" for each in special)), quoted, cells)

@@ -1,0 +1,79 @@
+"""What a path on the command line is: a slice, a SpatialData store, an instrument's folder or an image."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from anndata import AnnData
+
+import det
+from det._adata.files import read_slice
+from det._adata.image_input import is_image_path
+from det.tl._spatialdata.side import PIXEL_CENTRES, Side
+
+from .options import is_store
+from .vendors import read_vendor_folder
+
+_ELEMENTS = ("tables", "images", "labels", "points", "shapes")
+
+
+def is_spatialdata(path: Path) -> bool:
+    """Whether this is a store with SpatialData's groups."""
+    return is_store(path) and any((path / kind).is_dir() for kind in _ELEMENTS)
+
+
+def is_anndata(path: Path) -> bool:
+    """Whether `read_slice` is the reader for this."""
+    return not is_spatialdata(path) if is_store(path) else not (path.is_dir() or is_image_path(path))
+
+
+def slice_name(path: Path) -> str:
+    """The name under which an input is written as a slice: its own, if it is one already."""
+    path = Path(os.path.abspath(path))
+    if is_anndata(path):
+        return path.name
+    if path.is_dir() and not is_store(path):
+        return f"{path.parent.name if path.name == 'outs' else path.name}.h5ad"
+    return f"{path.stem.removesuffix('.ome')}.h5ad"
+
+
+def read_spatialdata(path: Path) -> Any:
+    """Open a store. Its images and points stay on disk."""
+    import spatialdata
+
+    try:
+        return spatialdata.read_zarr(path)
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} cannot be read as SpatialData ({error}). Write the store again.") from error
+
+
+def read_source(path: Path, spatial_key: str, table_name: str | None, units: str | None, pixel_size: float = 1) -> Side:
+    """Anything with cells. An image becomes a slice of its pixels."""
+    if is_spatialdata(path):
+        return Side.of_table(read_spatialdata(path), str(path), table_name, units, spatial_key)
+    if is_image_path(path):
+        return Side(det.pp.from_image(path, pixel_size=pixel_size))
+    return Side(read_slice(path) if is_anndata(path) else read_vendor_folder(path), spatial_key)
+
+
+def read_target(
+    path: Path, spatial_key: str, names: tuple[str | None, str | None], units: str | None, key: str
+) -> Side:
+    """Anything with cells, or an image. `names` are those of a store's table and image."""
+    if is_spatialdata(path):
+        return Side.of_target(read_spatialdata(path), str(path), names, units, spatial_key, key)
+    if names[1] is not None:
+        raise ValueError(f"--image-name names an image of a SpatialData store, which {path} is not. Leave it out.")
+    if is_image_path(path):
+        return Side(path, systems={"global": PIXEL_CENTRES})
+    return read_source(path, spatial_key, None, None)
+
+
+def read_cells(path: Path, spatial_key: str, table_name: str | None, pixel_size: float = 1) -> AnnData:
+    """Any input as a slice, with the coordinates to align under `spatial_key`."""
+    side = read_source(path, spatial_key, table_name, None, pixel_size)
+    if side.spatial_key != spatial_key:
+        if spatial_key in side.data.obsm:
+            side.data.obsm[f"{spatial_key}_local"] = side.data.obsm[spatial_key]
+        side.data.obsm[spatial_key] = side.data.obsm.pop(side.spatial_key)
+    return side.data

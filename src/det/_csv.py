@@ -1,0 +1,144 @@
+"""Users' CSV files, as Excel saves them in any country: under a title, with semicolons, with decimal commas.
+
+Cells are read as bytes, so that `det apply` can keep them unchanged in any of Windows' code pages.
+"""
+
+import csv
+import io
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+_BLOCK_BYTES = 1 << 22
+_MOST_TITLE_LINES = 100
+_MISSING = r"(?i)^\s*(|na|n/a|#n/a|#nv|nan|null|none)\s*$"
+# Between thousands: a space, a no-break space of either width, or a Swiss apostrophe, in UTF-8 or in Windows-1252.
+_GROUPING = r"[ '\x92]|\xc2?\xa0|\xe2\x80[\xaf\x99]"
+_OTHER_MARK = {".": ",", ",": "."}
+# Excel separates by semicolons just where the comma is the decimal mark.
+_USUAL_MARK = {",": ".", ";": ","}
+_SAVE_PLAINLY = "Save it with commas between the columns, and numbers as in 1234.5."
+
+
+@dataclass(frozen=True)
+class CsvFile:
+    """A table's `separator` and its columns' `names`. `head` has the file's lines up to the header, as they stand."""
+
+    path: Path
+    separator: str
+    names: list[str]
+    head: list[str]
+
+    @classmethod
+    def find(
+        cls, path: Path, is_header: Callable[[Sequence[str]], Any], *, needs: str, separator: str | None = None
+    ) -> "CsvFile":
+        """The table under the first line that `is_header` accepts. `needs` tells the user what that takes."""
+        with pa.input_stream(path) as file:
+            start = file.read(1 << 20).decode(errors="surrogateescape")
+        lines, widest = list(io.StringIO(start, newline=""))[:_MOST_TITLE_LINES], list[str]()
+        for number, line in enumerate(lines):
+            rows = {each: _cells(line, each) for each in separator or ",;\t|"}
+            fitting = [each for each, row in rows.items() if is_header(row)]
+            if len({tuple(rows[each]) for each in fitting}) > 1:
+                raise ValueError(f"The separator of {path} is ambiguous: it may be any of {fitting}. {_SAVE_PLAINLY}")
+            if fitting:
+                return cls(path, fitting[0], rows[fitting[0]], lines[: number + 1])
+            widest = max([widest, *rows.values()], key=len)
+        if "\0" in start:
+            raise ValueError(f"{path} is a workbook, or text in UTF-16. In Excel, save it as CSV UTF-8.")
+        found = f"has the columns {[name[:40] for name in widest[:30]]}" if widest else "is empty"
+        raise ValueError(f"{path} {found}. {needs}")
+
+    def blocks(self) -> Iterator[list[pa.Array]]:
+        """The columns of a few megabytes of rows at a time, each cell as bytes."""
+        places, wrong = [str(place) for place in range(len(self.names))], []
+
+        def on_wrong_width(row: Any) -> str:
+            if not row.text.strip(f" \t\x1a{self.separator}"):
+                return "skip"
+            wrong.append(f"it has {len(places)} columns, but the row {row.text[:80]!r} has {row.actual_columns} cells")
+            return "error"
+
+        # The header is read as a row, since pyarrow refuses a table that has none.
+        read = pyarrow.csv.ReadOptions(
+            column_names=places, skip_rows=len(self.head) - 1, block_size=_BLOCK_BYTES, use_threads=False
+        )
+        parse = pyarrow.csv.ParseOptions(
+            delimiter=self.separator, newlines_in_values=True, invalid_row_handler=on_wrong_width
+        )
+        convert = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.binary()))
+        with pa.input_stream(self.path) as file:
+            try:
+                for number, batch in enumerate(pyarrow.csv.open_csv(file, read, parse, convert)):
+                    # A copy and no view, of which `if_else` returns the wrong bytes in some releases of pyarrow.
+                    yield batch.columns if number else [pa.concat_arrays([cells[1:]]) for cells in batch.columns]
+            except pa.ArrowInvalid as error:
+                raise ValueError(f"{self.path} is not a table: {(*wrong, error)[0]}. {_SAVE_PLAINLY}") from None
+
+    def read(self) -> pd.DataFrame:
+        """A small table whole, as text without the spaces around it. Bytes that are not UTF-8 become U+FFFD."""
+        rows = (row for block in self.blocks() for row in zip(*(cells.to_pylist() for cells in block), strict=True))
+        text = [[cell.decode(errors="replace").strip() for cell in row] for row in rows]
+        names = [name.encode(errors="surrogateescape").decode(errors="replace") for name in self.names]
+        return pd.DataFrame(text, columns=names, dtype=object)
+
+    def read_numbers(self, places: Sequence[int]) -> np.ndarray:
+        """Some columns of a small table, as a matrix."""
+        mark = self.decimal_mark(places)
+        return np.hstack([[self.numbers(block[place], place, mark) for place in places] for block in self.blocks()]).T
+
+    def decimal_mark(self, places: Sequence[int], *, fix: str = _SAVE_PLAINLY) -> str:
+        """`"."` or `","`, from the first rows of these columns that tell them apart."""
+        unclear = None
+        for block in self.blocks():
+            cells = pa.concat_arrays([block[place] for place in places])
+            fits = {mark: pc.match_substring_regex(cells, _number(mark)) for mark in _OTHER_MARK}
+            only = {mark: pc.and_not(fits[mark], fits[other]).true_count for mark, other in _OTHER_MARK.items()}
+            if any(only.values()):
+                return max(only, key=only.__getitem__)
+            marked = cells.filter(pc.and_(fits["."], pc.match_substring_regex(cells, "[.,]")))
+            unclear = unclear or next((cell.as_py().decode(errors="replace") for cell in marked), None)
+        usual = _USUAL_MARK.get(self.separator)
+        if unclear is None or (usual is not None and usual in unclear):
+            return usual or "."
+        raise ValueError(
+            f"The numbers in {self.path} are ambiguous: {unclear!r} may be {unclear.replace(',', '.')} or "
+            f"{unclear.replace(',', '').replace('.', '')}. {fix}"
+        )
+
+    def numbers(self, cells: pa.Array, place: int, mark: str) -> np.ndarray:
+        """The cells of one column as floats, NaN where they are empty or say NA."""
+        if mark == ".":
+            try:
+                return pc.cast(cells, pa.float64()).to_numpy()  # many times faster, for an instrument's own table
+            except pa.ArrowInvalid:
+                pass
+        missing = pc.match_substring_regex(cells, _MISSING)
+        wrong = cells.filter(pc.invert(pc.or_(missing, pc.match_substring_regex(cells, _number(mark)))))
+        if len(wrong):
+            raise ValueError(
+                f"The column {self.names[place]!r} of {self.path} has {wrong[0].as_py().decode(errors='replace')!r}, "
+                f"which is not a number with the decimal mark {mark!r}. Correct that cell, or remove its row."
+            )
+        cells = pc.replace_substring(cells, "\N{MINUS SIGN}".encode(), "-")
+        cells = pc.replace_substring(pc.replace_substring_regex(cells, rf"[^\deE+\-{mark}]", ""), mark, ".")
+        return pc.cast(pc.if_else(missing, b"nan", cells), pa.float64()).to_numpy()
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    cells = next(csv.reader([line.removeprefix("\ufeff")[: csv.field_size_limit()]], delimiter=separator), [])
+    return [cell.strip() for cell in cells]
+
+
+def _number(mark: str) -> str:
+    """The pattern of a number with this decimal mark, whose thousands may be grouped."""
+    whole = rf"\d+|[1-9]\d{{0,2}}(({_GROUPING}|[{_OTHER_MARK[mark]}])\d{{3}})+"
+    return rf"^\s*([+-]|\xe2\x88\x92)?(({whole})([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?\s*$"

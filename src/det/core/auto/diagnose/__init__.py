@@ -1,0 +1,1 @@
+"""The default's last step: how far the result can be trusted."""

@@ -1,0 +1,1 @@
+"""The default's first step: both slices, normalised and pooled."""

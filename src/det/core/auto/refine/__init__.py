@@ -1,0 +1,1 @@
+"""The default's third step: the deformation, from a pose."""

@@ -1,0 +1,1 @@
+"""The default's second step: the poses that may be right."""

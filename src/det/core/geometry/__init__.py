@@ -1,0 +1,1 @@
+"""Points, poses, footprints, overlap, and local means over a tissue."""

@@ -1,0 +1,1 @@
+"""Compiling, vector kernels, threads, memory, progress, and the checks of options."""

@@ -1,0 +1,1 @@
+"""Individuals in one frame, and the comparison of groups of them."""

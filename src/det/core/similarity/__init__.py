@@ -1,0 +1,1 @@
+"""How alike two places are: by shared features, by separate ones, or by position alone."""

@@ -1,0 +1,258 @@
+"""How well a pose lays the source's pattern on the target's, for thousands of poses at a time."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from det.core.geometry.tissue import Tissue
+from det.core.runtime.jit import inner_kernel, kernel
+from det.core.runtime.parallel import chunks, in_background, parallel_map
+from det.core.runtime.simd import LANES, load, splat, total
+
+from .pose_draws import Draws, look_alikes
+
+_N_PATCHES = 450
+N_SEARCH_FEATURES = 16
+_LOOK_UPS = 250_000  # in one piece of work: a millisecond or two
+_MOST_CELLS = 60_000  # of the look-up grid
+# A difference of the means counts a little against a pose: it may be a batch effect, or the wrong place.
+_GAP_WEIGHT = 0.15
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """A grid that names the target's patch at any place, or −1 off the tissue."""
+
+    patch: np.ndarray
+    shape: np.ndarray
+    low: np.ndarray
+    step: float
+
+    @classmethod
+    def of(cls, centres: np.ndarray, side: float) -> "Lookup":
+        """The grid around patches of this side."""
+        low, extent = centres.min(0) - side, np.ptp(centres, axis=0) + 2 * side
+        step = max(side / 3, (extent.prod() / _MOST_CELLS) ** (1 / len(low)))
+        shape = np.ceil(extent / step).astype(np.intp)
+        middles = low + step * (np.indices(shape.tolist()).reshape(len(low), -1).T + 0.5)
+        reach = max(0.75 * side, 0.5 * step * np.sqrt(len(low)))
+        distance, patch = KDTree(centres).query(middles, distance_upper_bound=reach)
+        return cls(np.where(np.isfinite(distance), patch, -1).astype(np.int32), shape, low, float(step))
+
+
+@dataclass(frozen=True)
+class CorrelationScore:
+    """The correlation of the features where the slices overlap, weighed by the size of the overlap."""
+
+    source: np.ndarray
+    target: np.ndarray
+    source_features: np.ndarray
+    target_features: np.ndarray
+    lookup: Lookup
+    is_exhaustive = False
+
+    @classmethod
+    def of(cls, source: Tissue, target: Tissue, rng: np.random.Generator) -> Self:
+        """From patches of both slices, along each one's own axes, with features on one scale."""
+        (y, side_y), (x, side_x) = parallel_map(search_patches, (source, target))
+        lookup = in_background(partial(Lookup.of, x @ target.axes, side_x))
+        f_y, f_x = parallel_map(lambda each: _around(*each), [(source, y, side_y), (target, x, side_x)])
+        y, x = y @ source.axes, x @ target.axes
+        if f_y.shape[1]:
+            # Half-way to white: the strongest pattern alone must not decide, nor noise count in full.
+            values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(f_y.T) + np.cov(f_x.T)))
+            basis = (vectors / (np.abs(values) + 1e-3 * values[-1] + 1e-12) ** 0.25)[:, ::-1][:, :N_SEARCH_FEATURES]
+            basis *= np.sign(basis[np.abs(basis).argmax(0), np.arange(basis.shape[1])])
+            f_y, f_x = f_y @ basis, f_x @ basis
+        order = rng.permutation(len(y))
+        return cls(y[order], x, f_y[order], f_x, lookup())
+
+    def starts(self, scale: float | None, rng: np.random.Generator) -> Draws:
+        """Random poses, most of which lay a few patches on others that look like them."""
+        return Draws.of(self.source, self.target, self._look_alikes, scale, rng)
+
+    def scrambled(self, rng: np.random.Generator) -> Self:
+        """The source's patterns keep their shapes, but mean other features."""
+        features = self.source_features
+        mean = features.mean(0)
+        if features.shape[1] < 4:  # too few to mix
+            features = rng.permutation(features)
+        else:
+            features = mean + (features - mean) @ np.linalg.qr(rng.normal(size=(len(mean),) * 2))[0]
+        return replace(self, source_features=features)
+
+    def __call__(self, linear: np.ndarray, offset: np.ndarray, n_patches: int | None = None) -> np.ndarray:
+        """The score of each pose, from the first `n_patches` of the source."""
+        return self.climb(linear, offset, np.empty((0, offset.shape[1], offset.shape[1] + 1)), None, n_patches)[2]
+
+    def beyond_outline(self, linear: np.ndarray, offset: np.ndarray) -> float:
+        """No bound: this score does not reward outlines that match."""
+        return np.inf
+
+    def climb(
+        self,
+        linear: np.ndarray,
+        offset: np.ndarray,
+        moves: np.ndarray,
+        scale_range: float | None,
+        n_patches: int | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Try the moves on each pose in turn, and keep those that raise its score. Returns the poses and scores.
+
+        A move is a matrix and a shift, about the smaller slice's centre and in its radii.
+        `scale_range` bounds the scale and its inverse.
+        """
+        poses, scores = np.ascontiguousarray(np.dstack([linear, offset])), np.empty(len(linear))
+        points, lookup = np.ascontiguousarray(self.source[:n_patches].T, np.float32), self.lookup
+        moves = np.concatenate([np.eye(*poses.shape[1:])[None], moves])  # the first scores the pose as it is
+        grid = lookup.patch, lookup.shape, lookup.low, lookup.step
+        shared = moves, float(scale_range or np.inf), points, *self._vectors, *grid
+
+        def climb_some(rows: slice) -> None:
+            scratch = (
+                np.empty(points.shape[1], np.float32),
+                np.empty(points.shape[1], np.int32),
+                np.empty_like(poses[0]),
+            )
+            _climb(poses[rows], scores[rows], *shared, *scratch, np.full(len(self.target_features), -1, np.intp))
+
+        parallel_map(climb_some, chunks(len(poses), 1 + _LOOK_UPS // (len(moves) * points.shape[1])))
+        return poses[:, :, :-1], poses[:, :, -1], scores
+
+    @property
+    def _look_alikes(self) -> list[np.ndarray]:
+        return look_alikes(self.source_features, self.target_features)
+
+    @cached_property
+    def _vectors(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        return _in_vectors(self.source_features), _in_vectors(self.target_features), bool(self.source_features.size)
+
+
+def _in_vectors(features: np.ndarray) -> np.ndarray:
+    rows = np.zeros((len(features), LANES), np.float32)
+    rows[:, : features.shape[1]] = features
+    return rows
+
+
+@kernel
+def _climb(
+    poses: np.ndarray,
+    scores: np.ndarray,
+    moves: np.ndarray,
+    scale_range: float,
+    points: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    has_features: bool,
+    patch: np.ndarray,
+    shape: np.ndarray,
+    low: np.ndarray,
+    step: float,
+    along: np.ndarray,
+    cell: np.ndarray,
+    trial: np.ndarray,
+    last_hit: np.ndarray,
+) -> None:
+    n_dims = len(points)
+    for k in range(len(poses)):
+        for move in range(len(moves)):
+            scale = _move(poses[k], moves[move], trial)
+            if move == 0 or 1 / scale_range <= scale <= scale_range:
+                _look_up(trial, points, shape, low, step, along, cell)
+                score = _score(cell, patch, source, target, has_features, last_hit, k * len(moves) + move)
+                if move == 0 or score > scores[k]:
+                    scores[k] = score
+                    for d in range(n_dims):
+                        for e in range(n_dims + 1):
+                            poses[k, d, e] = trial[d, e]
+
+
+@inner_kernel
+def _move(pose: np.ndarray, move: np.ndarray, out: np.ndarray) -> float:
+    """Write the moved pose, and return its scale."""
+    n_dims, squared = len(pose), 0.0
+    for d in range(n_dims):
+        for e in range(n_dims + 1):
+            out[d, e] = 0.0
+            for k in range(n_dims):
+                out[d, e] += move[d, k] * pose[k, e]
+        squared += out[d, 0] * out[d, 0]
+    scale = math.sqrt(squared)
+    for d in range(n_dims):
+        out[d, n_dims] = pose[d, n_dims] + scale * move[d, n_dims] if scale < 1 else out[d, n_dims] + move[d, n_dims]
+    return scale
+
+
+@inner_kernel
+def _look_up(
+    pose: np.ndarray,
+    points: np.ndarray,
+    shape: np.ndarray,
+    low: np.ndarray,
+    step: float,
+    along: np.ndarray,
+    cell: np.ndarray,
+) -> None:
+    """Write the cell of the grid in which each point lands, or −1."""
+    n_dims, n_points = points.shape
+    for i in range(n_points):
+        cell[i] = 0
+    for d in range(n_dims):
+        shift, size = np.float32((pose[d, n_dims] - low[d]) / step), np.int32(shape[d])
+        for i in range(n_points):
+            along[i] = shift
+        for e in range(n_dims):
+            factor = np.float32(pose[d, e] / step)
+            for i in range(n_points):
+                along[i] += factor * points[e, i]
+        for i in range(n_points):
+            inside = (cell[i] >= 0) & (along[i] >= 0) & (along[i] < np.float32(size))
+            cell[i] = cell[i] * size + np.int32(along[i]) if inside else -1
+
+
+@inner_kernel
+def _score(
+    cell: np.ndarray,
+    patch: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    has_features: bool,
+    last_hit: np.ndarray,
+    stamp: int,
+) -> float:
+    """Fisher's z, kept finite. `stamp` is new for each call, and marks the target's patches that were hit."""
+    sum_y = sum_x = product = square_y = square_x = splat(0.0)
+    landed = hit = 0
+    for i in range(len(cell)):
+        j = patch[cell[i]] if cell[i] >= 0 else -1
+        if j >= 0:
+            y, x = load(source, i * LANES), load(target, j * LANES)
+            sum_y, sum_x, product = sum_y + y, sum_x + x, product + y * x
+            square_y, square_x = square_y + y * y, square_x + x * x
+            landed, hit = landed + 1, hit + (last_hit[j] != stamp)
+            last_hit[j] = stamp
+    size = math.sqrt(landed * hit)
+    if not has_features:
+        return math.sqrt(size)
+    if size <= 3:
+        return 0.0
+    gap = _GAP_WEIGHT * total((sum_y - sum_x) * (sum_y - sum_x)) / landed
+    spread_y = abs(total(square_y) - total(sum_y * sum_y) / landed) + gap
+    spread_x = abs(total(square_x) - total(sum_x * sum_x) / landed) + gap
+    correlation = (total(product) - total(sum_y * sum_x) / landed) / math.sqrt(spread_y * spread_x + 1e-12 * landed**2)
+    return math.atanh(0.95 * correlation) * math.sqrt(size - 3) if abs(correlation) < 1.01 else 0.0
+
+
+def search_patches(tissue: Tissue) -> tuple[np.ndarray, float]:
+    """The centres of a few hundred patches, less those that hold hardly any tissue, and their side."""
+    side = tissue.side_for(_N_PATCHES)
+    patches = tissue.patches(side)
+    return patches.centres[patches.weights >= 0.15 * np.median(patches.weights)], side
+
+
+def _around(tissue: Tissue, centres: np.ndarray, side: float) -> np.ndarray:
+    return tissue.smoothed(centres, max(0.5 * side, tissue.resolution))

@@ -1,0 +1,124 @@
+"""Carry labels and values from one aligned slice to the other, wherever the reference has them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from det.core.geometry.overlap import coverage
+from det.core.runtime.parallel import threads
+
+from .by_position import binned_sum, local_mean
+from .cell_votes import Values, average, match
+from .cross_validation import CrossValidation, Features
+from .label_votes import vote
+
+LEAST_OVERLAP = 0.5
+_MAX_LABELS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """A reference and a query, in one frame. Rows of points that are NaN neither give nor receive.
+
+    Attributes
+    ----------
+    reference, query
+        The cells' positions.
+    reference_features, query_features
+        Scores on one basis, or `None` to go by position alone.
+    query_overlap
+        As :func:`det.core.geometry.overlap.overlap` gives it.
+    min_overlap
+        Cells with less receive nothing.
+    """
+
+    reference: np.ndarray
+    query: np.ndarray
+    reference_features: np.ndarray | None
+    query_features: np.ndarray | None
+    query_overlap: np.ndarray
+    min_overlap: float = LEAST_OVERLAP
+
+    def labels(self, codes: np.ndarray, *, nearest: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The query's codes and confidences: -1 and NaN where the reference has no tissue, or codes of -1."""
+        n_labels = np.count_nonzero(np.bincount(codes[codes >= 0]))
+        if n_labels > _MAX_LABELS and not nearest:
+            raise ValueError(
+                f"There are {n_labels} different labels, and votes can be weighed among {_MAX_LABELS}. "
+                "For names of single cells, use method='nearest' or det.get.matches."
+            )
+        given, confidence = np.full(len(self.query), -1), np.full(len(self.query), np.nan, np.float32)
+        with threads():
+            part = self._among(codes >= 0)
+            codes, rows = codes[part.giving], part.receiving
+            if rows.any() and n_labels > _MAX_LABELS:  # too many to weigh, so there is no confidence
+                given[rows] = codes[part.pair.near(part.query, 1)[:, 0]]
+            elif rows.any():
+                given[rows], confidence[rows] = vote(part.pair, codes, nearest=nearest)
+        return given, confidence
+
+    def values(
+        self, values: Values, *, method: str = "posterior", as_one: bool = False, radius: float | None = None
+    ) -> np.ndarray:
+        """The query's rows of `values`: NaN where the reference has no tissue, or only rows that are not finite."""
+        known = np.isfinite(values).all(1) if isinstance(values, np.ndarray) else np.ones(len(self.reference), bool)
+        result = np.full((len(self.query), values.shape[1]), np.nan, values.dtype)
+        with threads():
+            part = self._among(np.asarray(known))
+            if not part.receiving.any():
+                return result
+            values = values if part.giving.all() else values[part.giving]
+            if method == "posterior":
+                result[part.receiving] = average(part.pair, values, as_one=as_one)
+            elif method == "position":
+                result[part.receiving] = local_mean(part.reference, part.query, values)
+            else:
+                # A cell belongs to its nearest spot, also if that lies outside the overlap, where it then has a sum.
+                placed = _is_placed(self.query)
+                sums, counts = binned_sum(part.reference, self.query[placed], values, radius)
+                sums[(counts == 0) & ~part.receiving[placed]] = np.nan
+                result[placed] = sums
+        return result
+
+    def matches(self) -> sp.csr_array:
+        """Query by reference. A row sums to 1, or is empty where the reference has no tissue."""
+        shape, part = (len(self.query), len(self.reference)), self._whole
+        if not part.receiving.any():
+            return sp.csr_array(shape, dtype=np.float32)
+        with threads():
+            found = match(part.pair)
+        starts = found.indptr[np.append(0, part.receiving.cumsum())]
+        columns = np.flatnonzero(part.giving).astype(found.indices.dtype)[found.indices]
+        return sp.csr_array((found.data, columns, starts), shape=shape).sorted_indices()
+
+    @cached_property
+    def _whole(self) -> "_Part":
+        return _Part(self, _is_placed(self.reference), self.query_overlap)
+
+    def _among(self, known: np.ndarray) -> "_Part":
+        if known[self._whole.giving].all():
+            return self._whole
+        giving = self._whole.giving & known  # a region that nobody labelled gives no labels
+        return _Part(self, giving, np.minimum(self.query_overlap, coverage(self.query, self.reference[giving])))
+
+
+class _Part:
+    """The cells that give and those that receive, as masks and as points."""
+
+    def __init__(self, whole: Transfer, giving: np.ndarray, covered: np.ndarray) -> None:
+        receiving = (covered >= whole.min_overlap) & _is_placed(whole.query)
+        self._inside = np.flatnonzero(covered[receiving] >= LEAST_OVERLAP)
+        self.giving, self.receiving = giving, receiving & bool(len(self._inside))
+        self.reference, self.query = whole.reference[giving], whole.query[self.receiving]
+        self._features = (whole.reference_features, giving), (whole.query_features, receiving)
+
+    @cached_property
+    def pair(self) -> CrossValidation:
+        first, second = (Features.of(*side) for side in self._features)
+        return CrossValidation.of(self.reference, self.query, first, second, self._inside)
+
+
+def _is_placed(points: np.ndarray) -> np.ndarray:
+    return np.isfinite(sum(points.T))

@@ -1,0 +1,1 @@
+"""Images and polygons through a transform."""

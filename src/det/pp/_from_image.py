@@ -1,0 +1,76 @@
+"""Make a slice of an image."""
+
+from typing import Any, Literal, get_args
+
+from anndata import AnnData
+
+from det._adata.image_input import open_image
+from det._adata.image_slice import image_slice
+from det.core.histology.stain import Background
+from det.core.histology.survey import N_POINTS, Survey
+from det.core.runtime.checks import check_choice, check_count, check_number
+from det.core.runtime.parallel import threads
+
+
+def from_image(
+    image: Any,
+    *,
+    pixel_size: float = 1,
+    channel_axis: int | None = None,
+    background: Literal["auto", "bright", "dark"] = "auto",
+    n_points: int = N_POINTS,
+    n_jobs: int | None = None,
+) -> AnnData:
+    """Make a slice of an H&E, DAPI or other image, so that every function of det takes it.
+
+    The tissue is found, and cut into small squares of pixels that stand in for cells. Only the resolution that this
+    needs is read, tile by tile, so the image may be larger than memory.
+
+    Parameters
+    ----------
+    image
+        An array, a Dask array, a SpatialData image, or the path of a PNG, JPEG, TIFF, OME-TIFF or whole-slide file.
+        Brightfield or fluorescence, of any number type, with or without alpha.
+    pixel_size
+        The width of a full-resolution pixel, in the unit that the coordinates are to have.
+    channel_axis
+        The axis of the channels. By default the one that the image names, or else its short first or last axis.
+    background
+        `"bright"` for brightfield, `"dark"` for fluorescence; `"auto"` decides from the pixels.
+    n_points
+        About how many squares to cut the tissue into.
+    n_jobs
+        The number of threads; by default, all cores that the process may use.
+
+    Returns
+    -------
+    A slice with a row for each square of tissue:
+
+    `X`
+        Each channel's stain (optical density, or log intensity for fluorescence), and the texture.
+    `obsm["spatial"]`
+        The square's centre as (x, y) = (column, row) at full resolution, times `pixel_size`.
+    `uns["spatial"]["image"]`
+        A copy of at most four million pixels in RGB, as squidpy draws it and :func:`det.tl.warp_image` moves it.
+    `uns["det"]["from_image"]`
+        The full resolution's `shape`, the `pixel_size`, and the `background` that was found.
+
+    Raises
+    ------
+    ValueError
+        If the image is unreadable or blank, shows no tissue, or has axes that are ambiguous.
+
+    Examples
+    --------
+    >>> import det
+    >>> from skimage.data import immunohistochemistry
+    >>> stain = det.pp.from_image(immunohistochemistry())
+    >>> list(stain.var_names)
+    ['stain_red', 'stain_green', 'stain_blue', 'texture']
+    """
+    check_number("pixel_size", pixel_size, above=0)
+    check_choice("background", background, get_args(Background))
+    check_count("n_points", n_points, at_least=100)
+    with threads(n_jobs), open_image(image, channel_axis=channel_axis) as opened:
+        survey = Survey.of(opened.pyramid, background, opened.name)
+    return image_slice(opened, survey, pixel_size=pixel_size, n_points=n_points)

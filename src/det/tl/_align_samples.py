@@ -1,0 +1,206 @@
+"""Align individuals into one frame."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from anndata import AnnData
+
+from det._adata.expression import PerSlice
+from det._adata.frames import CoordinateFrame, frame_of, named_frame
+from det._adata.params import storable
+from det._adata.slots import check_key
+from det._adata.stack import find_section, list_sections
+from det._adata.stack_results import as_folder, output_names
+from det.core.doubt import warn_of
+from det.core.level import Level
+from det.core.register import check_options
+from det.core.runtime.checks import Seed, check_choice, check_number
+from det.core.runtime.parallel import threads
+from det.core.runtime.progress import progress_bar
+from det.core.samples.doubts import judge
+from det.core.samples.solve import Groupwise
+
+from ._samples.outputs import SampleOutput
+from ._samples.runner import Runner
+from ._samples.sites import content_order, doubts_of_guide, fit_one_basis, load_sites, with_features
+from ._samples.tables import pairs_table, samples_table
+from ._stack.arguments import check_call, landmarks_by_pair, read_keys
+from ._stack.outputs import Placed, store, write_files
+from ._stack.survey import survey
+
+Source: TypeAlias = AnnData | str | os.PathLike[str]
+
+
+def align_samples(
+    adatas: Source | Iterable[Source] | Mapping[Any, Source],
+    *,
+    library_key: str | None = None,
+    reference: Any = None,
+    client: Any = None,
+    cache_dir: str | os.PathLike[str] | None = None,
+    out_dir: str | os.PathLike[str] | None = None,
+    spatial_key: str | Sequence[str] = "spatial",
+    use_rep: PerSlice = None,
+    layer: PerSlice = None,
+    gene_key: PerSlice = None,
+    features: Literal["shared", "separate", "none"] = "shared",
+    model: Literal["rigid", "similarity", "affine", "nonrigid"] = "nonrigid",
+    levels: Literal["auto", "merfish", "mosta"] | Sequence[Level] = "auto",
+    scale: bool | Literal["auto"] = "auto",
+    mirror: bool | Literal["auto"] = "auto",
+    prealigned: bool = False,
+    landmarks: Mapping[tuple[Any, Any], Any] | None = None,
+    pieces: Literal["auto", False] = "auto",
+    guide_key: PerSlice = None,
+    guide_weight: float = 0.5,
+    feature_normalization: Literal["independent", "joint", "target"] = "independent",
+    label_key: str | None = None,
+    key_added: str = "spatial_aligned",
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> Any:
+    """Put sections of different individuals into one frame, so that they can be compared place by place.
+
+    The samples make a template, with their mean shape and their mean expression, and each is registered to the mean
+    of the others. Their order makes no difference, and their conditions are not used. They may cover different parts
+    of the tissue, and be mirrored. A call that fails or is interrupted changes no object and no file.
+
+    Parameters
+    ----------
+    adatas
+        A list or dict of AnnData objects or of paths to `.h5ad` or `.zarr`; or one AnnData, with `library_key`.
+    library_key
+        The `obs` column that names each cell's sample. Rows may be in any order.
+    reference
+        The name or place of a sample that keeps its coordinates exactly, and whose shape the others take. By default
+        the frame has the samples' mean shape, size and rotation, in the units and the handedness that most have.
+    client
+        A :class:`distributed.Client` that runs the registrations, with the same result. Its workers must see the files.
+    cache_dir
+        A folder for finished registrations, from which a later call resumes.
+    out_dir
+        A folder that gets a file for each sample, `pairs.csv` and `sections.csv`. Paths need it.
+    spatial_key, use_rep, layer, gene_key, guide_key
+        As in :func:`det.tl.align`: one name, or a list with one for each sample as they were given.
+    features
+        As in :func:`det.tl.align`. `"separate"` features have no mean, so all samples are then registered to the
+        largest, or to the reference; the frame still has their mean shape.
+    mirror
+        Whether some samples may be mirrored. With `"auto"` or `True`, the data decide which.
+    landmarks
+        `{(name, other_name): (points, other_points)}`, for samples whose pose needs help.
+    pieces
+        `"auto"` gives each piece of a torn sample its own pose and warp. `False` keeps every sample whole.
+    label_key
+        An `obs` column. Each sample receives it from the largest other sample that has it.
+    model, levels, scale, prealigned, guide_weight, feature_normalization, key_added, rng, progress
+        As in :func:`det.tl.align`.
+    n_jobs
+        The number of threads: by default all cores, and with a `client` one for each task.
+    copy
+        Return changed copies, and leave the inputs as they are.
+
+    Returns
+    -------
+    `None`, or copies in the form in which the samples were given. Writes, on every sample:
+
+    `obsm[key_added]`
+        The coordinates in the common frame.
+    `obs[f"{key_added}_area_ratio"]` and `obs[f"{key_added}_bridged"]`
+        Local growth on the way there; and whether the cell's sample, or its piece, matched no other.
+    `uns["det"][key_added]`
+        The tables `sections`, with a row for each sample, and `pairs`, with one for each registration; and each
+        sample's transform and verdict (see :func:`det.get.transform` and :func:`det.get.verdict`).
+    `obs[f"{label_key}_transferred"]` and `obs[f"{label_key}_transferred_confidence"]`
+        With `label_key`, as :func:`det.tl.transfer_labels` writes them.
+
+    Warns
+    -----
+    det.AlignmentWarning
+        If a sample matches no other or seems torn, its pose is undecided, or the options rule out a far better one.
+
+    Examples
+    --------
+    >>> import det
+    >>> animals = {f"mouse{k}": det.datasets.synthetic(n_cells=500, rotation=40 * k, rng=k)[0] for k in range(3)}
+    >>> det.tl.align_samples(animals)
+    >>> animals["mouse0"].uns["det"]["spatial_aligned"]["sections"][["name", "bridged"]]
+         name  bridged
+    0  mouse0    False
+    1  mouse1    False
+    2  mouse2    False
+    """
+    sections = list_sections(adatas, library_key, noun="sample")
+    inputs = {"spatial_key": spatial_key, "use_rep": use_rep, "layer": layer, "gene_key": gene_key}
+    keys = read_keys(sections, {**inputs, "guide_key": guide_key}, features)
+    check_call(sections, client, out_dir, copy)
+    fixed = None if reference is None else find_section(sections, reference, "reference")
+    check_key(key_added)
+    check_choice("pieces", pieces, ("auto", False))
+    check_number("guide_weight", guide_weight, above=0, at_most=1)
+    options: dict[str, Any] = {"features": features, "model": model, "levels": levels, "scale": scale}
+    options |= {"mirror": "auto" if mirror is True else mirror, "prealigned": prealigned}
+    options |= {"feature_normalization": feature_normalization}
+    freedom, _, _, generator = check_options(5, 5, 2, **options, landmarks=None, rng=rng)
+    options["pieces"] = pieces
+    options["rng"] = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**31))
+    clicked = landmarks_by_pair(landmarks, sections, None)
+    folder, cache = as_folder(out_dir, "out_dir"), as_folder(cache_dir, "cache_dir")
+    files = [] if folder is None else output_names(sections, folder)
+
+    with threads(n_jobs):
+        with progress_bar(2 * len(sections), "Reading samples", progress) as bar:
+            found = survey(
+                sections, keys, key_added=key_added, label_key=label_key, cache=None, features=features,
+                guide_alone=guide_key is not None and guide_weight == 1, advance=bar.update,
+                fit=partial(fit_one_basis, n_samples=len(sections), warn_if_few=guide_key is None),
+            )  # fmt: skip
+            sites = load_sites(sections, keys, found.basis, client, n_jobs, bar.update)
+        # From here on, samples are numbered by `order`. `rank` leads back from the order in which they were given.
+        order = content_order(sites, found.n_cells)
+        rank, names, sites = np.argsort(order).tolist(), [sections[k].name for k in order], [sites[k] for k in order]
+        warn_of(doubts_of_guide(sites) if features == "shared" else ())
+        samples = with_features(sites, guide_weight)
+        if cache is not None:
+            cache.mkdir(parents=True, exist_ok=True)
+        cohort = Groupwise(
+            samples,
+            Runner(samples, [own.role for own in sites], options, cache, client, n_jobs, progress),
+            freedom,
+            reference=None if fixed is None else rank[fixed],
+            landmarks={(rank[one], rank[other]): points for (one, other), points in clicked.items()},
+            has_mean=features != "separate",
+            batch_effect=feature_normalization == "independent",
+        ).solve()
+        doubts, verdicts = judge(names, cohort)
+        warn_of(doubts)
+
+        table = samples_table(names, cohort, verdicts).iloc[rank].reset_index(drop=True)
+        tables = {"pairs": pairs_table(names, cohort), "sections": table}
+        params = {**options, "n_dims": 2, "guide_weight": guide_weight, "label_key": label_key}
+        params |= {"library_key": library_key, "reference": None if fixed is None else sections[fixed].name}
+        params["target_spatial_key"] = keys[order[cohort.start]].spatial_key
+        frame: CoordinateFrame | None
+        if fixed is None:
+            frame = named_frame(*(part for own in cohort.transforms.values() for part in (own.matrix, own.support)))
+        else:
+            frame = frame_of(sections[fixed].open(), keys[fixed].spatial_key, rows=sections[fixed].rows)
+        placed = []
+        for k, row in enumerate(table.drop(columns="name").to_dict("records")):
+            own = storable({"source_spatial_key": keys[k].spatial_key, **asdict(keys[k]), **params})
+            transform, diagnostics = cohort.transforms[rank[k]], storable(row) | verdicts[rank[k]].to_dict()
+            placed.append(Placed(sections[k], keys[k], transform, None, own, diagnostics, tables, frame))
+        labelled = sorted((k for k in order if found.has_labels[k]), key=lambda k: not cohort.is_matched(rank[k]))
+        outputs = []
+        for k, own in enumerate(placed):
+            label_reference = next((placed[other] for other in labelled if other != k), None)
+            outputs.append(SampleOutput(own, key_added, label_reference, found.basis, cohort.fits[rank[k]].n_placed))
+        if folder is not None:
+            write_files(outputs, files, folder, client, n_jobs, progress)
+        return store(adatas, outputs, key_added, copy)

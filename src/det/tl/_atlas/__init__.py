@@ -1,0 +1,1 @@
+"""What `align_atlas` reads and writes."""

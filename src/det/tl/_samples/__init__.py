@@ -1,0 +1,1 @@
+"""The parts of `align_samples` that read samples and run their registrations."""

@@ -1,0 +1,103 @@
+"""Read each sample once more, and keep of it a bounded number of pooled sites with their features."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from det._adata.expression import Expression
+from det._adata.guide import guide_doubts, read_guide
+from det._adata.stack import Section
+from det._adata.stack_inputs import Keys
+from det.core.doubt import Doubt
+from det.core.geometry.points import Points
+from det.core.runtime.parallel import threads
+from det.core.samples.pooling import equal_groups, pooled
+from det.pp._basis import Basis, draw_samples
+from det.pp._features import with_guide
+from det.tl._stack.basis import StackBasis
+from det.tl._stack.cluster import gather, later, sent
+from det.tl._stack.survey import Features, load_features
+
+
+def fit_one_basis(expressions: Iterable[Expression], *, n_samples: int, warn_if_few: bool) -> Basis:
+    """A basis that is the same, bit for bit, in any order of the samples."""
+    drawn = draw_samples(expressions, n_samples)
+    return Basis.of(sorted(drawn, key=lambda sample: digest(sample.rows.data)), warn_if_few=warn_if_few)
+
+
+def digest(*arrays: np.ndarray) -> str:
+    """A hash of the values."""
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def load_sites(
+    sections: Sequence[Section],
+    keys: Sequence[Keys],
+    basis: StackBasis,
+    client: Any,
+    n_jobs: int | None,
+    advance: Callable[[], Any],
+) -> list[Features]:
+    """With a client, its workers read the files."""
+    loaded: dict[int, Features] = {}
+
+    def take(k: int, sites: Features) -> None:
+        loaded[k] = sites
+        advance()
+
+    loads = [partial(_load, section, own) for section, own in zip(sections, keys, strict=True)]
+    remote = [k for k, section in enumerate(sections) if client is not None and isinstance(section.source, Path)]
+    if remote:
+        shared = sent("basis", basis)
+        gather(client, [(later("read", loads[k], shared, n_jobs or 1), partial(take, k)) for k in remote])
+    for k in (k for k in range(len(sections)) if k not in loaded):
+        take(k, loads[k](basis))
+    return [loaded[k] for k in range(len(sections))]
+
+
+def _load(section: Section, keys: Keys, basis: StackBasis, n_jobs: int | None = None) -> Features:
+    with threads(n_jobs):
+        cells = load_features(section, keys, basis)
+        groups = equal_groups(cells.points)
+        values = np.zeros((len(groups), 0), np.float32) if cells.values is None else np.asarray(cells.values)
+        sites = pooled(Points(cells.points, values), groups)
+    guide = None if cells.guide is None else cells.guide.iloc[np.unique(groups, return_index=True)[1]]
+    return Features(cells.role, sites.coordinates, None if cells.values is None else sites.features, guide)
+
+
+def content_order(sites: Sequence[Features], n_cells: Sequence[int]) -> list[int]:
+    """The samples' places, in an order that neither their names nor the given order affects: the largest first."""
+    hashes = [digest(own.points, np.asarray(0 if own.values is None else own.values)) for own in sites]
+    return sorted(range(len(sites)), key=lambda k: (-n_cells[k], hashes[k]))
+
+
+def with_features(sites: Sequence[Features], guide_weight: float) -> list[Points]:
+    """Each sample's sites with their scores, their guide's classes, or both."""
+    has_guide = sites[0].guide is not None
+    has_scores = sites[0].values is not None and not (has_guide and guide_weight == 1)
+    scores = [np.asarray(own.values) for own in sites] if has_scores else None
+    guide = read_guide({own.role: _holder(own.guide) for own in sites}, ["guide"] * len(sites)) if has_guide else None
+    features = with_guide(scores, guide, guide_weight) or [np.zeros((len(own.points), 0), np.float32) for own in sites]
+    return [Points(own.points, values) for own, values in zip(sites, features, strict=True)]
+
+
+def doubts_of_guide(sites: Sequence[Features]) -> list[Doubt]:
+    """The first sign that a sample's guide names its classes otherwise than the largest sample's."""
+    first, *others = sites
+    if first.guide is not None and first.values is not None:
+        for other in others:
+            if found := guide_doubts([other.guide, first.guide], [np.asarray(other.values), np.asarray(first.values)]):
+                return [
+                    Doubt(each.code, f"{other.role}, as the source: {each.message}", each.details) for each in found
+                ]
+    return []
+
+
+def _holder(guide: Any) -> AnnData:
+    return AnnData(obs=pd.DataFrame({"guide": guide.array}, np.arange(len(guide)).astype(str)))

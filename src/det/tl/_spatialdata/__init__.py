@@ -1,0 +1,1 @@
+"""What `align_spatialdata` and `warp_spatialdata` share."""

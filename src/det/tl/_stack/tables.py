@@ -1,0 +1,45 @@
+"""The tables `pairs` and `sections` of a solved stack."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from det.core.doubt import Verdict
+from det.core.geometry.pose import describe
+from det.core.stack.pairs import Edge, PairFit
+from det.core.stack.solve import Solution
+
+
+def pairs_table(names: Sequence[str], fits: Mapping[Edge, PairFit], solution: Solution) -> pd.DataFrame:
+    """A row for each pair that was registered."""
+    chosen, guessed = solution.agreement.chosen, solution.agreement.guessed
+    rows = []
+    for edge, fit in fits.items():
+        used = edge in chosen and edge not in guessed
+        status = ("used", "runner-up", "nested")[chosen[edge]] if used else "outvoted" if fit.credible else "chance"
+        rows.append(
+            {"source": names[edge[0]], "target": names[edge[1]], "step": edge[0] - edge[1], **fit.scores}
+            | {"weight": fit.weight * used, "residual": solution.residuals[edge], "used": used, "status": status}
+        )
+    return storable_table(pd.DataFrame(rows))
+
+
+def sections_table(
+    names: Sequence[str], z: np.ndarray, solution: Solution, verdicts: Sequence[Verdict]
+) -> pd.DataFrame:
+    """A row for each section, in the order of the stack."""
+    rows = [
+        {"name": name, "z": z[k], **describe(solution.transforms[k].matrix[:-1, :-1]), "bridged": solution.bridged[k]}
+        | {"doubtful": bool(verdict.doubts), "confidence": verdict.confidence, "doubts": " ".join(verdict.codes)}
+        for k, (name, verdict) in enumerate(zip(names, verdicts, strict=True))
+    ]
+    table = pd.DataFrame(rows)
+    if solution.anchoring is not None:
+        table["on_block_face"] = table.index.isin(solution.anchoring.used)
+    return storable_table(table)
+
+
+def storable_table(table: pd.DataFrame) -> pd.DataFrame:
+    """With text as plain objects, which every version of anndata writes."""
+    return table.astype({name: object for name in table if not pd.api.types.is_numeric_dtype(table[name])})

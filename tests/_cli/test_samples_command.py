@@ -1,0 +1,100 @@
+import json
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from stacks import disturb
+
+import det
+from det._cli import main
+from det._cli.sheet import Sheet
+
+FILES = ["007.h5ad", "b.h5ad", "c.h5ad", "d.h5ad"]
+SHEET = "sample,condition\n007,KO\nb,WT\nc,KO\nd,WT\n"
+
+
+@pytest.fixture(scope="module")
+def samples():
+    samples = disturb([det.datasets.synthetic(500, n_genes=40, rng=seed)[1] for seed in range(4)])
+    for sample in samples[::2]:
+        sample.X = sample.X.toarray()
+        sample.X[:, 3] *= 6
+    return samples
+
+
+@pytest.fixture(autouse=True)
+def inputs(samples, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for sample, name in zip(samples, FILES, strict=True):
+        sample.write_h5ad(name)
+
+
+@pytest.mark.slow
+def test_a_sheet_of_files_gives_the_frame_and_the_changed_gene(samples, tmp_path):
+    (tmp_path / "meta").mkdir()
+    rows = [f"../{FILES[k]};{condition};é" for k, condition in ((3, "WT"), (0, "KO"), (1, "WT"), (2, "KO"))]
+    (tmp_path / "meta/sheet.csv").write_text("\r\n".join(["File;Genotype;m/f", *rows, ";;"]), encoding="utf-8-sig")
+    options = ["--groupby", "genotype", "--groups", "KO", "WT", "--label-key", "label"]
+    assert main(["samples", "--sheet", "meta/sheet.csv", "--out", "out", *options]) == 0
+    tables = {
+        "pairs.csv",
+        "sections.csv",
+        "cells.csv",
+        "genes.csv",
+        "composition.csv",
+        "places.h5ad",
+        "comparison.h5ad",
+    }
+    pictures = {"samples.png", "comparison.png", "report.html"}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*FILES, *tables, *pictures, "verdict.json"}
+
+    places = ad.read_h5ad("out/places.h5ad")
+    assert dict(places.obs[["sample", "Genotype"]].to_numpy()) == {"007": "KO", "b": "WT", "c": "KO", "d": "WT"}
+    expected = det.tl.compare(places, groupby="Genotype", groups=("KO", "WT")).var
+    genes = pd.read_csv("out/genes.csv", index_col="gene")
+    assert genes.index[0] == samples[0].var_names[3] and genes["log2_fold_change"].iloc[0] > 1.5
+    np.testing.assert_allclose(genes["q_value"], expected.loc[genes.index, "q_value"], rtol=1e-5)
+    assert set(json.loads((tmp_path / "out/verdict.json").read_text())["slices"]) == {"007", "b", "c", "d"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        SHEET,
+        "My animals\n\nCondition\tSample ID\nWT\td\nKO\tc \nWT\tb\nKO\t007\nKO\tlost\n",
+        "file,condition\nC:\\data\\007.h5ad,KO\nb.h5ad,WT\nelsewhere/c.h5ad,KO\nd,WT\n",
+    ],
+)
+def test_samples_are_found_in_the_sheet_by_name_or_by_file(text, tmp_path):
+    (tmp_path / "sheet.csv").write_text(text)
+    rows = Sheet.read(tmp_path / "sheet.csv").rows_of(["007", "b", "c", "d"], [tmp_path / name for name in FILES])
+    assert rows.squeeze().to_dict() == {"007": "KO", "b": "WT", "c": "KO", "d": "WT"}
+
+
+def test_the_samples_column_may_be_named_as_in_obs(tmp_path):
+    (tmp_path / "sheet.csv").write_text(SHEET.replace("sample", "Animal"))
+    rows = Sheet.read(tmp_path / "sheet.csv", "animal").rows_of(["d", "c", "b", "007"], [None] * 4)
+    assert rows["condition"].tolist() == ["WT", "KO", "WT", "KO"]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (SHEET.replace("007", "7"), "", "no rows for the sample '007'"),
+        (SHEET + "b,KO\n", "", "2 rows for the sample 'b'"),
+        (SHEET.replace("d,WT", "d,"), "", "empty for ['d']"),
+        (SHEET.replace("d,WT", "d,wt"), "", "differ only in their spelling"),
+        (SHEET.replace("d,WT", "d,Het"), "", "--groups"),
+        (SHEET.replace("WT", "contrôle"), "", "CSV UTF-8"),
+        (SHEET, "--groups KO control", "Pass two of those"),
+        (SHEET, "--groupby genotype", "--groupby"),
+        ("mouse,condition\n1,KO\n", "", "a column `sample` or `file`"),
+    ],
+)
+def test_a_wrong_sheet_is_named_before_any_alignment(text, options, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(det.tl, "align_samples", pytest.fail)
+    (tmp_path / "sheet.csv").write_text(text, encoding="cp1252")
+    assert main(["samples", *FILES, "--sheet", "sheet.csv", "--out", "out", *options.split()]) == 1
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
