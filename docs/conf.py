@@ -4,6 +4,8 @@ import os
 from importlib.metadata import version as installed_version
 from pathlib import Path
 
+from docutils import nodes
+from sphinx.application import Sphinx
 from sphinx.util.logging import getLogger
 
 project = "det"
@@ -38,6 +40,7 @@ nb_execution_raise_on_error = True
 nb_execution_show_tb = True
 nb_merge_streams = True
 os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # tqdm's advice to install widgets, in every notebook
+os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"  # under any other, notebooks show no picture
 
 
 def _has_example_data() -> bool:
@@ -56,3 +59,13 @@ if nb_execution_mode == "off":
         "or DET_DATA_DIR to a folder that holds it.",
         color="yellow",
     )
+
+
+def _require_a_picture(_: Sphinx, page: nodes.document, name: str) -> None:
+    if name.startswith("tutorials/") and nb_execution_mode != "off" and not any(page.findall(nodes.image)):
+        getLogger(__name__).warning("This tutorial has no picture.", location=name)
+
+
+def setup(app: Sphinx) -> None:
+    """Warnings fail the build."""
+    app.connect("doctree-resolved", _require_a_picture)
