@@ -1,7 +1,7 @@
 """Every score of an aligned pair."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from det._adata.annotations import read_labels
 from det.core.geometry.neighbours import Neighbours
 from det.core.geometry.overlap import overlap
 from det.core.geometry.small_matrices import determinants
-from det.core.runtime.parallel import chunks, parallel_map, threads
+from det.core.runtime.parallel import chunks, in_background, parallel_map, threads
 from det.core.transfer.carry import LEAST_OVERLAP
 from det.core.transform import Transform
 from det.pp._aligned import aligned_features
@@ -99,31 +99,37 @@ def evaluate(
         start = source[:, : target.shape[1]]
         unmoved, moved, fixed = searchable(as_rows("source", start), *in_one_frame(aligned, target))
 
-        def score(tree: Neighbours, folded: float) -> dict[str, float]:
+        def score(tree: Neighbours, folded: Callable[[], float]) -> dict[str, float]:
             points, trees = tree.points, [tree, fixed]
             inside = [own >= LEAST_OVERLAP for own in overlap(points, target)]
-            pcc, overlap_pcc = local_correlations(trees, features, [inside]) if features else (np.nan,) * 2
-            scores = {
-                "jaccard": jaccard(points, target),
-                "topology": kept_neighbours(unmoved, tree),
-                "smoothed_pcc": pcc,
-                "folded": folded,
-            }
-            in_overlap = {
-                "jaccard": jaccard(points[inside[0]], target[inside[1]]) if all(map(np.any, inside)) else np.nan,
-                "smoothed_pcc": overlap_pcc,
-            }
+
+            def without_labels() -> tuple[dict[str, float], dict[str, float]]:
+                pcc, overlap_pcc = local_correlations(trees, features, [inside]) if features else (np.nan,) * 2
+                return {
+                    "jaccard": jaccard(points, target),
+                    "topology": kept_neighbours(unmoved, tree),
+                    "smoothed_pcc": pcc,
+                    "folded": folded(),
+                }, {
+                    "jaccard": jaccard(points[inside[0]], target[inside[1]]) if all(map(np.any, inside)) else np.nan,
+                    "smoothed_pcc": overlap_pcc,
+                }
+
+            # These fill the stretches in which the scores of labels use one thread alone.
+            others = in_background(without_labels, priority=1)
+            of_labels, of_labels_in_overlap = {}, {}
             if labels:
                 pair = LabelledPair(points, target, labels[0], labels[1], trees=trees)
-                scores |= _label_scores(pair)
-                in_overlap |= _label_scores(pair.within(inside))
-            scores |= {"source_in_overlap": float(inside[0].mean()), "target_in_overlap": float(inside[1].mean())}
-            return scores | {f"overlap_{name}": value for name, value in in_overlap.items()}
+                of_labels, of_labels_in_overlap = _label_scores(pair), _label_scores(pair.within(inside))
+            scores, in_overlap = others()
+            shares = {"source_in_overlap": float(inside[0].mean()), "target_in_overlap": float(inside[1].mean())}
+            in_overlap |= of_labels_in_overlap
+            return scores | of_labels | shares | {f"overlap_{name}": value for name, value in in_overlap.items()}
 
-        after = score(moved, np.nan if transform is None else _folded(transform, source))
-        return (
-            pd.DataFrame({"before": score(unmoved, 0.0), "after": after}) if before else pd.Series(after, name="score")
-        )
+        after = score(moved, lambda: np.nan if transform is None else _folded(transform, source))
+        if before:
+            return pd.DataFrame({"before": score(unmoved, lambda: 0.0), "after": after})
+        return pd.Series(after, name="score")
 
 
 def _labels(slices: Mapping[str, AnnData], key: str | None) -> list[np.ndarray]:

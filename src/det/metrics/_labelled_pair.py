@@ -70,7 +70,7 @@ class LabelledPair:
             check_number("tolerance", tolerance, above=0)
         if (both_gaps := self._scored_gaps()) is None:
             return 0.0 if any(boundary.any() for boundary in self._scored_boundaries()) else np.nan
-        limit = max(map(self._radius, self._trees)) if tolerance is None else tolerance
+        limit = self._radius if tolerance is None else tolerance
         precision, recall = (_mean(gaps <= limit) for gaps in both_gaps)
         return 2 * precision * recall / (precision + recall) if precision else 0.0
 
@@ -121,9 +121,14 @@ class LabelledPair:
         scored = self.scored[1] & (given >= 0) & (np.isin(wanted, self.common) if common else wanted >= 0)
         return given[scored], wanted[scored]
 
-    def _radius(self, tree: Neighbours) -> float:
-        """The median radius of a neighbourhood."""
-        return float(np.median(tree.query(tree.points[:: 1 + len(tree) // 20_000], self.n_neighbors + 1)[0][:, -1]))
+    @cached_property
+    def _radius(self) -> float:
+        """The median radius of a neighbourhood, in the coarser slice."""
+
+        def radius(tree: Neighbours) -> float:
+            return float(np.median(tree.query(tree.points[:: 1 + len(tree) // 20_000], self.n_neighbors + 1)[0][:, -1]))
+
+        return max(parallel_map(radius, self._trees))
 
     @cached_property
     def _occupied(self) -> list[np.ndarray]:

@@ -1,12 +1,13 @@
 """What the scores have in common: checked points, neighbours and a grid."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from det.core.geometry.neighbours import Neighbours
-from det.core.runtime.parallel import parallel_map
+from det.core.runtime.parallel import chunks, parallel_map
 
 _MOST_SCORED = 200_000
 
@@ -50,15 +51,21 @@ def occupied_bins(first: np.ndarray, second: np.ndarray, bins: int | None) -> li
     """Each point's bin on a grid over both sets. By default 50 an axis, or fewer so that a small slice fills them."""
     if bins is None:
         bins = int(np.clip(np.sqrt(min(len(first), len(second)) / 4), 1, 50))
-    both, index = np.vstack([first, second]), np.zeros(len(first) + len(second), np.int64)
-    for column in both.T:
+    index = np.zeros(len(first) + len(second), np.int64)
+    for column in map(np.concatenate, zip(first.T, second.T, strict=True)):
         if index.max() > 2**62 // bins:
             index = np.unique(index, return_inverse=True)[1]
         edges = np.linspace(column.min(), column.max(), bins + 1)
-        # np.digitize's result without its binary search: a guess, corrected for rounding.
-        guess = ((column - edges[0]) * (bins / (edges[-1] - edges[0] or np.inf))).astype(np.intp).clip(0, bins - 1)
-        index = index * bins + (guess - (column < edges[guess]) + (column >= edges[guess + 1])).clip(0, bins - 1)
+        parts = [column[rows] for rows in chunks(len(column), 32_000)]
+        index = index * bins + np.concatenate(parallel_map(partial(_digitize, edges), parts))
     return np.split(index, [len(first)])
+
+
+def _digitize(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """np.digitize's result for even bins, without its binary search: a guess, corrected for rounding."""
+    bins = len(edges) - 1
+    guess = ((values - edges[0]) * (bins / (edges[-1] - edges[0] or np.inf))).astype(np.intp).clip(0, bins - 1)
+    return (guess - (values < edges[guess]) + (values >= edges[guess + 1])).clip(0, bins - 1)
 
 
 def set_jaccard(first: np.ndarray, second: np.ndarray) -> float:

@@ -11,6 +11,7 @@ from det._adata.expression import PerSlice
 from det._adata.genes import NoSharedExpression
 from det._adata.tissue import in_tissue
 from det.core.geometry.points import Points
+from det.core.runtime.parallel import parallel_map
 from det.core.similarity.separate import comparable_features
 
 from ._features import shared_features
@@ -20,11 +21,13 @@ logger = logging.getLogger("det")
 
 def aligned_tissues(slices: Mapping[str, AnnData], key: str) -> list[np.ndarray]:
     """Each slice's cells in the common frame, with NaN for those that an alignment leaves out."""
-    tissues = []
-    for (role, adata), points in zip(slices.items(), read_common_frame(slices, key), strict=True):
-        fitted = in_tissue(adata, points, role=role)
-        tissues.append(points if fitted.all() else np.where(fitted[:, None], points, np.nan))
-    return tissues
+
+    def tissue(side: tuple[str, np.ndarray]) -> np.ndarray:
+        role, points = side
+        fitted = in_tissue(slices[role], points, role=role)
+        return points if fitted.all() else np.where(fitted[:, None], points, np.nan)
+
+    return parallel_map(tissue, zip(slices, read_common_frame(slices, key), strict=True))
 
 
 def aligned_features(

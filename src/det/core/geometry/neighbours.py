@@ -1,6 +1,6 @@
 """Exact nearest neighbours in space: by SciPy for few points, and for many by kernels that repay their compilation.
 
-The kernels gain in two ways. Queries come in spatial order, so each one's radius is nearly the last one's.
+The kernels gain in two ways. Queries come in spatial order, so each starts from the last one's radius and leaf.
 And the few candidates within it are ranked by counting, in vector instructions, with no heap.
 """
 
@@ -42,8 +42,8 @@ class Neighbours:
             self.order = self._tree.indices
             return
         self._ordered, self.order = _in_three_dimensions(self.points), np.arange(len(points))
-        nodes, boxes = np.empty((len(points) // 4 + 3, 3), np.intp), np.empty((len(points) // 4 + 3, 2, 3))
-        nodes[0] = 0, len(points), 0
+        nodes, boxes = np.empty((len(points) // 4 + 3, 4), np.intp), np.empty((len(points) // 4 + 3, 2, 3))
+        nodes[0] = 0, len(points), 0, 0
         n_nodes = _build(self._ordered, self.order, nodes, boxes)
         self._nodes, self._boxes = nodes[:n_nodes].copy(), boxes[:n_nodes].copy()
 
@@ -82,7 +82,8 @@ class Neighbours:
 def smallest(values: np.ndarray, count: int) -> np.ndarray:
     """The columns of the `count` least of each row of finite float32 `values`, for a `count` of up to 64."""
     columns = np.empty((len(values), count), np.intp)
-    _smallest(np.ascontiguousarray(values, np.float32), columns, np.empty(_GROUPS, np.float32), *_scratch())
+    groups = np.empty(_GROUPS, np.float32), np.empty(_GROUPS, np.intp)
+    _smallest(np.ascontiguousarray(values, np.float32), columns, *groups, *_scratch())
     return columns
 
 
@@ -99,7 +100,7 @@ def _scratch() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @kernel
 def _build(points: np.ndarray, order: np.ndarray, nodes: np.ndarray, boxes: np.ndarray) -> int:
-    """Halve each node's box along its longest side. A node is its start, its stop and its first child, or 0."""
+    """Halve each node's box along its longest side. A node is its start, stop, first child or 0, and parent."""
     node, n_nodes = 0, 1
     while node < n_nodes:
         start, stop = nodes[node, 0], nodes[node, 1]
@@ -124,6 +125,7 @@ def _build(points: np.ndarray, order: np.ndarray, nodes: np.ndarray, boxes: np.n
                 nodes[node, 2] = n_nodes
                 nodes[n_nodes, 0], nodes[n_nodes, 1], nodes[n_nodes, 2] = start, middle, 0
                 nodes[n_nodes + 1, 0], nodes[n_nodes + 1, 1], nodes[n_nodes + 1, 2] = middle, stop, 0
+                nodes[n_nodes, 3] = nodes[n_nodes + 1, 3] = node
                 n_nodes += 2
         node += 1
     return n_nodes
@@ -145,12 +147,15 @@ def _search(
     keys: np.ndarray,
 ) -> None:
     count, guess = np.intp(rows.shape[1]), limit
-    enough = count + count if count > 1 else count
+    enough, leaf = count + count if count > 1 else count, np.intp(0)
     for query in range(len(queries)):
         x, y, z = queries[query, 0], queries[query, 1], queries[query, 2]
         found = np.intp(0)
         while True:
-            bound, found, n_pending, pending[0] = guess, np.intp(0), 1, 0
+            node = leaf
+            while node and not _holds(boxes, node, x, y, z, guess):
+                node = nodes[node, 3]
+            bound, found, n_pending, pending[0], leaf = guess, np.intp(0), 1, node, np.intp(0)
             while n_pending:
                 n_pending -= 1
                 node = pending[n_pending]
@@ -161,6 +166,7 @@ def _search(
                     first, second = _gap(boxes, child, x, y, z), _gap(boxes, child + 1, x, y, z)
                     node, pending[n_pending] = child + (second < first), child + (second >= first)
                     n_pending += (first if first > second else second) < bound
+                leaf = leaf if leaf else node
                 for i in range(np.uintp(nodes[node, 0]), np.uintp(nodes[node, 1])):
                     distance = (points[i, 0] - x) ** 2 + (points[i, 1] - y) ** 2 + (points[i, 2] - z) ** 2
                     values[np.uintp(found)], names[np.uintp(found)] = distance, i
@@ -176,6 +182,10 @@ def _search(
         for i in range(found):
             squared[query, i], rows[query, i] = values[i], order[names[i]]
         guess = values[count - 1] * (1 + 1.6 / np.sqrt(count)) if found == count > 1 else limit
+        if found == count == 1 and query + 1 < len(queries):  # the next answer is no further away than this one
+            guess = 1e-300
+            for d in range(3):
+                guess += 1.000001 * (points[names[0], d] - queries[query + 1, d]) ** 2
         guess = guess if guess < limit else limit
 
 
@@ -189,6 +199,18 @@ def _gap(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> float:
         gap = gap if gap > 0 else 0.0
         total += gap * gap
     return total
+
+
+@inner_kernel
+def _holds(boxes: np.ndarray, node: int, x: float, y: float, z: float, squared: float) -> bool:
+    """Whether all points within a squared distance of this one belong to the node."""
+    margin, box = np.inf, np.uintp(node)
+    for d, value in enumerate((x, y, z)):
+        below = value - boxes[box, 0, d] if boxes[box, 0, d] > boxes[0, 0, d] else np.inf
+        above = boxes[box, 1, d] - value if boxes[box, 1, d] < boxes[0, 1, d] else np.inf
+        margin = margin if margin < below else below
+        margin = margin if margin < above else above
+    return (margin > 0) & (margin * margin > squared)
 
 
 @inner_kernel
@@ -222,28 +244,39 @@ def _keep_least(values: np.ndarray, names: np.ndarray, keys: np.ndarray, found: 
 
 @kernel
 def _smallest(
-    table: np.ndarray, columns: np.ndarray, least: np.ndarray, values: np.ndarray, names: np.ndarray, keys: np.ndarray
+    table: np.ndarray,
+    columns: np.ndarray,
+    least: np.ndarray,
+    groups: np.ndarray,
+    values: np.ndarray,
+    names: np.ndarray,
+    keys: np.ndarray,
 ) -> None:
-    """Of a row's columns in interleaved groups, `count` groups' minima are enough to bound its least values."""
+    """Of a row's columns in interleaved groups, the `count` groups with the least minima hold its least values."""
     count, width = np.intp(columns.shape[1]), table.shape[1]
     for row in range(len(table)):
-        bound, found = np.inf, np.intp(0)
-        if width >= 2 * _GROUPS:
+        for j in range(_GROUPS):
+            least[j] = np.inf
+        for start in range(0, width, _GROUPS):
+            for j in range(np.uintp(width - start if width - start < _GROUPS else _GROUPS)):
+                value = table[row, np.uintp(start) + j]
+                least[j] = value if value < least[j] else least[j]
+        bound, n_groups, found = np.float32(np.inf), np.uintp(0), np.intp(0)
+        for i in range(_GROUPS):
+            rank = np.int32(0)
             for j in range(_GROUPS):
-                least[j] = table[row, j]
-            for group in range(1, width // _GROUPS):
-                for j in range(_GROUPS):
-                    value = table[row, np.uintp(group * _GROUPS + j)]
-                    least[j] = value if value < least[j] else least[j]
-            for i in range(_GROUPS):
-                rank = np.int32(0)
-                for j in range(_GROUPS):
-                    rank = np.int32(rank + (least[j] <= least[i]))
-                bound = least[i] if (rank >= count) & (least[i] < bound) else bound
-        for j in range(np.uintp(width)):
-            values[np.uintp(found)], names[np.uintp(found)] = table[row, j], j
-            found += table[row, j] <= bound
-            if found == _ROOM:
+                rank = np.int32(rank + (least[j] <= least[i]))
+            bound = least[i] if (rank >= count) & (least[i] < bound) else bound
+        for j in range(_GROUPS):
+            groups[n_groups] = j
+            n_groups += np.uintp(least[j] <= bound)
+        for start in range(0, width, _GROUPS):
+            if found > _ROOM - _GROUPS:
                 found = _keep_least(values, names, keys, found, count)
+            for i in range(n_groups):
+                column = np.uintp(start + groups[i])
+                if column < np.uintp(width):
+                    values[np.uintp(found)], names[np.uintp(found)] = table[row, column], column
+                    found += table[row, column] <= bound
         for i in range(_keep_least(values, names, keys, found, count)):
             columns[row, i] = names[i]

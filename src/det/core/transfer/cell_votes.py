@@ -18,11 +18,12 @@ from .cross_validation import N_NEAR, CrossValidation
 _WIDTHS = (0.25, 0.5, 1, 2, 4, 16, np.inf)
 # What a log weight loses for each standard deviation of unlikeness; the first leaves expression out.
 _SHARPNESSES = (0, 0.5, 1, 2, 4, 8)
-_N_ALIKE, _N_SEARCHED = 30, 10_000
+# Of a cell's N_NEAR candidates, this many are found by expression. More of either kind impute real genes no better.
+_N_ALIKE, _N_SEARCHED = 24, 10_000
 _N_MATCH_CANDIDATES = 24
 _LEAST_PROBABILITY = 0.01
 # Cells that are searched by expression together, and that are weighed together, which must fit the cache.
-_BATCH, _PART = 16_000, 1000
+_BATCH, _PART = 16_000, 2000
 _FEW_COLUMNS = 8
 
 Values: TypeAlias = np.ndarray | sp.csr_array
@@ -36,6 +37,7 @@ def average(pair: CrossValidation, values: Values, *, as_one: bool = False) -> n
     reference = _Reference.of(pair, pair.shuffled[-_N_SEARCHED:])
     values = (dense(values) if values.shape[1] <= _FEW_COLUMNS else values)[reference.cells]
     search = pair.search(_N_ALIKE, _N_SEARCHED, cosine=False) if pair.has_features else None
+    n_near = N_NEAR if search is None else N_NEAR - _N_ALIKE
 
     def alike(features: np.ndarray, left_out: np.ndarray | None = None) -> np.ndarray:
         return np.empty((len(features), 0), np.intp) if search is None else search(features, left_out)
@@ -45,7 +47,7 @@ def average(pair: CrossValidation, values: Values, *, as_one: bool = False) -> n
     cells, points, left_out = (own[:n_held_out] for own in (pair.held_out, pair.held_out_at, pair.left_out))
     features, wanted = pair.reference_features[cells], dense(values[reference.places[cells]])
     # The nearest cells and the most similar ones, so that either can decide alone.
-    held_out = reference.candidates(points, features, pair.near(points, N_NEAR, left_out), alike(features, left_out))
+    held_out = reference.candidates(points, features, pair.near(points, n_near, left_out), alike(features, left_out))
     errors = np.array(parallel_map(lambda setting: ((held_out.mean(values, *setting) - wanted) ** 2).sum(0), settings))
     best = np.broadcast_to((errors.sum(1) if as_one else errors).argmin(0), values.shape[1])
     groups = {choice: np.flatnonzero(best == choice) for choice in np.unique(best)}
@@ -58,7 +60,7 @@ def average(pair: CrossValidation, values: Values, *, as_one: bool = False) -> n
 
         def fill_part(part: slice) -> None:
             points = pair.query.points[batch[part]]
-            candidates = reference.candidates(points, features[part], pair.near(points, N_NEAR), similar[part])
+            candidates = reference.candidates(points, features[part], pair.near(points, n_near), similar[part])
             for choice, columns in groups.items():
                 result[np.ix_(batch[part], columns)] = candidates.mean(blocks[choice], *settings[choice])
 
