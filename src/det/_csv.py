@@ -54,8 +54,9 @@ class CsvFile:
             widest = max([widest, *rows.values()], key=len)
         if "\0" in start:
             raise ValueError(f"{path} is a workbook, or text in UTF-16. In Excel, save it as CSV UTF-8.")
-        found = f"has the columns {[name[:40] for name in widest[:30]]}" if widest else "is empty"
-        raise ValueError(f"{path} {found}. {needs}")
+        if not widest:
+            raise ValueError(f"{path} is empty. Save or export the table again.")
+        raise ValueError(f"{path} has the columns {[name[:40] for name in widest[:30]]}. {needs}")
 
     def blocks(self) -> Iterator[list[pa.Array]]:
         """The columns of a few megabytes of rows at a time, each cell as bytes."""

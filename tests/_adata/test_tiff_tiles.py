@@ -11,6 +11,11 @@ LAYOUTS = {
     "colour tiles": ((70, 90, 3), {"tile": (32, 48), "photometric": "rgb"}),
     "colour planes": ((3, 70, 90), {"tile": (32, 32), "photometric": "rgb", "planarconfig": "separate"}),
     "pages": ((2, 5, 70, 90), {"tile": (16, 64), "ome": True, "metadata": {"axes": "ZCYX"}}),
+    "tiles with a depth": ((21, 70, 90), {"tile": (16, 32, 48), "volumetric": True}),
+    "planes of such tiles": (
+        (3, 21, 70, 90),
+        {"tile": (16, 32, 32), "volumetric": True, "photometric": "rgb", "planarconfig": "separate"},
+    ),
     "pages of colour": ((2, 70, 90, 3), {"rowsperstrip": 9, "photometric": "rgb", "byteorder": ">"}),
 }
 

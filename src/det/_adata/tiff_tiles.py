@@ -17,8 +17,6 @@ class TiffTiles:
         self.shape, self.dtype, self.y_axis = level.shape, level.dtype, level.axes.index("Y")
         self.pages, self.first = list(level), level.keyframe
         self.decode = self.first.decode
-        if self.first.tiledepth > 1:
-            raise NotImplementedError("its tiles have a depth")
         self.height = self.first.tilelength or self.first.rowsperstrip
         self.width = self.first.tilewidth or self.first.imagewidth
 
@@ -37,16 +35,18 @@ class TiffTiles:
         number, within = divmod(int(plane), n_samples * depth)
         if (page := self.pages[number]) is None:
             return
-        n_down, n_across = -(-height // self.height), -(-width // self.width)
+        sample, z = divmod(within, depth)
+        n_deep, n_down, n_across = -(-depth // self.first.tiledepth), -(-height // self.height), -(-width // self.width)
+        layer, z = divmod(z, self.first.tiledepth)
         with open(page.parent.filehandle.path, "rb") as file:
             for (i, down, y), (j, across, x) in product(_runs(rows, self.height), _runs(columns, self.width)):
-                index = (within * n_down + i) * n_across + j
+                index = ((sample * n_deep + layer) * n_down + i) * n_across + j
                 if not page.databytecounts[index]:  # scanners leave out the tiles of empty glass
                     continue
                 file.seek(page.dataoffsets[index])
                 if len(data := file.read(page.databytecounts[index])) < page.databytecounts[index]:
                     raise EOFError("it ends before its pixels do")
-                tile = self.decode(data, index, jpegtables=page.jpegtables)[0][0]
+                tile = self.decode(data, index, jpegtables=page.jpegtables)[0][z]
                 out[down, across] = tile[y, x].reshape(out[down, across].shape)
 
 
