@@ -10,10 +10,12 @@ import numpy as np
 from det.core.runtime.parallel import parallel_map
 
 from .neighbours import Neighbours
+from .rows import row_spacing
 
 # Overlap is 1 within one reach of a point of the other slice, and 0 from this many reaches on.
 _FADE_END = 2.2
 _N_AROUND = 15
+_ROW_REACH = 0.6  # of the distance between rows: a little over half, so that no glass is left between them
 # Larger slices are pooled into about this many voxels.
 _MAX_POINTS = 400_000
 
@@ -68,7 +70,8 @@ class _Tissue:
         first, site_of_point = _distinct(points, voxel)
         sites = Neighbours(points[first])
         # Sites come in the order of their hashes, so the first ones are a fair sample in any order of rows.
-        return cls(sites, site_of_point, float(np.median(_neighbours(sites, np.arange(min(len(sites), 1000)))[0])))
+        spacing = float(np.median(_neighbours(sites, np.arange(min(len(sites), 1000)))[0]))
+        return cls(sites, site_of_point, max(spacing, _ROW_REACH * row_spacing(sites.points, sites.query)))
 
     def reach(self, sites: np.ndarray) -> np.ndarray:
         """Wider where the tissue is sparse, but not for a stray point whose neighbours are dense."""

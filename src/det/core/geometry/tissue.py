@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from .points import Frame, Points
 from .pose import closest_rotation, scale_of
+from .rows import row_spacing
 from .smoothing import Smoother
 from .tiles import in_fours, spatial_order
 from .voxels import group_sums, side_for, voxel_groups
@@ -34,7 +35,7 @@ class Tissue:
     weights
         The cells in each site, over their mean.
     resolution
-        The smallest useful bandwidth: one that averages about eight sites, in any dimension.
+        The smallest useful bandwidth: one that averages about eight sites in any dimension, and reaches the next row.
     axes
         The tissue's own axes, as columns. Grids lie along them, so that a result follows the tissue's pose.
     phase
@@ -146,4 +147,4 @@ def _resolution(coordinates: np.ndarray) -> float:
     distinct = by_radius[np.r_[True, np.logical_or.reduce([np.diff(column) != 0 for column in by_radius.T])]]
     tree = KDTree(distinct, leafsize=64, balanced_tree=False, compact_nodes=False)
     distances = tree.query(distinct[:: 1 + len(distinct) // 500], [min(_NEIGHBOURS + 1, len(distinct))])[0]
-    return float(np.clip(np.median(distances) / 2, 1e-4, 1))
+    return float(np.clip(max(np.median(distances), row_spacing(distinct, tree.query)) / 2, 1e-4, 1))

@@ -1,0 +1,38 @@
+"""Tissue that is measured finely along rows or planes, which lie far apart."""
+
+import anndata as ad
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+from splits import halves, misses, radius, turned
+
+import det
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::det.AlignmentWarning")]
+
+
+def test_a_line_scan_is_one_piece_and_lies_on_its_cells(section):
+    scanned, cells = halves(section("xenium_mouse_brain/ctx_hp"))
+    pixel = np.array([25, 200])
+    places, pixel_of_cell = np.unique(np.round(scanned.obsm["spatial"] / pixel), axis=0, return_inverse=True)
+    sums = csr_array((np.ones(scanned.n_obs), (pixel_of_cell.ravel(), np.arange(scanned.n_obs))))
+    scan = ad.AnnData(sums @ scanned.X, var=scanned.var, obsm={"truth": places * pixel})
+    scan.obsm["spatial"] = turned(scan.obsm["truth"], 130)
+    det.tl.align(scan, cells)
+    det.pp.split_pieces(scan)
+    assert scan.obs["piece"].nunique() == 1
+    assert misses(scan, scan.obsm["spatial_aligned"]).mean() < 0.015
+    assert cells.obs["spatial_aligned_overlap"].mean() > 0.95
+
+
+def test_volumes_of_serial_sections_are_matched_across_their_planes(series):
+    sections = series("hypothalamus_serial")
+    for depth, each in enumerate(sections):
+        points = each.obsm["spatial"]
+        each.obsm["spatial"] = np.c_[points - points.mean(0), np.full(each.n_obs, 50 * depth)]
+    source, target = halves(ad.concat(sections, index_unique="-"))
+    source.obsm["truth"] = truth = source.obsm["spatial"]
+    bend = 0.04 * radius(truth) * np.sin(2 * np.roll(truth, 1, axis=1) / radius(truth))
+    source.obsm["spatial"] = truth + bend
+    det.tl.align(source, target)
+    assert misses(source, source.obsm["spatial_aligned"]).mean() < 0.02
