@@ -50,24 +50,49 @@ def test_ctrl_c_in_a_weak_references_callback_is_not_lost(tmp_path, monkeypatch)
 
 
 FULL_DISK = """
-import errno, pathlib, resource, sys
+import errno, pathlib, resource, sys, time
 import anndata as ad, numpy as np
 from det._adata.files import write_slice
 from det._files import atomic_path
 
 adata = ad.AnnData(np.random.default_rng(0).random((2000, 20)), uns={str(k): "text" for k in range(50)})
-for name, room in [*(("a.h5ad", room) for room in range(0, 440_000, 20_000)), ("a.zarr", 5000)]:
+in_chunks = ad.AnnData(np.random.default_rng(0).random((20_000, 500)))
+cases = [(adata, "a.h5ad", room) for room in range(0, 440_000, 20_000)]
+for adata, name, room in [*cases, (adata, "a.zarr", 5000), (in_chunks, "b.zarr", 5000)]:
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.RLIM_INFINITY))
     try:
         with atomic_path(pathlib.Path(sys.argv[1], name)) as draft:
             write_slice(adata, draft)
     except OSError as error:
         assert error.errno == errno.EFBIG
+time.sleep(1)  # for any thread that still writes
 """
 
 
-def test_a_disk_that_fills_at_any_point_gives_its_error_and_leaves_nothing(tmp_path):
-    run = subprocess.run(
-        [sys.executable, "-B", "-W", "ignore", "-c", FULL_DISK, tmp_path], capture_output=True, text=True
-    )
+FULL_DISK_SPATIALDATA = """
+import errno, pathlib, resource, sys, time
+import numpy as np, pytest, spatialdata as sd
+from det._cli.outputs import write_spatialdata
+from det._files import atomic_path
+
+pixels = np.random.default_rng(0).random((1, 3000, 3000))
+sdata = sd.SpatialData(images={"image": sd.models.Image2DModel.parse(pixels, dims="cyx", chunks=(1, 1500, 1500))})
+resource.setrlimit(resource.RLIMIT_FSIZE, (5000, resource.RLIM_INFINITY))
+for _ in range(3):
+    with pytest.raises(OSError) as caught, atomic_path(pathlib.Path(sys.argv[1], "a.zarr")) as draft:
+        write_spatialdata(sdata, draft)
+    assert caught.value.errno == errno.EFBIG
+time.sleep(1)
+"""
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(FULL_DISK, id="slice"),
+        pytest.param(FULL_DISK_SPATIALDATA, id="SpatialData", marks=pytest.mark.slow),
+    ],
+)
+def test_a_disk_that_fills_at_any_point_gives_its_error_and_leaves_nothing(script, tmp_path):
+    run = subprocess.run([sys.executable, "-B", "-W", "ignore", "-c", script, tmp_path], capture_output=True, text=True)
     assert (run.returncode, run.stderr, list(tmp_path.iterdir())) == (0, "", [])

@@ -1,8 +1,10 @@
 """Slices in `.h5ad` files and `.zarr` stores."""
 
+import asyncio
 import io
 import threading
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -53,11 +55,32 @@ def write_slice(adata: ad.AnnData, path: Path) -> None:
     """Write in the format that the name says. Pair it with `atomic_path`."""
     with _SETTINGS, ad.settings.override(allow_write_nullable_strings=True), signals_held():
         if is_zarr(path):
-            adata.write_zarr(path)
+            with zarr_writes_ended():
+                adata.write_zarr(path)
             return
         adata.strings_to_categoricals()
         with _QuietFile(path) as file, h5py.File(file, "w") as root:
             ad.io.write_elem(root, "/", adata)
+
+
+@contextmanager
+def zarr_writes_ended() -> Iterator[None]:
+    """Let an error out of the block only once zarr has stopped writing.
+
+    zarr raises the error of one chunk while it goes on with the others, which would bring a deleted store back.
+    """
+
+    async def ended() -> None:
+        while others := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(others)
+
+    try:
+        yield
+    except BaseException:
+        from zarr.core.sync import sync
+
+        sync(ended())
+        raise
 
 
 class _QuietFile(io.FileIO):

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ from anndata import AnnData
 
 import det
 from det._adata.annotations import transferred_keys
+from det._adata.files import zarr_writes_ended
 from det.core.doubt import Verdict
+from det.core.runtime.parallel import n_threads
 
 
 def cell_table(adata: AnnData, key: str) -> pd.DataFrame:
@@ -65,6 +68,13 @@ def save_plot(axes: Any, path: Path) -> None:
 def write_spatialdata(sdata: Any, path: Path) -> None:
     """Write a store, with the strings that its tables came with."""
     import anndata
+    import dask
 
-    with anndata.settings.override(allow_write_nullable_strings=True):
+    with (
+        anndata.settings.override(allow_write_nullable_strings=True),
+        zarr_writes_ended(),
+        # After an error, Dask does not wait for the threads of its own pool.
+        ThreadPoolExecutor(n_threads()) as pool,
+        dask.config.set(pool=pool),
+    ):
         sdata.write(path)
