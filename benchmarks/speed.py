@@ -113,7 +113,7 @@ def cores(_: argparse.Namespace) -> None:
         return alone / together
 
     print("The gain from all threads: the median of 41 turns, and its quartiles")
-    for n_cells in (None, 100_000):
+    for n_cells in (None, 100_000, 1_000_000):
         slices = xenium_halves(0) if n_cells is None else det.datasets.synthetic(n_cells, n_genes=60, n_counts=40)
         register = partial(det.register, *arrays_of(*slices)[:4], progress=False)
         # The calls take turns, so that a busy machine slows all of them. Each turn has its own seed.
