@@ -3,8 +3,8 @@
 import anndata as ad
 import numpy as np
 import pytest
-from scipy.sparse import csr_array
 from splits import halves, misses, radius, turned
+from stacks import as_array
 
 import det
 
@@ -13,11 +13,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::det.Alignment
 
 def test_a_line_scan_is_one_piece_and_lies_on_its_cells(section):
     scanned, cells = halves(section("xenium_mouse_brain/ctx_hp"))
-    pixel = np.array([25, 200])
-    places, pixel_of_cell = np.unique(np.round(scanned.obsm["spatial"] / pixel), axis=0, return_inverse=True)
-    sums = csr_array((np.ones(scanned.n_obs), (pixel_of_cell.ravel(), np.arange(scanned.n_obs))))
-    scan = ad.AnnData(sums @ scanned.X, var=scanned.var, obsm={"truth": places * pixel})
-    scan.obsm["spatial"] = turned(scan.obsm["truth"], 130)
+    scanned.obsm["truth"] = scanned.obsm["spatial"]
+    scan = as_array(scanned, np.array([25, 200]))
+    scan.obsm["spatial"] = turned(scan.obsm["spatial"], 130)
     det.tl.align(scan, cells)
     det.pp.split_pieces(scan)
     assert scan.obs["piece"].nunique() == 1
