@@ -15,8 +15,8 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from det.core.auto.diagnose.confidence import WEIGHTS, terms
-from det.core.auto.diagnose.doubts import of_low_confidence
+from det.core.pair.doubts import of_low_confidence
+from det.core.verdict.confidence import WEIGHTS, terms
 
 TABLE = Path(__file__).with_suffix(".csv")
 RIDGE, MARGIN_UNIT = 0.3, 0.05

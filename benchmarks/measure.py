@@ -20,12 +20,12 @@ import psutil
 # and work in the background for none.
 STAGES = {
     "det.tl._align.features_and_slots": "features",
-    "det.core.auto.reduce.reduced_pair.ReducedPair.of": "pooling",
+    "det.core.search.reduced_pair.ReducedPair.of": "pooling",
     "det.core.algorithm.hierarchy.sample": "sampling",
-    "det.core.auto.search.pose_search.PoseSearch.run": "pose search",
+    "det.core.search.pose_search.PoseSearch.run": "pose search",
     "det.core.algorithm.hierarchy.solve": "Algorithm 1",
-    "det.core.auto.candidate.match_patches": "Algorithm 1",
-    "det.core.auto.candidate.refine": "refinement",
+    "det.core.pair.candidate.match_patches": "Algorithm 1",
+    "det.core.pair.candidate.refine": "refinement",
     "det.core.transform.Transform._by_chunks": "moving points",
     "det.tl._align.overlap": "overlap",
 }

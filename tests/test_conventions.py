@@ -31,10 +31,13 @@ LAYERS = [
     {"core", "_csv", "_files"},
 ]
 CORE_LAYERS = [
-    {"stack", "samples", "atlas", "histology"},
+    {"stack", "cohort", "atlas", "image"},
     {"register"},
-    {"transfer"},
-    {"auto"},
+    {"pair"},
+    {"stats", "transfer"},
+    {"verdict"},
+    {"search"},
+    {"deform"},
     {"similarity"},
     {"algorithm"},
     {"warp"},

@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 
-from det._cli import main
+from ._cli import main
 
 if __name__ == "__main__":
     os.environ["MPLBACKEND"] = "agg"  # pictures go to files, and a node of a cluster has no display

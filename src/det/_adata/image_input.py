@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from det.core.histology.pyramid import Pyramid
+from det.core.image.pyramid import Pyramid
 from det.core.runtime.limits import check_limit
 from det.core.warp.image import as_image
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from det.core.histology.pyramid import Patch
-from det.core.histology.survey import N_POINTS, Survey
+from det.core.image.pyramid import Patch
+from det.core.image.survey import N_POINTS, Survey
 
 from .image_input import OpenImage
 from .slots import read_records

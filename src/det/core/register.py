@@ -8,13 +8,13 @@ import numpy as np
 
 from det.core.algorithm.hierarchy import check_cost, run_levels
 from det.core.algorithm.sampling import draw
-from det.core.auto.diagnose.doubts import shrunk
-from det.core.auto.diagnose.poses import N_POSES
-from det.core.auto.pieces.layout import Labelled
-from det.core.auto.recipe import N_STEPS, run_auto
 from det.core.geometry.overlap import coverage
 from det.core.geometry.points import Frame, Points
 from det.core.geometry.pose import describe
+from det.core.pair.doubts import shrunk
+from det.core.pair.pieces.layout import Labelled
+from det.core.pair.poses import N_POSES
+from det.core.pair.recipe import N_STEPS, run_auto
 from det.core.runtime.checks import Seed, as_generator, as_table, check_choice
 from det.core.runtime.limits import check_limit
 from det.core.runtime.parallel import in_background, parallel_map, threads

@@ -10,9 +10,9 @@ from anndata import AnnData
 
 from det._adata.coordinates import read_coordinates
 from det._adata.results import read_record, read_transform
-from det.core.auto.diagnose.poses import RankedPose, stored_poses
 from det.core.geometry.overlap import coverage
 from det.core.geometry.pose import describe
+from det.core.pair.poses import RankedPose, stored_poses
 from det.core.transform import Transform
 from det.core.warp.grid import Warp
 

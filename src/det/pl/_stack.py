@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from det._adata.coordinates import read_coordinates
-from det.core.auto.diagnose.evidence import LEAST_EVIDENCE
 from det.core.doubt import Verdict
+from det.core.verdict.evidence import LEAST_EVIDENCE
 
 from ._canvas import as_text, extent, footnote, frame, make_panels, returned
 from ._cells import MAX_CELLS, Cells, checkered, draw_cells, sample

@@ -6,8 +6,8 @@ from anndata import AnnData
 
 from det._adata.image_input import open_image
 from det._adata.image_slice import image_slice
-from det.core.histology.stain import Background
-from det.core.histology.survey import N_POINTS, Survey
+from det.core.image.stain import Background
+from det.core.image.survey import N_POINTS, Survey
 from det.core.runtime.checks import check_choice, check_count, check_number
 from det.core.runtime.parallel import threads
 

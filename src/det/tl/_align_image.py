@@ -26,10 +26,10 @@ from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
 from det.core.doubt import Verdict, warn_of
 from det.core.freedom import Freedom
-from det.core.histology.recipe import Image, register_image
-from det.core.histology.spots import spacing_of
-from det.core.histology.stain import Background
-from det.core.histology.survey import Survey
+from det.core.image.recipe import Image, register_image
+from det.core.image.spots import spacing_of
+from det.core.image.stain import Background
+from det.core.image.survey import Survey
 from det.core.runtime.checks import Seed, as_generator, check_choice, check_number
 from det.core.runtime.parallel import threads
 from det.core.transform import Transform

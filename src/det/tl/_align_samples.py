@@ -15,14 +15,14 @@ from det._adata.params import storable
 from det._adata.slots import check_key
 from det._adata.stack import find_section, list_sections
 from det._adata.stack_results import as_folder, output_names
+from det.core.cohort.doubts import judge
+from det.core.cohort.solve import Groupwise
 from det.core.doubt import warn_of
 from det.core.level import Level
 from det.core.register import check_options
 from det.core.runtime.checks import Seed, check_choice, check_number
 from det.core.runtime.parallel import threads
 from det.core.runtime.progress import progress_bar
-from det.core.samples.doubts import judge
-from det.core.samples.solve import Groupwise
 
 from ._samples.outputs import SampleOutput
 from ._samples.runner import Runner

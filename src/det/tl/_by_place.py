@@ -23,8 +23,8 @@ from det._adata.stack_results import stored_library_key
 from det.core.runtime.checks import check_number
 from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn
-from det.core.samples.comparison import summing
-from det.core.samples.places import default_side, squares_of
+from det.core.stats.comparison import summing
+from det.core.stats.places import default_side, squares_of
 from det.pp._scale import Scale
 
 logger = logging.getLogger("det")

@@ -14,7 +14,7 @@ from det._adata.slots import read_records
 from det.core.runtime.checks import check_choice, check_count
 from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn
-from det.core.samples.comparison import Sums, compare_groups, summing
+from det.core.stats.comparison import Sums, compare_groups, summing
 
 from ._by_place import LEAST_GENES_FOR_TOTALS
 

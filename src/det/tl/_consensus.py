@@ -18,9 +18,9 @@ from det._adata.results import FORMAT_VERSION
 from det._adata.stack import Section, find_section, list_sections
 from det._adata.stack_inputs import Keys, Opened
 from det._adata.stack_results import stored_library_key
+from det.core.cohort.consensus import averaging_weights, template_points
 from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn
-from det.core.stack.consensus import averaging_weights, template_points
 from det.pp._scale import Scale
 
 from ._align_stack import align_stack

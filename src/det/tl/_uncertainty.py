@@ -13,11 +13,11 @@ from det._adata.params import stored_pair
 from det._adata.results import CUT_OUT, read_record, sections_within
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det._adata.tissue import in_tissue, select_rows
-from det.core.auto.diagnose.doubts import pose_doubts
-from det.core.auto.diagnose.uncertainty import uncertainty as error_radius
-from det.core.auto.diagnose.uncertainty import uncertainty_by_piece, widened_by_doubt, widened_by_tear
 from det.core.doubt import Verdict
 from det.core.geometry.points import Points
+from det.core.pair.doubts import pose_doubts
+from det.core.pair.uncertainty import uncertainty as error_radius
+from det.core.pair.uncertainty import uncertainty_by_piece, widened_by_doubt, widened_by_tear
 from det.core.runtime.checks import Seed, as_generator
 from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from det.core.auto.search.pose_search import DISTINCT, distinct_poses
 from det.core.geometry.pose import closest_rotation, plane_rotation
+from det.core.search.pose_search import DISTINCT, distinct_poses
 from det.core.similarity.pose_draws import Draws
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.auto.reduce.posed_pair import PosedPair
-from det.core.auto.reduce.reduced_pair import ReducedPair
-from det.core.auto.refine.refinement import refine
+from det.core.deform.posed_pair import PosedPair
+from det.core.deform.refinement import refine
 from det.core.geometry.points import Frame
 from det.core.geometry.tissue import Tissue
 from det.core.landmarks import Landmarks
+from det.core.search.reduced_pair import ReducedPair
 from det.core.similarity.factors import own_factors
 from det.core.transform import Transform
 from det.core.transform.stage import Stage

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from det.core.auto.reduce.reduced_pair import ReducedPair
-from det.core.auto.search.pose_search import PoseSearch
 from det.core.freedom import Freedom
 from det.core.geometry.points import Frame
 from det.core.geometry.pose import homogeneous
 from det.core.geometry.tissue import Tissue
 from det.core.runtime.parallel import parallel_map
+from det.core.search.pose_search import PoseSearch
+from det.core.search.reduced_pair import ReducedPair
 from det.core.similarity.base import Similarity
 from det.core.similarity.shared import SharedFeatures
 

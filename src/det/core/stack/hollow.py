@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from det.core.auto.diagnose.evidence import LEAST_EVIDENCE
 from det.core.geometry.overlap import coverage
 from det.core.geometry.points import Points
 from det.core.geometry.pose import homogeneous, moved, similarity
 from det.core.transform import Transform
+from det.core.verdict.evidence import LEAST_EVIDENCE
 
 from .leftovers import MOST_CELLS, register_again
 from .rim import rim_of

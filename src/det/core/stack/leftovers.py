@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.auto.diagnose.evidence import LEAST_EVIDENCE
-from det.core.auto.recipe import N_STEPS, run_auto
 from det.core.freedom import Freedom
 from det.core.geometry.overlap import coverage, overlap
 from det.core.geometry.points import Points, radius_of, rms_distance
 from det.core.geometry.pose import describe
+from det.core.pair.recipe import N_STEPS, run_auto
 from det.core.runtime.checks import as_generator
 from det.core.runtime.progress import progress_bar
 from det.core.similarity.choice import similarity_for
 from det.core.transform import Transform
+from det.core.verdict.evidence import LEAST_EVIDENCE
 
 LEAST_LEFT_OVER = 0.15  # of each section
 _LEAST_CELLS, MOST_CELLS = 30, 20_000

@@ -6,14 +6,14 @@ from typing import Any, Literal
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.auto.diagnose.doubts import pose_doubts
-from det.core.auto.diagnose.evidence import LEAST_EVIDENCE
 from det.core.geometry.overlap import coverage
 from det.core.geometry.points import Points, radius_of, spacing_of
 from det.core.geometry.pose import scale_of, similarity
 from det.core.geometry.voxels import even_sites, sites_and_groups
+from det.core.pair.doubts import pose_doubts
 from det.core.register import register
 from det.core.transform import Transform
+from det.core.verdict.evidence import LEAST_EVIDENCE
 
 from .hollow import all_round, follows_one_wall
 from .leftovers import LEAST_LEFT_OVER, MOST_CELLS, Leftovers

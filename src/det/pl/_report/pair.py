@@ -11,8 +11,8 @@ from anndata import AnnData
 
 from det._adata.image_slice import is_image_slice
 from det._adata.results import read_record
-from det.core.auto.diagnose.poses import stored_poses
 from det.core.geometry.pose import describe
+from det.core.pair.poses import stored_poses
 from det.core.warp.grid import Warp
 from det.metrics import evaluate
 from det.pl._canvas import plot_dimensions

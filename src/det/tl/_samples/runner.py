@@ -6,11 +6,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from det.core.cohort.fits import SampleFit, fit_sample
+from det.core.cohort.solve import Job
 from det.core.geometry.points import Points
 from det.core.runtime.parallel import chunks, n_threads, parallel_map, threads
 from det.core.runtime.progress import progress_bar
-from det.core.samples.fits import SampleFit, fit_sample
-from det.core.samples.solve import Job
 from det.tl._stack.cache import pair_key, read_entry, write_entry
 from det.tl._stack.cluster import collect, task_name
 

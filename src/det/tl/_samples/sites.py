@@ -14,10 +14,10 @@ from det._adata.expression import Expression
 from det._adata.guide import guide_doubts, read_guide
 from det._adata.stack import Section
 from det._adata.stack_inputs import Keys
+from det.core.cohort.pooling import equal_groups, pooled
 from det.core.doubt import Doubt
 from det.core.geometry.points import Points
 from det.core.runtime.parallel import threads
-from det.core.samples.pooling import equal_groups, pooled
 from det.pp._basis import Basis, draw_samples
 from det.pp._features import with_guide
 from det.tl._stack.basis import StackBasis

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from det.core.cohort.solve import Cohort
 from det.core.doubt import Verdict
 from det.core.geometry.pose import describe
-from det.core.samples.solve import Cohort
 from det.tl._stack.tables import storable_table
 
 

@@ -1,1 +1,0 @@
-"""The default's last step: how far the result can be trusted."""

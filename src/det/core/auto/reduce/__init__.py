@@ -1,1 +1,0 @@
-"""The default's first step: both slices, normalised and pooled."""

@@ -1,1 +1,0 @@
-"""The default's third step: the deformation, from a pose."""

@@ -1,1 +1,0 @@
-"""The default's second step: the poses that may be right."""

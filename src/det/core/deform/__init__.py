@@ -1,0 +1,1 @@
+"""The deformation, once there is a pose."""

@@ -1,0 +1,1 @@
+"""The default recipe for two slices, whole or in pieces."""

@@ -1,0 +1,1 @@
+"""Statistics of aligned samples, place by place."""

@@ -1,0 +1,1 @@
+"""How far to trust a result: the evidence, the one model of confidence, and the catalogue of doubts."""
