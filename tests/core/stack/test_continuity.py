@@ -8,7 +8,7 @@ from det.core.geometry.points import Points
 from det.core.geometry.pose import homogeneous, moved
 from det.core.stack.continuity import SecondOpinion
 from det.core.stack.graph import Ballot
-from det.core.stack.pairs import Summary
+from det.core.stack.summary import Summary
 
 TURN = homogeneous(np.array([[0.6, -0.8], [0.8, 0.6]]), np.array([40.0, -7.0]))
 SAME, HALF_TURN, MIRROR = np.eye(3), np.diag([-1.0, -1, 1]), np.diag([1.0, -1, 1])

@@ -6,8 +6,8 @@ from splits import turned
 
 from det.core.stack.folds import folded_sections
 from det.core.stack.graph import neighbours
-from det.core.stack.pairs import Summary
 from det.core.stack.poses import Link
+from det.core.stack.summary import Summary
 
 
 def cells(seed, count=6000):

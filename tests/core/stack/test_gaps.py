@@ -5,7 +5,7 @@ import pytest
 from stacks import radius
 
 from det.core.stack.gaps import split_sections
-from det.core.stack.pairs import Summary
+from det.core.stack.summary import Summary
 
 
 def cells(seed, count=4000):

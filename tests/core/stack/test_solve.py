@@ -12,8 +12,9 @@ from det.core.freedom import Freedom
 from det.core.geometry.pose import similarity
 from det.core.runtime.parallel import threads
 from det.core.stack.graph import bridges, neighbours
-from det.core.stack.pairs import PairFit, Summary
+from det.core.stack.pairs import PairFit
 from det.core.stack.solve import solve_stack
+from det.core.stack.summary import Summary
 
 pytestmark = pytest.mark.slow
 

@@ -9,8 +9,8 @@ from stacks import ellipsoid
 from det.core.freedom import Freedom
 from det.core.geometry.pose import scale_of
 from det.core.stack.graph import neighbours
-from det.core.stack.pairs import Summary
 from det.core.stack.poses import Link, joint_poses
+from det.core.stack.summary import Summary
 from det.core.stack.units import Units
 
 SQUARE = np.stack(np.meshgrid(np.arange(-30.0, 31), np.arange(-30.0, 31)), axis=-1).reshape(-1, 2)

@@ -18,8 +18,9 @@ from det.core.geometry.voxels import even_groups, group_sums
 from det.core.transform.fields import gaussian_kernel
 
 from .graph import Ballot
-from .pairs import Edge, Summary
+from .pairs import Edge
 from .rim import ANGLES, rim_of
+from .summary import Summary
 
 _N_SITES = 250
 # Lengths are in radii.

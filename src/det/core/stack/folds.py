@@ -14,8 +14,8 @@ from det.core.geometry.points import radius_of
 from det.core.geometry.pose import moved, plane_rotation, scale_of, similarity
 from det.core.transform.fields import gaussian_kernel
 
-from .pairs import Summary
 from .poses import Link
+from .summary import Summary
 
 # Lengths are in radii of the section, and a band is a Gaussian window with these standard deviations.
 _HALF_LENGTH, _HALF_WIDTHS = 0.3, (0.04, 0.08)

@@ -1,15 +1,14 @@
-"""What the joint solution keeps of a section, and of the registration of two."""
+"""What the joint solution keeps of the registration of two sections."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from det.core.geometry.overlap import coverage
-from det.core.geometry.points import Points, radius_of, spacing_of
+from det.core.geometry.points import Points
 from det.core.geometry.pose import scale_of, similarity
-from det.core.geometry.voxels import even_sites, sites_and_groups
+from det.core.geometry.voxels import even_sites
 from det.core.pair.doubts import pose_doubts
 from det.core.register import register
 from det.core.transform import Transform
@@ -17,65 +16,18 @@ from det.core.verdict.evidence import LEAST_EVIDENCE
 
 from .hollow import all_round, follows_one_wall
 from .leftovers import LEAST_LEFT_OVER, MOST_CELLS, Leftovers
+from .summary import Summary, spacing_follows
 
 Edge = tuple[int, int]  # the places in the stack of the source and of the target, which is the earlier
-Layout = Literal["array", "cells", "unclear"]
 
 # Cached pairs are keyed on this. Add 1 when a change to the features, to `register` or to `fit_pair` changes results,
 # then run `python tests/core/stack/test_pair_revision.py`.
 PAIR_REVISION = 1
 
-_N_SITES, _N_AROUND = 500, 8
-# A point's distance from the nearest over that from the third: 0.87 or more on real arrays, 0.5 to 0.77 among cells.
-_LEAST_OF_ARRAYS, _MOST_OF_CELLS = 0.86, 0.79
-_SPARSE_ARRAY = 0.88  # an array that lacks many spots still has most at one distance from their nearest
+_N_SITES = 500
 _LEAST_MATCHES = 4
 _USUAL_EVIDENCE, _AMPLE_EVIDENCE = 10.0, 40.0
 SCORES = ("confidence", "evidence", "agreement", "margin", "overlap", "rotation", "scale")
-
-
-@dataclass(frozen=True, eq=False)
-class Summary:
-    """Where a section has tissue, and how that is sampled.
-
-    Attributes
-    ----------
-    sites, counts
-        A few hundred places spread evenly over it, and the number of cells at each.
-    spacing
-        The distance between its cells.
-    layout
-        An array of spots or bins, cells where they lay, or too regular for the one and not enough for the other.
-    """
-
-    sites: np.ndarray
-    counts: np.ndarray
-    spacing: float
-    layout: Layout
-
-    @classmethod
-    def of(cls, points: np.ndarray) -> "Summary":
-        """From finite points in the plane."""
-        tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-        sites, groups = sites_and_groups(points, _N_SITES)
-        layout = _layout(tree)
-        # A spot's eighth neighbour is a diagonal one, or further if one is missing. Its second is at the pitch.
-        spacing = np.sqrt(2) * spacing_of(tree, 2) if layout == "array" else spacing_of(tree, _N_AROUND)
-        return cls(sites, np.bincount(groups), spacing or radius_of(sites), layout)
-
-    @property
-    def cell_area(self) -> float:
-        """The area of tissue that usually holds one cell."""
-        return np.pi * self.spacing**2 / _N_AROUND
-
-
-def _layout(tree: KDTree) -> Layout:
-    nearest, third = tree.query(tree.data[:: 1 + tree.n // 2000], [2, 4])[0].T
-    evenness = np.median(np.divide(nearest, third, out=np.zeros_like(third), where=third > 0))
-    if evenness >= _LEAST_OF_ARRAYS:
-        return "array"
-    closer, further = np.quantile(nearest, [0.25, 0.75])
-    return "unclear" if evenness > _MOST_OF_CELLS or closer > _SPARSE_ARRAY * further else "cells"
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,14 +110,6 @@ def fit_pair(source: Points, target: Points, **options: Any) -> PairFit:
     torn, ruled_out_by = fit.diagnostics.get("torn", ""), _ruled_out_by(fit.diagnostics, source, target)
     of_landmarks = {each.code: each.message for each in fit.verdict.doubts if each.code.startswith("landmarks")}
     return PairFit(sites, np.array(matches), scores, doubts, has_landmarks, torn, ruled_out_by, of_landmarks)
-
-
-def spacing_follows(growth: float, spacing: float) -> bool:
-    """Whether the cells' spacing changes with the size, as between units. Real growth adds cells instead.
-
-    Both are logarithms of ratios.
-    """
-    return bool(spacing / growth > 0.5)
 
 
 def _ruled_out_by(diagnostics: dict[str, Any], source: Points, target: Points) -> str:

@@ -18,8 +18,9 @@ from .gaps import split_sections
 from .graph import Agreement, Opinion, agree, components, ruled_out_joins
 from .jumps import jumps_in_size
 from .order import false_joins
-from .pairs import Edge, PairFit, Summary
+from .pairs import Edge, PairFit
 from .poses import Link, joint_poses
+from .summary import Summary
 from .tears import Reassembler, Reassembly, sections_in_pieces
 from .units import Units
 from .warps import joint_warps

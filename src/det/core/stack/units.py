@@ -14,8 +14,9 @@ from det.core.freedom import Freedom
 from det.core.geometry.pose import homogeneous, moved, scale_of
 
 from .graph import components
-from .pairs import Edge, Summary, spacing_follows
+from .pairs import Edge
 from .poses import Link
+from .summary import Summary, spacing_follows
 
 # These are logarithms of ratios of length.
 _REAL_GROWTH = np.log(1.4)  # by which a section may well be larger than its neighbour

@@ -21,7 +21,8 @@ from det.core.geometry.points import Points
 from det.core.runtime.parallel import threads
 from det.core.stack.block.shapes import Rim
 from det.core.stack.dissimilarity import Pattern
-from det.core.stack.pairs import PairFit, Summary, fit_pair
+from det.core.stack.pairs import PairFit, fit_pair
+from det.core.stack.summary import Summary
 from det.pp._features import with_guide
 
 from .basis import BySection, StackBasis, Values, fit_basis, on_one_basis, values_of
