@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import norm, qmc
 
-from det.core.runtime.checks import check_count
 from det.core.runtime.parallel import chunks, parallel_map
 
-from .volume import Atlas
+from .volume import Atlas, regions_on_level
 
 # The error of a cell's place along each axis, in the organ's radii: 125 µm in a mouse brain.
 USUAL_ERROR = 0.03
@@ -26,14 +25,8 @@ class Regions:
 
     @classmethod
     def of(cls, atlas: Atlas, level: int | None) -> "Regions":
-        """With `None`, the finest regions. One that is not divided as far as `level` stands for itself."""
-        check_count("region_level", level, at_least=0, optional=True)
-        if level is not None and not atlas.parents:
-            raise ValueError(
-                f"region_level={level} needs a hierarchy, and this atlas has none. Pass parents to det.Atlas, or use "
-                "a BrainGlobe atlas."
-            )
-        ids = [atlas.lineage(region)[: None if level is None else level + 1][-1] for region in atlas.ids.tolist()]
+        """With `None`, the finest regions."""
+        ids = regions_on_level(atlas, level)
         names = [atlas.names.get(region, str(region)) for region in ids]
         by_name = dict(zip(names, ids, strict=True))
         codes = {name: code for code, name in enumerate(by_name)}

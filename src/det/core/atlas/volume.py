@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from det.core.runtime.checks import check_count
+
 _DIRECTIONS = ("lr", "ap", "si")
 
 
@@ -95,10 +97,9 @@ class Atlas:
 
     def names_at(self, points: Any, *, region_level: int | None = None) -> np.ndarray:
         """The name of the region at each point, or `None` outside the organ; `region_level` is as in `align_atlas`."""
-        from .regions import Regions
-
-        regions = Regions.of(self, region_level)
-        return np.array([*regions.names, None], object)[regions(points)]
+        names = [self.names.get(region, str(region)) for region in regions_on_level(self, region_level)]
+        ids = self.ids_at(points)
+        return np.array([*names, None], object)[np.where(ids != 0, np.searchsorted(self.ids, ids), -1)]
 
     def lineage(self, region: int) -> list[int]:
         """The ids from the root of the hierarchy down to this region. The root is at level 0."""
@@ -129,6 +130,17 @@ class Atlas:
                 f"The atlas is flat: its regions are one voxel thick along axis {extent.argmin()}. "
                 "Pass a volume, or align two flat slices with det.tl.align."
             )
+
+
+def regions_on_level(atlas: Atlas, level: int | None) -> list[int]:
+    """For each of the atlas's ids, its region at `level`. One that is not divided that far stands for itself."""
+    check_count("region_level", level, at_least=0, optional=True)
+    if level is not None and not atlas.parents:
+        raise ValueError(
+            f"region_level={level} needs a hierarchy, and this atlas has none. Pass parents to det.Atlas, or use "
+            "a BrainGlobe atlas."
+        )
+    return [atlas.lineage(region)[: None if level is None else level + 1][-1] for region in atlas.ids.tolist()]
 
 
 def _checked_labels(labels: Any) -> np.ndarray:
