@@ -27,8 +27,9 @@ LAYERS = [
     {"tl", "metrics"},
     {"get"},
     {"pp"},
+    {"io"},
     {"_adata", "datasets"},
-    {"core", "_csv", "_files"},
+    {"core"},
 ]
 CORE_LAYERS = [
     {"stack", "cohort", "atlas", "image"},

@@ -5,13 +5,13 @@ from sklearn.decomposition import PCA
 from slices import aligned, clean, logged, pair
 
 import det
-from det.pp._basis import Basis
+from det.pp._basis import GeneBasis
 
 
 @pytest.fixture
 def fits(monkeypatch):
-    calls, fit = [], Basis.fit
-    monkeypatch.setattr(Basis, "fit", lambda *args, **options: calls.append(None) or fit(*args, **options))
+    calls, fit = [], GeneBasis.fit
+    monkeypatch.setattr(GeneBasis, "fit", lambda *args, **options: calls.append(None) or fit(*args, **options))
     return calls
 
 

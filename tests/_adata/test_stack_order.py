@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from det._adata.stack import list_sections, report_order
-from det._adata.stack_order import counts_up_and_down, report_reading, sort_names
+from det._adata.name_order import counts_up_and_down, report_reading, sort_names
+from det._adata.stack_order import report_order
+from det.io._slices import list_slices
 
 WITH_DECIMALS_OR_SIGNS = [
     "z0.25 z0.5 z0.75 z1 z10.5",
@@ -39,7 +40,7 @@ def one_object(column):
 
 
 def names_of(adata):
-    return [section.name for section in list_sections(adata, "section")]
+    return [section.name for section in list_slices(adata, "section")]
 
 
 @pytest.mark.parametrize("names", WITH_DECIMALS_OR_SIGNS + OTHERS)
@@ -62,7 +63,7 @@ def test_categories_that_were_chosen_give_the_order(caplog):
     assert names_of(one_object(pd.Categorical(front_to_back))) == front_to_back
     assert names_of(one_object(pd.Categorical(front_to_back[::-1], ordered=True))) == front_to_back
     adata = one_object(pd.Categorical(front_to_back[::-1]))
-    report_order(adata, "section", list_sections(adata, "section"))
+    report_order(list_slices(adata, "section"), "section")
     assert "stacked by the numbers in their names: 'bregma_-0.29', 'bregma_-0.09'" in caplog.text
 
 

@@ -15,8 +15,8 @@ from shapely.geometry import mapping, shape
 from warps import bent, folded, impose
 
 import det
-from det import _csv
 from det._cli import main
+from det.io import _csv
 
 WARP = bent(500, (1000, 1000), angle=30, shift=(200, 100))
 CELLS = np.random.default_rng(0).uniform(500, 1500, (200, 2))

@@ -8,7 +8,7 @@ from stacks import disturb
 
 import det
 from det._cli import main
-from det._cli.sheet import Sheet
+from det.io._sheet import Sheet
 
 FILES = ["007.h5ad", "b.h5ad", "c.h5ad", "d.h5ad"]
 SHEET = "sample,condition\n007,KO\nb,WT\nc,KO\nd,WT\n"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from det._adata.files import read_slice, write_slice
+from det.io._anndata import read_slice, write_slice
 
 
 def example():
@@ -52,8 +52,8 @@ def test_ctrl_c_in_a_weak_references_callback_is_not_lost(tmp_path, monkeypatch)
 FULL_DISK = """
 import errno, pathlib, resource, sys, time
 import anndata as ad, numpy as np
-from det._adata.files import write_slice
-from det._files import atomic_path
+from det.io._anndata import write_slice
+from det.io._atomic import atomic_path
 
 adata = ad.AnnData(np.random.default_rng(0).random((2000, 20)), uns={str(k): "text" for k in range(50)})
 in_chunks = ad.AnnData(np.random.default_rng(0).random((20_000, 500)))
@@ -72,8 +72,8 @@ time.sleep(1)  # for any thread that still writes
 FULL_DISK_SPATIALDATA = """
 import errno, pathlib, resource, sys, time
 import numpy as np, pytest, spatialdata as sd
-from det._cli.outputs import write_spatialdata
-from det._files import atomic_path
+from det.io._spatialdata import write_spatialdata
+from det.io._atomic import atomic_path
 
 pixels = np.random.default_rng(0).random((1, 3000, 3000))
 sdata = sd.SpatialData(images={"image": sd.models.Image2DModel.parse(pixels, dims="cyx", chunks=(1, 1500, 1500))})

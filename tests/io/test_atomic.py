@@ -4,7 +4,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from det._files import atomic_path, safe_file_name, write_csv
+from det.io._atomic import atomic_path
+from det.io._csv_writing import write_csv
+from det.io._paths import safe_file_name
 
 
 def write(path, text):

@@ -11,7 +11,7 @@ from atlases import CENTRE, ROOT, cut, error, make_atlas
 from brainglobe_atlasapi import BrainGlobeAtlas, bg_atlas, config
 
 import det
-from det._adata.atlas import read_atlas
+from det.io._brainglobe import read_atlas
 
 NAME = "made_up_100um"
 

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import det
-from det._adata.landmarks import read_landmarks, read_landmarks_by_pair
 from det.core.landmarks import Landmarks
+from det.io._landmarks import read_landmarks, read_landmarks_by_pair
 
 SOURCE, TARGET = [[1234.5, -2], [3, 4.25]], [[5, 6], [7000, 0.125]]
 HEADER = "source_x,source_y,target_x,target_y"

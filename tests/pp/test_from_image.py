@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from spatialdata.models import Image2DModel
 
 import det
-from det._adata.image_input import open_image
+from det.io._images import open_image
 
 
 @pytest.fixture(scope="module")

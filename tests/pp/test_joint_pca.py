@@ -14,7 +14,7 @@ from slices import aligned, clean, distance, logged, pair
 import det
 from det._adata.expression import Expression
 from det.pp import _basis
-from det.pp._basis import Basis
+from det.pp._basis import GeneBasis
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -161,7 +161,7 @@ def test_bad_options(options, message):
 
 
 def test_a_streamed_fit_holds_one_slice_and_a_bounded_sample_and_can_be_pickled(monkeypatch):
-    whole = Basis.fit(map(Expression.of, pair()), n_comps=5)
+    whole = GeneBasis.fit(map(Expression.of, pair()), n_comps=5)
     monkeypatch.setattr(_basis, "_SAMPLE_CELLS", 1600)
     assert [sample.rows.shape[0] for sample in _basis.draw_samples(map(Expression.of, pair() * 4))] == [200] * 8
     matrices = []
@@ -172,7 +172,7 @@ def test_a_streamed_fit_holds_one_slice_and_a_bounded_sample_and_can_be_pickled(
         matrices.append(weakref.ref(expression.matrix))
         return expression
 
-    basis = pickle.loads(pickle.dumps(Basis.fit(map(visit, range(8)), n_comps=5)))
+    basis = pickle.loads(pickle.dumps(GeneBasis.fit(map(visit, range(8)), n_comps=5)))
     other = pair()[0][:, ::-1]
     assert likeness(basis.project(Expression.of(other)), whole.project(Expression.of(other))) > 0.98
     with pytest.raises(ValueError, match="lacks 10 genes"):

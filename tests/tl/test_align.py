@@ -185,7 +185,7 @@ def test_a_registered_target_is_refused_and_both_mends_work(keeps_uns):
     ],
 )
 def test_bad_options_are_refused_before_any_work_and_change_nothing(options, error, message, monkeypatch):
-    monkeypatch.delattr("det.pp._basis.Basis.fit")
+    monkeypatch.delattr("det.pp._basis.GeneBasis.fit")
     source, target = pair()
     source.obsm["pixels"] = source.obsm["spatial"] * 2
     before = [contents(source), contents(target)]

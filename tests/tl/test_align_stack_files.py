@@ -14,10 +14,11 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from stacks import as_files, as_one, assert_clean, clean, files, quickly, small, table
 
 import det
-from det._adata import stack as reading
 from det._cli import main
 from det.core.stack import solve
-from det.tl._stack import cache, outputs, scheduler
+from det.io import _slices as reading
+from det.tl._slice_set import cache, outputs
+from det.tl._stack import scheduler
 
 pytestmark = pytest.mark.slow
 

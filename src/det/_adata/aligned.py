@@ -11,7 +11,7 @@ from det.core.transform import Transform
 from .coordinates import read_coordinates
 from .frames import check_frames, read_frame
 from .params import stored_pair
-from .results import has_record, only_section, read_record, read_transform
+from .results import has_record, only_slice, read_record, read_transform
 from .slots import read_records
 
 _FEATURE_OPTIONS = ("use_rep", "layer", "gene_key")
@@ -45,7 +45,7 @@ def read_params(adata: AnnData, key: str) -> Mapping[str, Any]:
     if not has_record(adata, key):
         return {}
     record = read_records(adata)[key]
-    if isinstance(record, Mapping) and record.get("libraries"):  # a part of a stack, whose sections share options
+    if isinstance(record, Mapping) and record.get("libraries"):  # several slices, which share their options
         return next(iter(record["libraries"].values())).get("params", {})
     return read_record(adata, key)["params"]
 
@@ -59,7 +59,7 @@ def read_movement(
     params = read_params(adata, key)
     stored_key = params.get("source_spatial_key", "spatial")
     points = read_coordinates(adata, stored_key if spatial_key is None else spatial_key, role=role)
-    is_single = params and ("libraries" not in read_records(adata)[key] or only_section(adata, key) is not None)
+    is_single = params and ("libraries" not in read_records(adata)[key] or only_slice(adata, key) is not None)
     applies = is_single and spatial_key in (None, stored_key)
     return points, read_transform(adata, key) if applies else None
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 from anndata import AnnData
@@ -103,3 +104,14 @@ def _repeats_another_entry(adata: AnnData, key: str) -> bool:
     return key != "spatial" and any(
         same_numbers(adata.obsm[name], adata.obsm[key]) for name in adata.obsm if name != key
     )
+
+
+def check_key_is_free(adata: AnnData, key: str, inputs: Sequence[str | None]) -> None:
+    """Refuse a `key` under which results would overwrite an input."""
+    check_key(key)
+    read_records(adata)
+    if {key, f"{key}_3d"} & {JOINT_KEY, *inputs} or basis_record(adata, key) is not None:
+        raise ValueError(
+            f"key_added={key!r} would overwrite the coordinates or the features in obsm, and inputs are never "
+            "overwritten. Choose another key_added."
+        )

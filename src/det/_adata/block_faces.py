@@ -1,12 +1,12 @@
 """The outlines that a stack's sections had in the block, however they were given."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .stack import Section, find_section
+from .slices import SliceSet
 
 _MOST_WINDING = 10.0  # an outline's length over that of its convex hull
 _LEAST_AREA = 1e-6  # of the square of that length
@@ -16,10 +16,10 @@ _FORMS = (
 )
 
 
-def read_block_faces(block_faces: Any, sections: Sequence[Section]) -> dict[int, Any]:
+def read_block_faces(block_faces: Any, sections: SliceSet) -> dict[int, Any]:
     """A valid shapely region for each section that has one, by its place in the stack."""
     if isinstance(block_faces, Mapping | pd.Series):
-        entries = [(find_section(sections, name, "block_faces"), face) for name, face in block_faces.items()]
+        entries = [(sections.find(name, "block_faces"), face) for name, face in block_faces.items()]
     elif isinstance(block_faces, Iterable) and not isinstance(block_faces, str | pd.DataFrame):
         block_faces = list(block_faces)
         if len(block_faces) != len(sections):

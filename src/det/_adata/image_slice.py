@@ -1,15 +1,15 @@
 """The AnnData that stands for an image."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from det.core.image.pyramid import Patch
+from det.core.image.pyramid import Patch, Pyramid
 from det.core.image.survey import N_POINTS, Survey
 
-from .image_input import OpenImage
 from .slots import read_records
 
 LIBRARY = "image"
@@ -22,15 +22,21 @@ def is_image_slice(adata: AnnData) -> bool:
 
 
 def image_slice(
-    image: OpenImage, survey: Survey, *, pixel_size: float = 1.0, patch: Patch | None = None, n_points: int = N_POINTS
+    pyramid: Pyramid,
+    channel_names: Sequence[str] | None,
+    survey: Survey,
+    *,
+    pixel_size: float = 1.0,
+    patch: Patch | None = None,
+    n_points: int = N_POINTS,
 ) -> AnnData:
     """The pooled pixels of the tissue in `patch`, or in the whole image."""
     points, features, width = survey.pooled(patch, n_points)
     n_stains = features.shape[1] - 1
     is_rgb = n_stains == 3 and survey.light.is_brightfield
-    channels = image.channels or (("red", "green", "blue") if is_rgb else range(n_stains))
+    channels = channel_names or (("red", "green", "blue") if is_rgb else range(n_stains))
     record = {
-        "shape": np.array(image.pyramid.shape[:2]),
+        "shape": np.array(pyramid.shape[:2]),
         "pixel_size": float(pixel_size),
         "background": "bright" if survey.light.is_brightfield else "dark",
     }

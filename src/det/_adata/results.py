@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from det.core.runtime.warnings import warn
@@ -36,7 +37,7 @@ def has_record(adata: AnnData, key: str = "spatial_aligned") -> bool:
 
 
 def read_record(adata: AnnData, key: str = "spatial_aligned", *, library: object = None) -> Mapping[str, Any]:
-    """The dict in `uns["det"][key]`, or in a stack the one of the section named `library`."""
+    """The dict in `uns["det"][key]`, or where one AnnData holds several slices that of the one named `library`."""
     require_anndata(adata)
     records, where = read_records(adata), f"uns['det'][{key!r}]"
     if key not in records:
@@ -44,7 +45,7 @@ def read_record(adata: AnnData, key: str = "spatial_aligned", *, library: object
     record = records[key]
     _check_version(record, where)
     if "libraries" in record:
-        record = _section(record["libraries"], only_section(adata, key) if library is None else library, where)
+        record = _section(record["libraries"], only_slice(adata, key) if library is None else library, where)
     elif library is not None and str(record.get("name")) != str(library):
         raise KeyError(f"{where} is the registration of one slice, with no section {library!r}. Leave out `library`.")
     for part in ("params", "transform", "diagnostics"):
@@ -66,8 +67,8 @@ def read_transform(adata: AnnData, key: str = "spatial_aligned", *, library: obj
     return transform
 
 
-def sections_within(adata: AnnData, key: str) -> dict[str, np.ndarray]:
-    """Of a stack in one AnnData, the rows of each section, which subsetting may have left empty. Else nothing."""
+def slices_within(adata: AnnData, key: str) -> dict[str, np.ndarray]:
+    """Of several slices in one AnnData, the rows of each, which subsetting may have left empty. Else nothing."""
     try:
         entries = read_records(adata)[key]["libraries"].values()
         column = adata.obs[next(iter(entries))["params"]["library_key"]]
@@ -78,13 +79,13 @@ def sections_within(adata: AnnData, key: str) -> dict[str, np.ndarray]:
 
 
 def with_cells(sections: Mapping[str, np.ndarray]) -> list[str]:
-    """The names of those `sections_within` an object that subsetting has left."""
+    """The names of those `slices_within` an object that subsetting has left."""
     return [name for name, rows in sections.items() if len(rows)]
 
 
-def only_section(adata: AnnData, key: str) -> str | None:
-    """The name of the one section that is left of a stack in one AnnData after subsetting."""
-    names = with_cells(sections_within(adata, key))
+def only_slice(adata: AnnData, key: str) -> str | None:
+    """The name of the one slice that is left of several in one AnnData after subsetting."""
+    names = with_cells(slices_within(adata, key))
     return names[0] if len(names) == 1 else None
 
 
@@ -93,7 +94,7 @@ def _warn_if_stale(adata: AnnData, key: str, record: Mapping[str, Any], transfor
     source_key = str(record["params"].get("source_spatial_key", "spatial"))
     if key not in adata.obsm or source_key not in adata.obsm:
         return
-    rows = sections_within(adata, key).get(str(record.get("name")), np.arange(adata.n_obs))
+    rows = slices_within(adata, key).get(str(record.get("name")), np.arange(adata.n_obs))
     rows = rows[:: 1 + len(rows) // _N_CHECKED]
     before, after = (read_numbers(adata.obsm[name], f"obsm[{name!r}]", np.float64)[rows] for name in (source_key, key))
     placed = np.isfinite(before).all(1) & np.isfinite(after).all(1)
@@ -143,7 +144,7 @@ def _section(libraries: object, library: object, where: str) -> Mapping[str, Any
     by_name = {str(entry["name"]): entry for entry in libraries.values()}
     if library is None:
         raise ValueError(
-            f"{where} holds a stack, with a transform for each section. Pass library=, of {[*by_name]}. "
+            f"{where} holds several slices, with a transform for each. Pass library=, of {[*by_name]}. "
             f"For a function without that option, {CUT_OUT}."
         )
     if str(library) not in by_name:
@@ -153,3 +154,25 @@ def _section(libraries: object, library: object, where: str) -> Mapping[str, Any
 
 def _damaged(where: str, cause: str) -> ValueError:
     return ValueError(f"The registration in {where} is damaged: {cause}. Align the slice again.")
+
+
+def read_set_record(adata: AnnData, key: str) -> Mapping[str, Any] | None:
+    """The record with the tables `pairs` and `sections`, if the object is a stack, a cohort or a slice of one."""
+    record = read_records(adata).get(key)
+    has_tables = isinstance(record, Mapping) and all(
+        isinstance(record.get(name), pd.DataFrame) for name in ("pairs", "sections")
+    )
+    if not has_tables:
+        return None
+    assert isinstance(record, Mapping)
+    # Refuses a record that is damaged, or of a newer format.
+    read_record(adata, key, library=record["sections"]["name"].iloc[0] if "libraries" in record else None)
+    return record
+
+
+def stored_library_key(adatas: Any, key: str) -> str | None:
+    """The `library_key` with which one AnnData was aligned."""
+    record = read_set_record(adatas, key) if isinstance(adatas, AnnData) else None
+    if record is None or "libraries" not in record:
+        return None
+    return next(iter(record["libraries"].values()))["params"]["library_key"]

@@ -9,11 +9,11 @@ import pandas as pd
 
 from det.core.runtime.warnings import warn
 
-from .stack import Section, list_names
-from .stack_inputs import Keys, Opened
+from .slice_inputs import Keys, Opened
+from .slices import SliceSet, list_names
 
 
-def read_z(z_spacing: Any, sections: Sequence[Section]) -> np.ndarray:
+def read_z(z_spacing: Any, sections: SliceSet) -> np.ndarray:
     """Each section's z, from one gap, a z for each section in the stack's order, or a z for each name."""
     if isinstance(z_spacing, Real) and not isinstance(z_spacing, bool):
         if not np.isfinite(float(z_spacing)) or z_spacing == 0:
@@ -35,7 +35,7 @@ def read_z(z_spacing: Any, sections: Sequence[Section]) -> np.ndarray:
     return z
 
 
-def read_own_z(sections: Sequence[Section], keys: Sequence[Keys]) -> np.ndarray:
+def read_own_z(sections: SliceSet, keys: Sequence[Keys]) -> np.ndarray:
     """The z that each section brings, for `z_spacing=None`."""
     z = np.array([Opened(section, section.open(), own).z for section, own in zip(sections, keys, strict=True)])
     if lacking := [section for section, own in zip(sections, z, strict=True) if np.isnan(own)]:

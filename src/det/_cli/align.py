@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Align, score and draw; publish the files only once all are written."""
-    from det._files import atomic_folder
+    from det.io._atomic import atomic_folder
     from det.tl._spatialdata.pair import align_sides
 
     from .inputs import read_source, read_target
@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _is_picture(path: Path) -> bool:
-    from det._adata.image_input import is_image_path
+    from det.io._images import is_image_path
 
     return is_image_path(path)
 
@@ -85,7 +85,9 @@ def _channel(text: str) -> int | str:
 
 def _output_names(arguments: argparse.Namespace) -> list[str]:
     """The source's and, unless it is an image, the target's. They are checked before any work is done."""
-    from .inputs import is_spatialdata, slice_name
+    from det.io._paths import is_spatialdata
+
+    from .inputs import slice_name
 
     inputs = [arguments.source, arguments.target]
     names = list(map(slice_name, inputs))
@@ -104,10 +106,12 @@ def _output_names(arguments: argparse.Namespace) -> list[str]:
 
 
 def _write(source: "Side", target: "Side", names: list[str], folder: Path, arguments: argparse.Namespace) -> None:
-    from det._adata.files import write_slice
-    from det._files import is_zarr, write_csv
+    from det.io._anndata import write_slice
+    from det.io._csv_writing import write_csv
+    from det.io._paths import is_zarr
+    from det.io._spatialdata import write_spatialdata
 
-    from .outputs import cell_table, save_plot, write_spatialdata, write_verdict
+    from .outputs import cell_table, save_plot, write_verdict
 
     key = arguments.key_added
     if not target.is_image:

@@ -39,9 +39,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Align, write and draw."""
-    from det._adata.files import read_slice, write_slice
-    from det._adata.results import sections_within, with_cells
-    from det._files import atomic_folder, safe_file_name
+    from det._adata.results import slices_within, with_cells
+    from det.io._anndata import read_slice, write_slice
+    from det.io._atomic import atomic_folder
+    from det.io._paths import safe_file_name
 
     from .inputs import read_cells, slice_name
     from .outputs import save_plot
@@ -64,7 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
     with atomic_folder(arguments.out) as drafts:
         drafts.mkdir(parents=True)
         for name, stem, section in zip(names, stems, sections, strict=True):
-            for library in with_cells(sections_within(section, key)) or [None]:  # type: ignore[list-item]
+            for library in with_cells(slices_within(section, key)) or [None]:  # type: ignore[list-item]
                 is_alone = len(sections) == 1 and library is None
                 picture = "atlas.png" if is_alone else f"atlas_{safe_file_name(library or stem)}.png"
                 save_plot(det.pl.atlas(section, atlas, key=key, library=library), drafts / picture)
@@ -75,6 +76,6 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _named(name: str) -> Any:
-    from det._adata.atlas import read_atlas
+    from det.io._brainglobe import read_atlas
 
     return det.datasets.allen_mouse_brain() if name == _ALLEN else read_atlas(name)

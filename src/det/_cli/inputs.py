@@ -2,24 +2,16 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 from anndata import AnnData
 
 import det
-from det._adata.files import read_slice
-from det._adata.image_input import is_image_path
+from det.io._anndata import read_slice
+from det.io._images import is_image_path
+from det.io._paths import is_spatialdata, is_store
+from det.io._spatialdata import read_spatialdata
+from det.io._vendors import read_vendor_folder
 from det.tl._spatialdata.side import PIXEL_CENTRES, Side
-
-from .options import is_store
-from .vendors import read_vendor_folder
-
-_ELEMENTS = ("tables", "images", "labels", "points", "shapes")
-
-
-def is_spatialdata(path: Path) -> bool:
-    """Whether this is a store with SpatialData's groups."""
-    return is_store(path) and any((path / kind).is_dir() for kind in _ELEMENTS)
 
 
 def is_anndata(path: Path) -> bool:
@@ -35,16 +27,6 @@ def slice_name(path: Path) -> str:
     if path.is_dir() and not is_store(path):
         return f"{path.parent.name if path.name == 'outs' else path.name}.h5ad"
     return f"{path.stem.removesuffix('.ome')}.h5ad"
-
-
-def read_spatialdata(path: Path) -> Any:
-    """Open a store. Its images and points stay on disk."""
-    import spatialdata
-
-    try:
-        return spatialdata.read_zarr(path)
-    except (OSError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} cannot be read as SpatialData ({error}). Write the store again.") from error
 
 
 def read_source(path: Path, spatial_key: str, table_name: str | None, units: str | None, pixel_size: float = 1) -> Side:

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from det.io._paths import is_store
+
 CHOICES = {"auto": "auto", "yes": True, "true": True, "no": False, "false": False}
 _PER_SLICE = {
     "spatial_key": "the obsm key of the coordinates (default: spatial)",
@@ -83,12 +85,6 @@ def positive(text: str) -> float:
     if not 0 < float(text) < math.inf:
         raise argparse.ArgumentTypeError(f"{text} is not a positive number")
     return float(text)
-
-
-def is_store(path: Path) -> bool:
-    """Whether this is a zarr store, of any kind."""
-    marks = ("zarr.json", ".zgroup")
-    return path.is_dir() and (path.suffix.lower() == ".zarr" or any((path / name).exists() for name in marks))
 
 
 def check_paths(inputs: Sequence[Path], folder: Path, names: Sequence[str]) -> None:

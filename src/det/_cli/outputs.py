@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,7 @@ from anndata import AnnData
 
 import det
 from det._adata.annotations import transferred_keys
-from det._adata.files import zarr_writes_ended
 from det.core.doubt import Verdict
-from det.core.runtime.parallel import n_threads
 
 
 def cell_table(adata: AnnData, key: str) -> pd.DataFrame:
@@ -63,18 +60,3 @@ def save_plot(axes: Any, path: Path) -> None:
         figure.savefig(path, dpi=150, bbox_inches="tight")
     finally:
         pyplot.close(figure)
-
-
-def write_spatialdata(sdata: Any, path: Path) -> None:
-    """Write a store, with the strings that its tables came with."""
-    import anndata
-    import dask
-
-    with (
-        anndata.settings.override(allow_write_nullable_strings=True),
-        zarr_writes_ended(),
-        # After an error, Dask does not wait for the threads of its own pool.
-        ThreadPoolExecutor(n_threads()) as pool,
-        dask.config.set(pool=pool),
-    ):
-        sdata.write(path)

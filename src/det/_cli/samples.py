@@ -13,7 +13,7 @@ from .series import Series, add_series_options, series, write_cells_and_verdict
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .sheet import Sheet
+    from det.io._sheet import Sheet
 
 logger = logging.getLogger("det")
 
@@ -35,8 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Check the sheet first, so that a typing error does not cost an alignment."""
+    from det.io._sheet import Sheet
+
     from .outputs import save_plot
-    from .sheet import Sheet
 
     sheet = None
     if arguments.sheet is not None:
@@ -59,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _conditions(sheet: "Sheet", cohort: Series, files: list[Path], arguments: argparse.Namespace) -> "pd.DataFrame":
     """The sheet's rows by sample. The names of its columns in `arguments` become those that it has."""
-    from .sheet import check_conditions, find_column
+    from det.io._sheet import check_conditions, find_column
 
     rows = sheet.rows_of(cohort.names, files if arguments.library_key is None else [None] * len(cohort.names))
     groupby = find_column(rows, arguments.groupby or "condition")
@@ -76,8 +77,8 @@ def _conditions(sheet: "Sheet", cohort: Series, files: list[Path], arguments: ar
 def _compare(cohort: Series, rows: "pd.DataFrame | None", arguments: argparse.Namespace) -> None:
     import pandas as pd
 
-    from det._adata.files import write_slice
-    from det._files import write_csv
+    from det.io._anndata import write_slice
+    from det.io._csv_writing import write_csv
 
     from .outputs import save_plot
 

@@ -59,10 +59,10 @@ def series(arguments: argparse.Namespace, files: Sequence[Path], reports: Sequen
     if (arguments.library_key is not None) != (len(files) == 1):
         raise ValueError("Pass a file for each slice, or one file with --library-key.")
 
-    from det._adata.landmarks import read_landmarks_by_pair
-    from det._adata.stack import list_sections
-    from det._adata.stack_results import output_names
-    from det._files import atomic_folder
+    from det.io._atomic import atomic_folder
+    from det.io._landmarks import read_landmarks_by_pair
+    from det.io._out_dir import output_names
+    from det.io._slices import list_slices
 
     with atomic_folder(arguments.out) as drafts, ExitStack() as stack:
         keys = arguments.spatial_key or ["spatial"]
@@ -72,8 +72,8 @@ def series(arguments: argparse.Namespace, files: Sequence[Path], reports: Sequen
             for k, (file, key) in enumerate(zip(files, keys, strict=False))
         }
         given: Any = [paths[str(file)] for file in files] if arguments.library_key is None else paths[str(files[0])]
-        sections = list_sections(given, arguments.library_key)
-        names = output_names(sections, arguments.out.absolute())
+        slices = list_slices(given, arguments.library_key)
+        names = output_names(slices, arguments.out.absolute())
         check_paths(files, arguments.out, [*names, *REPORTS, *reports])
         if clashing := {name.casefold() for name in names} & set(reports):
             raise ValueError(f"An input is named {clashing.pop()}, as one of the other outputs is. Rename it.")
@@ -84,16 +84,16 @@ def series(arguments: argparse.Namespace, files: Sequence[Path], reports: Sequen
             options["landmarks"] = read_landmarks_by_pair(arguments.landmarks)
         if arguments.scheduler is not None:
             options["client"] = stack.enter_context(_connect(arguments.scheduler))
-        names_of_slices = [section.name for section in sections]
-        del sections  # of a single file, they hold all its cells
+        names_of_slices = slices.names
+        del slices  # of a single file, they hold all its cells
         yield Series(given, options, drafts, names_of_slices, [drafts / name for name in names])
 
 
 def write_cells_and_verdict(names: Sequence[str], files: Sequence[Path], arguments: argparse.Namespace) -> None:
     """Write `cells.csv` and `verdict.json` beside `files`, which are read one at a time."""
-    from det._adata.files import read_without_expression
-    from det._adata.results import sections_within
-    from det._files import write_csv_parts
+    from det._adata.results import slices_within
+    from det.io._anndata import read_without_expression
+    from det.io._csv_writing import write_csv_parts
 
     from .outputs import cell_table, write_verdict
 
@@ -102,7 +102,7 @@ def write_cells_and_verdict(names: Sequence[str], files: Sequence[Path], argumen
     def slices() -> Iterator[tuple[str, Any, str | None]]:
         for name, file in zip(names, files, strict=True):
             adata = read_without_expression(file)
-            within = {library: rows for library, rows in sections_within(adata, key).items() if len(rows)}
+            within = {library: rows for library, rows in slices_within(adata, key).items() if len(rows)}
             yield from ((library, adata[rows], library) for library, rows in within.items())
             if not within:
                 yield name, adata, None
@@ -117,7 +117,7 @@ def write_cells_and_verdict(names: Sequence[str], files: Sequence[Path], argumen
 
 def in_order(files: Sequence[Path], *, keep: bool) -> list[Path]:
     """By the numbers in their names, if they are in the alphabetical order that a shell gives."""
-    from det._adata.stack_order import report_reading, sort_names
+    from det._adata.name_order import report_reading, sort_names
 
     paths = list(map(str, files))
     natural = [paths[place] for place in sort_names(paths)]
@@ -130,8 +130,8 @@ def in_order(files: Sequence[Path], *, keep: bool) -> list[Path]:
 
 def _as_slice(file: Path, spatial_key: str, arguments: argparse.Namespace, drafts: Path, number: int) -> str:
     """An AnnData's own path. Anything else is converted beside the outputs, where a cluster's workers can read it."""
-    from det._adata.files import write_slice
-    from det._files import SCRATCH
+    from det.io._anndata import write_slice
+    from det.io._atomic import SCRATCH
 
     from .inputs import is_anndata, read_cells, slice_name
 

@@ -12,11 +12,11 @@ def transform(adata: AnnData, *, key: str = "spatial_aligned", library: object =
     Parameters
     ----------
     adata
-        The source of :func:`det.tl.align`, or a stack. It may have been written to disk and read back.
+        The source of :func:`det.tl.align`, a stack or a cohort. It may have been written to disk and read back.
     key
         The `key_added` of that call.
     library
-        The name of a section, where one AnnData holds a stack.
+        The name of a section or a sample, where one AnnData holds several.
 
     Returns
     -------

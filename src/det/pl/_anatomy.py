@@ -33,7 +33,7 @@ _INKS = np.array([[0.0, 0.62, 0.04], [0.8, 0.08, 0.0], [0.02, 0.08, 0.66]])
 
 
 @dataclass(frozen=True, eq=False)
-class Slide:
+class FeatureCloud:
     """Cells in the common frame, NaN for those left out, and a row of `features` for each.
 
     A slide that is not `trusted` to lie right takes its colours from the one before, and passes none on.
@@ -49,7 +49,7 @@ class Slide:
         return np.flatnonzero(np.isfinite(self.points).all(axis=1))
 
 
-def anatomy_colors(slides: Sequence[Slide], *, separate: bool = False) -> list[np.ndarray]:
+def anatomy_colors(slides: Sequence[FeatureCloud], *, separate: bool = False) -> list[np.ndarray]:
     """An RGB colour for each cell, which is the same on all `slides` where the tissue is of the same kind.
 
     Each slide is smoothed by itself, so it shows its own anatomy whether or not it is aligned well.
@@ -63,7 +63,7 @@ def anatomy_colors(slides: Sequence[Slide], *, separate: bool = False) -> list[n
         relate = (_regression if separate else _levelling)(own[rows], grid.smoothed(reference, slide.points[rows]))
         fields.append(relate(own))
         if slide.trusted and np.isfinite(fields[-1]).any():
-            reference = Slide(slide.points, relate(slide.features[:, :_N_FEATURES]))
+            reference = FeatureCloud(slide.points, relate(slide.features[:, :_N_FEATURES]))
     # Of separate features, only the patterns that one side tells of the other can have the same colour on both.
     centre, axes = _principal_axes(fields[1:] if separate and len(fields) > 1 else fields, 3)
     patterns = [(field - centre) @ axes for field in fields]
@@ -73,7 +73,7 @@ def anatomy_colors(slides: Sequence[Slide], *, separate: bool = False) -> list[n
     return [np.where(np.isnan(each), to_rgb(MISSING_COLOR), each) for each in colors]
 
 
-def local_agreement(source: Slide, target: Slide, *, separate: bool = False) -> np.ndarray:
+def local_agreement(source: FeatureCloud, target: FeatureCloud, *, separate: bool = False) -> np.ndarray:
     """At each source cell, 1 if the target has the same patterns there, and 0 if it is as unlike as a random place.
 
     NaN outside the overlap.
@@ -144,7 +144,7 @@ class _Grid:
     shape: tuple[int, ...]
 
     @classmethod
-    def around(cls, slides: Sequence[Slide]) -> _Grid:
+    def around(cls, slides: Sequence[FeatureCloud]) -> _Grid:
         box = extent(*(slide.points for slide in slides))
         bandwidths = []
         for slide in slides:
@@ -156,7 +156,7 @@ class _Grid:
         pixel = max(np.quantile(bandwidths or [0], 0.5, method="higher") / _PIXELS_PER_BANDWIDTH, finest)
         return cls(box[0] - pixel, pixel, tuple(int(side / pixel) + 4 for side in np.ptp(box, axis=0)))
 
-    def smoothed(self, slide: Slide, places: np.ndarray) -> np.ndarray:
+    def smoothed(self, slide: FeatureCloud, places: np.ndarray) -> np.ndarray:
         """The local mean of the slide's leading features at `places`."""
         return self.pooled(slide.points, slide.features[:, :_N_FEATURES], places)
 
@@ -182,7 +182,7 @@ class _Grid:
         return csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(points), int(np.prod(self.shape))))
 
 
-def _overlap(slide: Slide, other: Slide) -> np.ndarray:
+def _overlap(slide: FeatureCloud, other: FeatureCloud) -> np.ndarray:
     """A sample of the slide's rows that lie on the other's tissue."""
     rows = sample(slide.placed, _MOST_FITTED)
     return rows[coverage(slide.points[rows], other.points[sample(other.placed, _MOST_FITTED)]) > 0.5]

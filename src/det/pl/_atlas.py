@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
-from det._adata.atlas import read_atlas
 from det._adata.coordinates import read_coordinates
-from det._adata.results import read_record, read_transform, sections_within
+from det._adata.results import read_record, read_transform, slices_within
 from det.core.atlas.picture import borders, cut_picture
 from det.core.atlas.regions import Regions
 from det.core.doubt import Verdict
 from det.core.transform import Transform
+from det.io._brainglobe import read_atlas
 
 from ._backdrop import backdrop, draw_backdrop
 from ._canvas import draw_lines, extent, footnote, frame, make_panels, returned
@@ -87,7 +87,7 @@ def atlas(
     if record["params"].get("kind") != "atlas":
         raise ValueError(f"uns['det'][{key!r}] is no place in an atlas. Pass the key_added of det.tl.align_atlas.")
     spatial_key, transform = record["params"]["source_spatial_key"], read_transform(adata, key, library=library)
-    rows = sections_within(adata, key).get(str(record["name"]), slice(None))
+    rows = slices_within(adata, key).get(str(record["name"]), slice(None))
     points = read_coordinates(adata, spatial_key)[rows, :2]
     box = extent(points)
     cut = _cut(record, atlas, region_level, transform, box)

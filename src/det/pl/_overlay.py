@@ -21,7 +21,7 @@ from ._backdrop import backdrop, draw_backdrop, draw_pixels, placed
 from ._canvas import alike, extent, footnote, frame, make_panels, on_axes, plot_dimensions, returned
 from ._cells import MAX_CELLS, Cells, checkerboard, checkered, draw_cells
 from ._colors import SOURCE_COLOR, TARGET_COLOR, LabelScale, NumberScale, color_scale, legend
-from ._slices import Anatomy, Slice, find_target, read_pair, within_sight
+from ._slices import DrawnSlice, SlicePatterns, find_target, read_pair, within_sight
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,7 @@ _MARKERS = {"source": {"color": "0.2", "markersize": 4}, "target": {"color": "0.
 
 
 @dataclass(frozen=True, eq=False)
-class _Side:
+class _OverlaySide:
     """A slice in one panel: its cells, and its image with the `warp` that takes that there."""
 
     cells: Cells
@@ -115,22 +115,22 @@ def overlay(
     others: list[Axes] = []
     if ax is None and color is None and n_dims == 2 and not all(are_images):
         slices = read_pair(adata_src, adata_tgt, key, target_keys[1], _ANATOMY_CELLS)
-        anatomy = Anatomy.of(slices)
+        anatomy = SlicePatterns.of(slices)
     if anatomy is None:
         scales = [cells.scale for cells in (above, below) if cells.scale is not None]
         axes = make_panels(ax, 2, n_dims, legend_inches=max((each.inches for each in scales), default=1))
     else:
         axes, others = _six_panels(extent(aligned[:, :2], targets[1][:, :2]))
 
-    moved = _Side(above, own_picture, are_images[0], None if own_picture is None else Warp(transform, 2))
-    views = [("After", moved, _Side(below, pictures[1], are_images[1]), list[str]())]
+    moved = _OverlaySide(above, own_picture, are_images[0], None if own_picture is None else Warp(transform, 2))
+    views = [("After", moved, _OverlaySide(below, pictures[1], are_images[1]), list[str]())]
     if len(axes) == 2:
         factor, shift, notes = within_sight(
             on_axes(axes[0], source), on_axes(axes[0], targets[0]), tissue_scale(transform)
         )
         near = replace(above, points=on_axes(axes[0], source) * factor + shift if notes else source)
         warp = _placement(factor, shift) if notes else None
-        fixed = _Side(replace(below, points=targets[0]), pictures[0], are_images[1])
+        fixed = _OverlaySide(replace(below, points=targets[0]), pictures[0], are_images[1])
         views.insert(0, ("Before", replace(moved, cells=near, warp=warp), fixed, notes))
     boxes = [extent(*(on_axes(axes[0], side.cells.points) for side in view[1:3])) for view in views]
     for panel, (title, first, second, notes), box in zip(axes, views, alike(boxes), strict=True):
@@ -212,7 +212,7 @@ def _placement(factor: float, shift: np.ndarray) -> Warp:
     return Warp(Transform.from_matrix([[factor, 0, shift[0]], [0, factor, shift[1]], [0, 0, 1]]), 2)
 
 
-def _draw_sides(ax: Axes, source: _Side, target: _Side, squares: bool, size: float | None) -> list[str]:
+def _draw_sides(ax: Axes, source: _OverlaySide, target: _OverlaySide, squares: bool, size: float | None) -> list[str]:
     """Cells on cells, cells on an image, or an image on an image."""
     if ax.name == "3d":
         return draw_cells(ax, [target.cells, source.cells], size)
@@ -247,14 +247,23 @@ def _six_panels(box: np.ndarray) -> tuple[list[Axes], list[Axes]]:
 
 
 def _draw_anatomy(
-    axes: Sequence[Axes], slices: Sequence[Slice], anatomy: Anatomy, sides: Sequence[_Side], size: float | None
+    axes: Sequence[Axes],
+    slices: Sequence[DrawnSlice],
+    anatomy: SlicePatterns,
+    sides: Sequence[_OverlaySide],
+    size: float | None,
 ) -> None:
     """The local agreement; the source, the target, and both in alternate squares."""
     target, source = (
         Cells(each.tissue[:, :2], own, width=1.1) for each, own in zip(slices, anatomy.colors, strict=True)
     )
     target, source = (cells.subset(slide.placed) for cells, slide in zip((target, source), anatomy.slides, strict=True))
-    titles = ("Local agreement", "Anatomy of the source", "Anatomy of the target", "Both, in alternate squares")
+    titles = (
+        "Local agreement",
+        "Anatomy of the source",
+        "Anatomy of the target",
+        "Both, in alternate squares",
+    )
     for panel, title in zip(axes, titles, strict=True):
         frame(panel, extent(source.points, target.points), title)
         panel.set(xticks=[], yticks=[])

@@ -20,7 +20,7 @@ from ._anatomy import agreement_scale
 from ._canvas import alike, extent, footnote, frame, make_panels, plot_dimensions, returned
 from ._cells import Cells, checkered, draw_cells
 from ._colors import SOURCE_COLOR, TARGET_COLOR, color_scale, legend
-from ._slices import Anatomy, find_target, read_pair
+from ._slices import SlicePatterns, find_target, read_pair
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +81,7 @@ def poses(
     n_dims = plot_dimensions(places[0], target.tissue)
 
     below, above, scale = Cells(target.tissue, TARGET_COLOR), Cells(given, SOURCE_COLOR, width=0.65), None
-    anatomy = Anatomy.of([target, source]) if color is None and ax is None and n_dims == 2 else None
+    anatomy = SlicePatterns.of([target, source]) if color is None and ax is None and n_dims == 2 else None
     if color is not None:
         scale, values = color_scale([target.adata, source.adata], color, layer)
         below = Cells(target.tissue, values=values[0], scale=scale, width=1.15, alpha=0.35)
@@ -138,7 +138,7 @@ def _two_rows(count: int, box: np.ndarray) -> tuple[list[Axes], list[Axes]]:
     return list(upper), list(lower)
 
 
-def _draw_anatomy(upper: Axes, lower: Axes, box: np.ndarray, anatomy: Anatomy, size: float | None) -> None:
+def _draw_anatomy(upper: Axes, lower: Axes, box: np.ndarray, anatomy: SlicePatterns, size: float | None) -> None:
     """Both slices in alternate squares, and the source's local agreement on the grey target."""
     target, source = (
         Cells(slide.points, own, width=1.1).subset(slide.placed)

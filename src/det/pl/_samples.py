@@ -12,7 +12,7 @@ from det.core.doubt import Verdict
 from ._canvas import extent, footnote, frame, make_panels, returned
 from ._cells import MAX_CELLS, Cells, draw_cells, sample
 from ._colors import SAFE_COLORS, SOURCE_COLOR, color_scale
-from ._slices import Anatomy, Slice, read_series
+from ._slices import DrawnSlice, SlicePatterns, read_series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,7 @@ def samples(
         scale, values = color_scale([each.adata for each in slices], color, layer)
         painted = [Cells(each.tissue[:, :2], values=own, scale=scale) for each, own in zip(slices, values, strict=True)]
     else:
-        anatomy = Anatomy.of(slices)
+        anatomy = SlicePatterns.of(slices)
         colors = [SOURCE_COLOR] * len(slices) if anatomy is None else anatomy.colors
         painted = [Cells(each.tissue[:, :2], color=own) for each, own in zip(slices, colors, strict=True)]
     matched = [cells for cells, each in zip(painted, slices, strict=True) if not each.is_guess]
@@ -93,7 +93,7 @@ def samples(
     return returned(axes)
 
 
-def _draw_sample(ax: Axes, box: np.ndarray, each: Slice, layers: list[Cells], size: float | None) -> None:
+def _draw_sample(ax: Axes, box: np.ndarray, each: DrawnSlice, layers: list[Cells], size: float | None) -> None:
     codes = Verdict.from_dict(each.record["diagnostics"]).codes if each.record else ()
     frame(ax, box, f"{each.name} ({', '.join(dict.fromkeys(codes))})" if codes else each.name)
     ax.set(xticks=[], yticks=[])

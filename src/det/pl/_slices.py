@@ -16,21 +16,20 @@ from anndata import AnnData
 from det._adata.aligned import read_params
 from det._adata.coordinates import read_coordinates
 from det._adata.expression import Expression
-from det._adata.files import read_slice
 from det._adata.frames import check_frames, read_frame
 from det._adata.genes import NoSharedExpression
 from det._adata.image_slice import is_image_slice
 from det._adata.params import stored_pair
-from det._adata.results import has_record, read_record, sections_within
+from det._adata.results import has_record, read_record, read_set_record, slices_within
 from det._adata.scores import read_scores
 from det._adata.slots import read_records
-from det._adata.stack import list_sections
-from det._adata.stack_results import read_stack_record
 from det._adata.tissue import in_tissue
-from det.pp._basis import Basis
+from det.io._anndata import read_slice
+from det.io._slices import list_slices
+from det.pp._basis import GeneBasis
 from det.pp._features import own_features, shared_features
 
-from ._anatomy import Slide, anatomy_colors, local_agreement
+from ._anatomy import FeatureCloud, anatomy_colors, local_agreement
 from ._backdrop import stored_picture
 from ._canvas import extent
 from ._cells import sample
@@ -38,11 +37,11 @@ from ._cells import sample
 # Beyond these, a picture of both slices as they were given would show two specks.
 _MAX_SCALE_RATIO = 4
 _MAX_DIAGONALS_APART = 2
-_FEWEST_CELLS = 1000  # of one section, however long the stack
+_FEWEST_CELLS = 1000  # of one slice, however many there are
 
 
 @dataclass(frozen=True, eq=False)
-class Slice:
+class DrawnSlice:
     """Some `rows` of the `n_cells` of a slice, their `points` in the common frame, and how its features are read."""
 
     name: str
@@ -56,7 +55,7 @@ class Slice:
     @classmethod
     def of(
         cls, name: str, adata: AnnData, key: str, count: int, options: Mapping[str, Any], record: Any = None
-    ) -> Slice:
+    ) -> DrawnSlice:
         """At most `count` cells of `adata`, at `obsm[key]`."""
         rows = sample(np.arange(adata.n_obs), count)
         part = adata if len(rows) == adata.n_obs else adata[rows]
@@ -86,15 +85,15 @@ class Slice:
 
 
 @dataclass(frozen=True, eq=False)
-class Anatomy:
+class SlicePatterns:
     """The spatial patterns of some slices. They are `separate` if the slices have no feature in common."""
 
-    slides: list[Slide]
+    slides: list[FeatureCloud]
     separate: bool
     in_one_frame: bool = True
 
     @classmethod
-    def of(cls, slices: Sequence[Slice], n_dims: int = 2) -> Anatomy | None:
+    def of(cls, slices: Sequence[DrawnSlice], n_dims: int = 2) -> SlicePatterns | None:
         """`None` if a slice has no features."""
         params = [each.record["params"] for each in slices if each.record]
         is_separate = len(slices) == 1 or any(
@@ -104,11 +103,13 @@ class Anatomy:
             with suppress(NoSharedExpression):
                 features = [_own_features(each) for each in slices] if separate else _shared_features(slices)
                 parts = zip(slices, features, strict=True)
-                return cls([Slide(each.tissue[:, :n_dims], own, not each.is_guess) for each, own in parts], separate)
+                return cls(
+                    [FeatureCloud(each.tissue[:, :n_dims], own, not each.is_guess) for each, own in parts], separate
+                )
         return None
 
     @classmethod
-    def of_each(cls, slices: Sequence[Slice]) -> Anatomy | None:
+    def of_each(cls, slices: Sequence[DrawnSlice]) -> SlicePatterns | None:
         """Of slices that are in no common frame, whose colours are therefore their own."""
         anatomy = cls.of(slices)
         return anatomy and replace(anatomy, in_one_frame=False)
@@ -123,11 +124,13 @@ class Anatomy:
     def agreement(self, place: int, others: Sequence[int]) -> np.ndarray:
         """The local agreement of one slice with some others: pooled, unless their features are separate."""
         against = [self.slides[other] for other in others[: 1 if self.separate else None]]
-        pooled = Slide(np.vstack([each.points for each in against]), np.vstack([each.features for each in against]))
+        pooled = FeatureCloud(
+            np.vstack([each.points for each in against]), np.vstack([each.features for each in against])
+        )
         return local_agreement(self.slides[place], pooled, separate=self.separate)
 
 
-def _own_features(each: Slice) -> np.ndarray:
+def _own_features(each: DrawnSlice) -> np.ndarray:
     if each.options.get("use_rep") in each.adata.obsm:
         return read_scores(each.adata, each.options["use_rep"], each.name)
     features = own_features(each.expression())
@@ -136,7 +139,7 @@ def _own_features(each: Slice) -> np.ndarray:
     return features / np.where(features.std(axis=0) > 0, features.std(axis=0), 1)  # stain and texture differ in unit
 
 
-def _shared_features(slices: Sequence[Slice]) -> Sequence[np.ndarray]:
+def _shared_features(slices: Sequence[DrawnSlice]) -> Sequence[np.ndarray]:
     """Scores on one basis. An embedding that has been dropped since the alignment gives way to the expression."""
     if all(each.options.get("use_rep") in each.adata.obsm for each in slices):
         return [read_scores(each.adata, each.options["use_rep"], each.name) for each in slices]
@@ -147,7 +150,7 @@ def _shared_features(slices: Sequence[Slice]) -> Sequence[np.ndarray]:
         }
         return shared_features(slices[0].adata, slices[1].adata, **options)
     expressions = [each.expression() for each in slices]
-    basis = Basis.fit(expressions, n_comps=20, warn_if_few=False)
+    basis = GeneBasis.fit(expressions, n_comps=20, warn_if_few=False)
     return [basis.project(expression) for expression in expressions]
 
 
@@ -172,7 +175,7 @@ def find_target(adata_src: AnnData, adata_tgt: Any, key: str) -> tuple[AnnData, 
     return adata_tgt, params["target_spatial_key"], key if was_moved else params["target_spatial_key"]
 
 
-def read_pair(adata_src: AnnData, adata_tgt: AnnData, key: str, target_key: str, count: int) -> list[Slice]:
+def read_pair(adata_src: AnnData, adata_tgt: AnnData, key: str, target_key: str, count: int) -> list[DrawnSlice]:
     """The target at `obsm[target_key]`, and then the source, with at most `count` cells each."""
     record = read_record(adata_src, key)
     options = {name: stored_pair(record["params"].get(name)) for name in ("use_rep", "layer", "gene_key")}
@@ -180,8 +183,8 @@ def read_pair(adata_src: AnnData, adata_tgt: AnnData, key: str, target_key: str,
         {name: value[side] if isinstance(value, tuple) else value for name, value in options.items()} for side in (0, 1)
     )
     return [
-        Slice.of("adata_tgt", adata_tgt, target_key, count, target),
-        Slice.of("adata_src", adata_src, key, count, source, record),
+        DrawnSlice.of("adata_tgt", adata_tgt, target_key, count, target),
+        DrawnSlice.of("adata_src", adata_src, key, count, source, record),
     ]
 
 
@@ -192,21 +195,24 @@ def open_all(adatas: Any, library_key: str | None = None) -> Iterator[tuple[AnnD
     elif isinstance(adatas, str | os.PathLike):
         yield read_slice(Path(adatas).expanduser()), True, 1
     else:
-        sections = list_sections(adatas, library_key)
-        for section in sections:
-            yield section.open(), isinstance(section.source, Path), len(sections)
+        slices = list_slices(adatas, library_key)
+        for member in slices:
+            yield member.open(), member.is_on_disk, len(slices)
 
 
-def read_series(adatas: Any, key: str, total: int, library_key: str | None = None) -> tuple[list[Slice], Any]:
+def read_series(adatas: Any, key: str, total: int, library_key: str | None = None) -> tuple[list[DrawnSlice], Any]:
     """The sections or samples that were aligned together, with about `total` cells in all; and their common record."""
-    slices: list[Slice] = []
+    slices: list[DrawnSlice] = []
     frames: dict[str, Any] = {}
     record = None
     for adata, from_file, n_objects in open_all(adatas, library_key):
-        record = read_stack_record(adata, key)
+        record = read_set_record(adata, key)
         if record is None and read_params(adata, key).get("kind") != "atlas":
-            raise KeyError(f"There is no stack in uns['det'][{key!r}]. Run det.tl.align_stack, or pass its key_added.")
-        within = {name: rows for name, rows in sections_within(adata, key).items() if len(rows)}
+            raise KeyError(
+                f"There is no stack or cohort in uns['det'][{key!r}]. Run det.tl.align_stack or det.tl.align_samples, "
+                "or pass their key_added."
+            )
+        within = {name: rows for name, rows in slices_within(adata, key).items() if len(rows)}
         count = max(total // (n_objects * max(len(within), 1)), _FEWEST_CELLS)
         # Without the column that names its sections, one AnnData is drawn as a whole.
         whole = next((each["name"] for each in read_records(adata)[key].get("libraries", {}).values()), None)
@@ -217,7 +223,7 @@ def read_series(adatas: Any, key: str, total: int, library_key: str | None = Non
             part = adata if len(drawn) == adata.n_obs else adata[drawn]
             part = part.copy() if from_file and n_objects > 1 and part.is_view else part  # which frees the rest
             points = read_coordinates(part, key, role=f"section {name!r}")
-            slices.append(Slice(name, part, drawn, len(rows), points, own["params"], own))
+            slices.append(DrawnSlice(name, part, drawn, len(rows), points, own["params"], own))
         role = f"section {slices[-1].name!r}"
         frames[f"{role} at place {len(frames)}" if role in frames else role] = read_frame(adata, key)
     check_frames(frames, key)

@@ -16,7 +16,7 @@ from det.core.verdict.evidence import LEAST_EVIDENCE
 from ._canvas import as_text, extent, footnote, frame, make_panels, returned
 from ._cells import MAX_CELLS, Cells, checkered, draw_cells, sample
 from ._colors import INK, SAFE_COLORS, SOURCE_COLOR, TARGET_COLOR, NumberScale, color_scale, legend
-from ._slices import Anatomy, Slice, read_series
+from ._slices import DrawnSlice, SlicePatterns, read_series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ def stack(
     by_z = color == "z" and not any("z" in each.adata.obs or "z" in each.adata.var_names for each in slices)
     anatomy, painted = None, None
     if color is None:
-        anatomy = Anatomy.of(slices)
+        anatomy = SlicePatterns.of(slices)
     elif not by_z:
         scale, values = color_scale([each.adata for each in slices], color, layer)
         painted = [Cells(each.points, values=own, scale=scale) for each, own in zip(slices, values, strict=True)]
@@ -118,7 +118,7 @@ def _all_panels(n_pairs: int) -> tuple[list[Axes], list[Axes]]:
     return axes, [figure.add_subplot(below[k]) for k in range(n_pairs)]
 
 
-def _pairs_to_show(slices: Sequence[Slice]) -> list[tuple[int, int]]:
+def _pairs_to_show(slices: Sequence[DrawnSlice]) -> list[tuple[int, int]]:
     """The places of a few neighbours: those with the most doubt, and then some from all over the stack."""
     verdicts = [Verdict.from_dict((each.record or {})["diagnostics"]) for each in slices]
     doubt = [2 * each.is_guess + bool(own.doubts) for each, own in zip(slices, verdicts, strict=True)]
@@ -127,14 +127,14 @@ def _pairs_to_show(slices: Sequence[Slice]) -> list[tuple[int, int]]:
     return [(first, first + 1) for first in sorted(ranked[:_MOST_PAIRS])]
 
 
-def _by_anatomy(slices: Sequence[Slice], anatomy: Anatomy | None) -> list[Cells] | None:
+def _by_anatomy(slices: Sequence[DrawnSlice], anatomy: SlicePatterns | None) -> list[Cells] | None:
     if anatomy is None:
         return None
     return [Cells(each.points, own) for each, own in zip(slices, anatomy.colors, strict=True)]
 
 
 def _draw_neighbours(
-    ax: Axes, slices: Sequence[Slice], pair: tuple[int, int], painted: Sequence[Cells] | None, size: float | None
+    ax: Axes, slices: Sequence[DrawnSlice], pair: tuple[int, int], painted: Sequence[Cells] | None, size: float | None
 ) -> None:
     first, second = (slices[place] for place in pair)
     clouds = first.points[:, :2], second.points[:, :2]
@@ -154,10 +154,10 @@ def _draw_neighbours(
 
 def draw_sections(
     ax: Any,
-    slices: Sequence[Slice],
+    slices: Sequence[DrawnSlice],
     key: str,
     *,
-    anatomy: Anatomy | None = None,
+    anatomy: SlicePatterns | None = None,
     painted: Sequence[Cells] | None = None,
     size: float | None = None,
 ) -> None:

@@ -29,7 +29,7 @@ _FEW_GENES = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class GeneBasis:
     """A small, picklable value that projects any slice with these genes.
 
     Attributes
@@ -59,7 +59,7 @@ class Basis:
         n_comps: int = N_COMPS,
         n_top_genes: int | None = N_TOP_GENES,
         warn_if_few: bool = True,
-    ) -> "Basis":
+    ) -> "GeneBasis":
         """Fit to slices that are visited once, one at a time: a generator may open and close a file for each."""
         check_count("n_comps", n_comps)
         check_count("n_top_genes", n_top_genes, optional=True)
@@ -74,7 +74,7 @@ class Basis:
         n_comps: int = N_COMPS,
         n_top_genes: int | None = N_TOP_GENES,
         warn_if_few: bool = True,
-    ) -> "Basis":
+    ) -> "GeneBasis":
         """Fit to samples, which are used up."""
         with threads():
             genes = _comparable_genes(samples, warn_if_few)

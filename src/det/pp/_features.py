@@ -13,7 +13,7 @@ from det._adata.genes import NoSharedExpression
 from det._adata.scores import JOINT_KEY, basis_record, read_scores, read_shared_scores
 from det._adata.slots import Slots
 
-from ._basis import Basis
+from ._basis import GeneBasis
 from ._joint_pca import describe_basis, project_all
 from ._scale import Scale
 
@@ -74,7 +74,7 @@ def features_and_slots(
         first, second = (read_scores(adata, JOINT_KEY, role) for role, adata in slices.items())
         return (first, second), [Slots(), Slots()]
     expressions = read_expressions(slices, layer, gene_key)
-    basis = Basis.fit(expressions if fitted is None else map(_within, expressions, fitted), warn_if_few=warn_if_few)
+    basis = GeneBasis.fit(expressions if fitted is None else map(_within, expressions, fitted), warn_if_few=warn_if_few)
     first, second = project_all(basis, expressions, progress)
     pairing = _pairing(expressions)
     return (first, second), [
@@ -87,7 +87,7 @@ def own_features(expression: Expression, fitted: np.ndarray | None = None, progr
     """One slice's principal components, and the logarithm of each cell's total, which normalising takes out of them."""
     if expression.matrix.n_columns <= _FEW_COLUMNS and Scale.of(expression).kind not in ("counts", "normalized"):
         return expression.matrix.take(np.arange(expression.matrix.n_rows)).toarray()
-    basis = Basis.fit([expression if fitted is None else _within(expression, fitted)], warn_if_few=False)
+    basis = GeneBasis.fit([expression if fitted is None else _within(expression, fitted)], warn_if_few=False)
     (scores,) = project_all(basis, [expression], progress)
     if basis.normalization.target_sum is None:
         return scores

@@ -4,12 +4,12 @@ from typing import Any, Literal, get_args
 
 from anndata import AnnData
 
-from det._adata.image_input import open_image
 from det._adata.image_slice import image_slice
 from det.core.image.stain import Background
 from det.core.image.survey import N_POINTS, Survey
 from det.core.runtime.checks import check_choice, check_count, check_number
 from det.core.runtime.parallel import threads
+from det.io._images import open_image
 
 
 def from_image(
@@ -73,4 +73,4 @@ def from_image(
     check_count("n_points", n_points, at_least=100)
     with threads(n_jobs), open_image(image, channel_axis=channel_axis) as opened:
         survey = Survey.of(opened.pyramid, background, opened.name)
-    return image_slice(opened, survey, pixel_size=pixel_size, n_points=n_points)
+    return image_slice(opened.pyramid, opened.channels, survey, pixel_size=pixel_size, n_points=n_points)

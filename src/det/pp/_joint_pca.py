@@ -14,7 +14,7 @@ from det._adata.slots import Slots, check_key, check_writable, store
 from det.core.runtime.parallel import threads
 from det.core.runtime.progress import progress_bar
 
-from ._basis import N_COMPS, N_TOP_GENES, Basis
+from ._basis import N_COMPS, N_TOP_GENES, GeneBasis
 
 
 def joint_pca(
@@ -91,7 +91,7 @@ def joint_pca(
         sections = read_sections(next(iter(slices.values())), library_key)
         expressions = [expressions[0].subset(rows, f"section {name!r}") for name, rows in sections.items()]
     with threads(n_jobs):
-        basis = Basis.fit(expressions, n_comps=n_comps, n_top_genes=n_top_genes)
+        basis = GeneBasis.fit(expressions, n_comps=n_comps, n_top_genes=n_top_genes)
         scores = project_all(basis, expressions, progress)
     if library_key is not None:
         merged = np.empty((sum(map(len, scores)), scores[0].shape[1]), dtype=np.float32)
@@ -106,7 +106,7 @@ def joint_pca(
     return store(adatas, list(slices.values()), slots, copy=copy)
 
 
-def project_all(basis: Basis, expressions: Sequence[Expression], progress: bool | None) -> list[np.ndarray]:
+def project_all(basis: GeneBasis, expressions: Sequence[Expression], progress: bool | None) -> list[np.ndarray]:
     """The scores of each slice, under one progress bar."""
     lock = threading.Lock()
     with progress_bar(sum(expression.matrix.n_rows for expression in expressions), "Projecting cells", progress) as bar:
@@ -118,7 +118,7 @@ def project_all(basis: Basis, expressions: Sequence[Expression], progress: bool 
         return [basis.project(expression, advance=advance) for expression in expressions]
 
 
-def describe_basis(basis: Basis, layer: str | None = None, gene_key: str | None = None) -> dict[str, Any]:
+def describe_basis(basis: GeneBasis, layer: str | None = None, gene_key: str | None = None) -> dict[str, Any]:
     """The record that says which basis a slice's scores are on."""
     return {
         "basis": basis.identity,

@@ -16,7 +16,6 @@ from det._adata.expression import PerSlice, per_slice
 from det._adata.frames import frame_of, set_frame
 from det._adata.genes import NoSharedExpression
 from det._adata.guide import guide_doubts, read_guide
-from det._adata.landmarks import read_landmarks
 from det._adata.params import storable
 from det._adata.results import make_record
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
@@ -31,6 +30,7 @@ from det.core.runtime.checks import Seed, check_number
 from det.core.runtime.limits import check_room_to_align
 from det.core.runtime.parallel import threads
 from det.core.similarity.separate import comparable_features
+from det.io._landmarks import read_landmarks
 from det.pp._features import ROLES, features_and_slots, with_guide
 
 logger = logging.getLogger("det")

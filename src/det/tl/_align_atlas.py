@@ -6,13 +6,11 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from det._adata.alignment import report_stale, without_stale
-from det._adata.atlas import read_atlas
+from det._adata.alignment import check_key_is_free, report_stale, without_stale
 from det._adata.expression import PerSlice, per_slice
 from det._adata.params import storable
+from det._adata.slice_inputs import Keys, Opened
 from det._adata.slots import check_writable, copy_of, write_slots
-from det._adata.stack_inputs import Keys, Opened
-from det._adata.stack_results import check_stack_key
 from det._adata.tissue import select_rows
 from det.core.atlas.limits import Limits
 from det.core.atlas.place import place, prepared
@@ -23,9 +21,10 @@ from det.core.geometry.points import Points
 from det.core.runtime.checks import Seed, as_generator, check_choice
 from det.core.runtime.parallel import threads
 from det.core.runtime.progress import progress_bar
+from det.io._brainglobe import read_atlas
 
 from ._atlas.inputs import CellAtlas, open_sections, section_features
-from ._atlas.outputs import Placed, slots_of
+from ._atlas.outputs import AtlasCells, slots_of
 
 
 def align_atlas(
@@ -146,7 +145,7 @@ def align_atlas(
     opened = open_sections(adata, library_key, Keys(str(source_key), *others, None))  # type: ignore[call-arg]
     holders = _by_holder(opened)
     for own in holders:
-        check_stack_key(own[0].adata, key_added, [source_key, own[0].keys.use_rep])
+        check_key_is_free(own[0].adata, key_added, [source_key, own[0].keys.use_rep])
         if not copy:
             check_writable(own[0].adata)
     volume = _volume(read_atlas(atlas), spatial_key, label_key, region_level)
@@ -156,22 +155,22 @@ def align_atlas(
         if isinstance(volume, Regions):
             searches = [
                 prepared(
-                    _tissue(each, section_features(each)), volume.atlas, features, limits, each.section.role, generator
+                    _tissue(each, section_features(each)), volume.atlas, features, limits, each.slice.role, generator
                 )
                 for each in opened
             ]
         else:
             scores = [pair for own in holders for pair in _with_cells(own, volume, features, inputs)]
             searches = [
-                prepared(_tissue(each, own), volume.tissue(other), features, limits, each.section.role, generator)
+                prepared(_tissue(each, own), volume.tissue(other), features, limits, each.slice.role, generator)
                 for each, (own, other) in zip(opened, scores, strict=True)
             ]
-        names = [each.section.name if len(opened) > 1 else None for each in opened]
+        names = [each.slice.name if len(opened) > 1 else None for each in opened]
         placements = place(searches, names, bend=model == "nonrigid", rng=generator, bar=bar)
         placed = {
-            each: Placed.among_regions(each, placement, volume)
+            each: AtlasCells.among_regions(each, placement, volume)
             if isinstance(volume, Regions)
-            else Placed.among_cells(each, placement, volume, scores[k] if features == "shared" else None)
+            else AtlasCells.among_cells(each, placement, volume, scores[k] if features == "shared" else None)
             for k, (each, placement) in enumerate(zip(opened, placements, strict=True))
         }
 
@@ -179,7 +178,7 @@ def align_atlas(
     params = {"kind": "atlas", "source_spatial_key": source_key, "n_dims": 2, "library_key": library_key}
     params = storable(params | inputs | vars(limits) | options)
     warn_of(doubt for placement in placements for doubt in placement.verdict.doubts)
-    holders.sort(key=lambda own: own[0].section.position)
+    holders.sort(key=lambda own: own[0].slice.position)
     targets = [copy_of(own[0].adata) if copy else own[0].adata for own in holders]
     fresh = [slots_of([placed[each] for each in own], volume, key_added, params) for own in holders]
     stale = [
@@ -187,7 +186,7 @@ def align_atlas(
     ]
     write_slots(*zip(targets, stale, strict=True), *zip(targets, fresh, strict=True))
     for removed, written, own in zip(stale, fresh, holders, strict=True):
-        report_stale(removed, written, own[0].section.role)
+        report_stale(removed, written, own[0].slice.role)
     if not copy:
         return None
     if isinstance(adata, Mapping):
@@ -197,7 +196,7 @@ def align_atlas(
 
 def _by_holder(opened: list[Opened]) -> list[list[Opened]]:
     """The sections of each AnnData: all in one, or each in its own."""
-    return [[each] for each in opened] if opened[0].section.rows is None else [opened]
+    return [[each] for each in opened] if opened[0].slice.rows is None else [opened]
 
 
 def _volume(
@@ -225,6 +224,6 @@ def _with_cells(
     holder = sections[0].adata
     fitted = np.zeros(holder.n_obs, bool)
     for each in sections:
-        fitted[slice(None) if each.section.rows is None else each.section.rows] = each.fitted
+        fitted[slice(None) if each.slice.rows is None else each.slice.rows] = each.fitted
     own, other = atlas.features_with(holder, fitted, features, **inputs)
-    return [(each.section.own(own), other) for each in sections]
+    return [(each.slice.own(own), other) for each in sections]

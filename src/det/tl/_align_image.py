@@ -15,10 +15,8 @@ from det._adata.alignment import check_destination, report_stale, without_stale
 from det._adata.coordinates import read_coordinates, require_anndata
 from det._adata.expression import Expression
 from det._adata.frames import frame_of, set_frame
-from det._adata.image_input import OpenImage, open_image
 from det._adata.image_slice import LIBRARY, image_slice
 from det._adata.images import Library, read_libraries, source_slots, warped_library
-from det._adata.landmarks import read_landmarks
 from det._adata.params import storable
 from det._adata.results import make_record
 from det._adata.scores import read_scores
@@ -34,6 +32,8 @@ from det.core.runtime.checks import Seed, as_generator, check_choice, check_numb
 from det.core.runtime.parallel import threads
 from det.core.transform import Transform
 from det.core.warp.grid import length_scale
+from det.io._images import OpenImage, open_image
+from det.io._landmarks import read_landmarks
 from det.pp._features import own_features
 
 logger = logging.getLogger("det")
@@ -200,7 +200,7 @@ def align_image(
         "nuclei": nuclei,
         "rng": rng,
     }
-    target = image_slice(opened, survey)
+    target = image_slice(opened.pyramid, opened.channels, survey)
     slots = Slots(obs={f"{key_added}_overlap": on_tissue, f"{key_added}_area_ratio": area_ratio})
     slots.obsm[key_added] = aligned
     slots.records[key_added] = make_record(transform.padded(points.shape[1]), storable(params), diagnostics)

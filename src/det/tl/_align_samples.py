@@ -13,8 +13,6 @@ from det._adata.expression import PerSlice
 from det._adata.frames import CoordinateFrame, frame_of, named_frame
 from det._adata.params import storable
 from det._adata.slots import check_key
-from det._adata.stack import find_section, list_sections
-from det._adata.stack_results import as_folder, output_names
 from det.core.cohort.doubts import judge
 from det.core.cohort.solve import Groupwise
 from det.core.doubt import warn_of
@@ -23,14 +21,16 @@ from det.core.register import check_options
 from det.core.runtime.checks import Seed, check_choice, check_number
 from det.core.runtime.parallel import threads
 from det.core.runtime.progress import progress_bar
+from det.io._out_dir import as_folder, output_names
+from det.io._slices import list_slices
 
 from ._samples.outputs import SampleOutput
 from ._samples.runner import Runner
 from ._samples.sites import content_order, doubts_of_guide, fit_one_basis, load_sites, with_features
 from ._samples.tables import pairs_table, samples_table
-from ._stack.arguments import check_call, landmarks_by_pair, read_keys
-from ._stack.outputs import Placed, store, write_files
-from ._stack.survey import survey
+from ._slice_set.arguments import check_call, landmarks_by_pair, read_keys
+from ._slice_set.inventory import take_inventory
+from ._slice_set.outputs import Placed, store, write_files
 
 Source: TypeAlias = AnnData | str | os.PathLike[str]
 
@@ -136,11 +136,11 @@ def align_samples(
     1  mouse1    False
     2  mouse2    False
     """
-    sections = list_sections(adatas, library_key, noun="sample")
+    slices = list_slices(adatas, library_key, noun="sample")
     inputs = {"spatial_key": spatial_key, "use_rep": use_rep, "layer": layer, "gene_key": gene_key}
-    keys = read_keys(sections, {**inputs, "guide_key": guide_key}, features)
-    check_call(sections, client, out_dir, copy)
-    fixed = None if reference is None else find_section(sections, reference, "reference")
+    keys = read_keys(slices, {**inputs, "guide_key": guide_key}, features)
+    check_call(slices, client, out_dir, copy)
+    fixed = None if reference is None else slices.find(reference, "reference")
     check_key(key_added)
     check_choice("pieces", pieces, ("auto", False))
     check_number("guide_weight", guide_weight, above=0, at_most=1)
@@ -150,21 +150,21 @@ def align_samples(
     freedom, _, _, generator = check_options(5, 5, 2, **options, landmarks=None, rng=rng)
     options["pieces"] = pieces
     options["rng"] = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**31))
-    clicked = landmarks_by_pair(landmarks, sections, None)
+    clicked = landmarks_by_pair(landmarks, slices, None)
     folder, cache = as_folder(out_dir, "out_dir"), as_folder(cache_dir, "cache_dir")
-    files = [] if folder is None else output_names(sections, folder)
+    files = [] if folder is None else output_names(slices, folder)
 
     with threads(n_jobs):
-        with progress_bar(2 * len(sections), "Reading samples", progress) as bar:
-            found = survey(
-                sections, keys, key_added=key_added, label_key=label_key, cache=None, features=features,
+        with progress_bar(2 * len(slices), "Reading samples", progress) as bar:
+            found = take_inventory(
+                slices, keys, key_added=key_added, label_key=label_key, cache=None, features=features,
                 guide_alone=guide_key is not None and guide_weight == 1, advance=bar.update,
-                fit=partial(fit_one_basis, n_samples=len(sections), warn_if_few=guide_key is None),
+                fit=partial(fit_one_basis, n_samples=len(slices), warn_if_few=guide_key is None),
             )  # fmt: skip
-            sites = load_sites(sections, keys, found.basis, client, n_jobs, bar.update)
+            sites = load_sites(slices, keys, found.basis, client, n_jobs, bar.update)
         # From here on, samples are numbered by `order`. `rank` leads back from the order in which they were given.
         order = content_order(sites, found.n_cells)
-        rank, names, sites = np.argsort(order).tolist(), [sections[k].name for k in order], [sites[k] for k in order]
+        rank, names, sites = np.argsort(order).tolist(), [slices[k].name for k in order], [sites[k] for k in order]
         warn_of(doubts_of_guide(sites) if features == "shared" else ())
         samples = with_features(sites, guide_weight)
         if cache is not None:
@@ -184,18 +184,18 @@ def align_samples(
         table = samples_table(names, cohort, verdicts).iloc[rank].reset_index(drop=True)
         tables = {"pairs": pairs_table(names, cohort), "sections": table}
         params = {**options, "n_dims": 2, "guide_weight": guide_weight, "label_key": label_key}
-        params |= {"library_key": library_key, "reference": None if fixed is None else sections[fixed].name}
+        params |= {"library_key": library_key, "reference": None if fixed is None else slices[fixed].name}
         params["target_spatial_key"] = keys[order[cohort.start]].spatial_key
         frame: CoordinateFrame | None
         if fixed is None:
             frame = named_frame(*(part for own in cohort.transforms.values() for part in (own.matrix, own.support)))
         else:
-            frame = frame_of(sections[fixed].open(), keys[fixed].spatial_key, rows=sections[fixed].rows)
+            frame = frame_of(slices[fixed].open(), keys[fixed].spatial_key, rows=slices[fixed].rows)
         placed = []
         for k, row in enumerate(table.drop(columns="name").to_dict("records")):
             own = storable({"source_spatial_key": keys[k].spatial_key, **asdict(keys[k]), **params})
             transform, diagnostics = cohort.transforms[rank[k]], storable(row) | verdicts[rank[k]].to_dict()
-            placed.append(Placed(sections[k], keys[k], transform, None, own, diagnostics, tables, frame))
+            placed.append(Placed(slices[k], keys[k], transform, None, own, diagnostics, tables, frame))
         labelled = sorted((k for k in order if found.has_labels[k]), key=lambda k: not cohort.is_matched(rank[k]))
         outputs = []
         for k, own in enumerate(placed):

@@ -13,10 +13,10 @@ from det._adata.block_faces import read_block_faces
 from det._adata.expression import PerSlice
 from det._adata.frames import CoordinateFrame, frame_of, named_frame
 from det._adata.params import storable
+from det._adata.slice_inputs import Keys
+from det._adata.slices import SliceSet
 from det._adata.slots import check_key
-from det._adata.stack import Section, find_section, list_sections, report_order
-from det._adata.stack_inputs import Keys
-from det._adata.stack_results import as_folder, output_names
+from det._adata.stack_order import report_order
 from det._adata.stack_z import is_monotonic, read_own_z, read_z, report_replaced_z
 from det.core.doubt import warn_of
 from det.core.level import Level
@@ -32,11 +32,13 @@ from det.core.stack.graph import LONGEST_BRIDGE
 from det.core.stack.solve import Solution, solve_stack
 from det.core.stack.tears import Reassembler
 from det.core.stack.verdicts import section_verdicts
+from det.io._out_dir import as_folder, output_names
+from det.io._slices import list_slices
 
-from ._stack.arguments import check_call, landmarks_by_pair, read_keys
-from ._stack.outputs import Output, Placed, label_references, store, write_files
+from ._slice_set.arguments import check_call, landmarks_by_pair, read_keys
+from ._slice_set.inventory import take_inventory
+from ._slice_set.outputs import Output, Placed, label_references, store, write_files
 from ._stack.scheduler import PairScheduler
-from ._stack.survey import survey
 from ._stack.tables import pairs_table, sections_table
 
 Source: TypeAlias = AnnData | str | os.PathLike[str]
@@ -171,16 +173,19 @@ def align_stack(
     """
     check_choice("features", features, ("shared", "separate", "none"))
     check_choice("pieces", pieces, ("auto", False))
-    sections = list_sections(adatas, library_key, order)
+    sections = list_slices(adatas, library_key, "section")
+    if order is not None:
+        sections = sections.in_order(order)
     inputs = {"spatial_key": spatial_key, "use_rep": use_rep, "layer": layer, "gene_key": gene_key}
     keys = read_keys(sections, {**inputs, "guide_key": guide_key}, features)
     check_call(sections, client, out_dir, copy)
     z = read_own_z(sections, keys) if z_spacing is None else read_z(z_spacing, sections)
     if z_spacing is None and order is None and not is_monotonic(z):
         by_z = np.argsort(z, kind="stable")
-        sections, keys, z = [sections[k] for k in by_z], [keys[k] for k in by_z], z[by_z]
-    names = [section.name for section in sections]
-    fixed = None if reference is None else find_section(sections, reference, "reference")
+        sections = sections.take(by_z)
+        keys, z = [keys[k] for k in by_z], z[by_z]
+    names = sections.names
+    fixed = None if reference is None else sections.find(reference, "reference")
     if block_faces is not None and reference is not None:
         raise ValueError("block_faces and reference would each give the result its frame. Pass one of them.")
     faces = {} if block_faces is None else read_block_faces(block_faces, sections)
@@ -195,13 +200,13 @@ def align_stack(
     folder, cache = as_folder(out_dir, "out_dir"), as_folder(cache_dir, "cache_dir")
     files = [] if folder is None else output_names(sections, folder)
     if order is None and z_spacing is not None:
-        report_order(adatas, library_key, sections)
+        report_order(sections, library_key)
     if not is_monotonic(z):
         warn(f"z_spacing goes up and down along the stack, whose order is {names}. If that is wrong, pass order=.")
 
     with threads(n_jobs):
         with progress_bar(len(sections), "Reading sections", progress) as bar:
-            found = survey(
+            found = take_inventory(
                 sections, keys, key_added=key_added, label_key=label_key, cache=cache, with_rims=bool(faces),
                 features=features, guide_alone=guide_key is not None and guide_weight == 1, advance=bar.update,
             )  # fmt: skip
@@ -244,7 +249,7 @@ def align_stack(
 
 
 def _frame(
-    sections: Sequence[Section], keys: Sequence[Keys], solution: Solution, reference: int | None
+    sections: SliceSet, keys: Sequence[Keys], solution: Solution, reference: int | None
 ) -> CoordinateFrame | None:
     """The reference's own frame, which other alignments onto it share; or one that only this result has."""
     if reference is None:

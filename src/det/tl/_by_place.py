@@ -16,15 +16,15 @@ from det._adata.expression import Expression
 from det._adata.frames import check_frames, read_frame
 from det._adata.genes import NoSharedExpression, best_naming, describe_mismatch, shared_genes
 from det._adata.matrix import select_columns
-from det._adata.results import FORMAT_VERSION
-from det._adata.stack import Section, list_sections
-from det._adata.stack_inputs import Keys, Opened
-from det._adata.stack_results import stored_library_key
+from det._adata.results import FORMAT_VERSION, stored_library_key
+from det._adata.slice_inputs import Keys, Opened
+from det._adata.slices import Slice, SliceSet
 from det.core.runtime.checks import check_number
 from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn
 from det.core.stats.comparison import summing
 from det.core.stats.places import default_side, squares_of
+from det.io._slices import list_slices
 from det.pp._scale import Scale
 
 logger = logging.getLogger("det")
@@ -101,15 +101,15 @@ def by_place(
     if size is not None and region_key is not None:
         raise ValueError("size and region_key would each give the places. Pass one of them.")
     library_key = library_key or stored_library_key(adatas, key)
-    sections = list_sections(list(adatas) if isinstance(adatas, Iterator) else adatas, library_key, noun="sample")
+    samples = list_slices(list(adatas) if isinstance(adatas, Iterator) else adatas, library_key, noun="sample")
     keys = Keys(key, None, layer, gene_key, None)
     with threads(n_jobs):
-        found = _survey(sections, keys)
+        found = _survey(samples, keys)
         side = None if region_key is not None else float(size or f"{np.median(found.sides):.2g}")
-        parts = [_sum_sample(section, keys, found.genes, side, region_key, label_key) for section in found.sections]
+        parts = [_sum_sample(sample, keys, found.genes, side, region_key, label_key) for sample in found.samples]
 
     obs = pd.concat([part.obs for part in parts], ignore_index=True)
-    obs["sample"] = pd.Categorical(obs["sample"], [section.name for section in found.sections])
+    obs["sample"] = pd.Categorical(obs["sample"], [sample.name for sample in found.samples])
     obs["place"] = pd.Categorical(obs["place"], obs.sort_values(["order", "place"])["place"].unique())
     centres = obs[["x", "y"]].mul(obs["n_cells"], axis=0).groupby(obs["place"], observed=True).transform("sum")
     centres = centres.div(obs.groupby("place", observed=True)["n_cells"].transform("sum"), axis=0)
@@ -135,25 +135,25 @@ def by_place(
 class _Found:
     """The samples that take part, the size of places that suits each, and the genes that they share."""
 
-    sections: list[Section]
+    samples: list[Slice]
     sides: list[float]
     genes: list[str]
     are_counts: bool
 
 
-def _survey(sections: Sequence[Section], keys: Keys) -> _Found:
+def _survey(samples: SliceSet, keys: Keys) -> _Found:
     key = keys.spatial_key
     kept, sides, namings, kinds, frames = [], [], [], {}, {}
-    for section in sections:
-        opened = Opened(section, section.open(), keys)
+    for sample in samples:
+        opened = Opened(sample, sample.open(), keys)
         if key not in opened.adata.obsm:
             raise KeyError(
-                f"{section.role} has no obsm[{key!r}]. Run det.tl.align_samples on all the samples, and pass them, or "
+                f"{sample.role} has no obsm[{key!r}]. Run det.tl.align_samples on all the samples, and pass them, or "
                 "the files that it wrote. For coordinates that are in one frame already, pass their key as key=."
             )
         if not (is_matched := _is_matched(opened)).all():
             part = "a part of " * bool(is_matched.any())
-            warn(f"by_place leaves out {part}{section.role}, which matched no other. See det.get.verdict.")
+            warn(f"by_place leaves out {part}{sample.role}, which matched no other. See det.get.verdict.")
         if not is_matched.any():
             continue
         expression = opened.expression()
@@ -163,19 +163,19 @@ def _survey(sections: Sequence[Section], keys: Keys) -> _Found:
                 f"{expression.matrix.name} holds scaled or corrected values, some negative, whose sums and fold "
                 f"changes mean nothing. Pass layer= with the counts{f', of {layers}' * bool(layers)}."
             )
-        kept.append(section)
+        kept.append(sample)
         sides.append(default_side(opened.tissue))
         namings.append(expression.namings)
-        kinds[scale.kind] = section.role
-        if section.rows is None:
-            frames[section.role] = read_frame(opened.adata, key)
+        kinds[scale.kind] = sample.role
+        if sample.rows is None:
+            frames[sample.role] = read_frame(opened.adata, key)
     if not kept:
         raise ValueError("No sample matched another, so they have no places in common. See det.get.verdict.")
     if len(kinds) > 1:
         described = ", ".join(f"{role}: {kind}" for kind, role in kinds.items())
         raise ValueError(f"The samples' values are on different scales ({described}). Pass layer= with the counts.")
     if not (genes := list(shared_genes(namings))):
-        raise NoSharedExpression(describe_mismatch(0, namings, [section.role for section in kept]))
+        raise NoSharedExpression(describe_mismatch(0, namings, [sample.role for sample in kept]))
     if "counts" not in kinds:
         logger.warning(
             "The values are not counts but %s, which are summed on the linear scale. det.tl.compare takes such sums, "
@@ -189,12 +189,12 @@ def _survey(sections: Sequence[Section], keys: Keys) -> _Found:
 def _is_matched(opened: Opened) -> np.ndarray:
     """For each cell in the tissue. One animal may have several sections, which were aligned each by itself."""
     flags = opened.adata.obs.get(f"{opened.keys.spatial_key}_bridged")
-    unmatched = np.zeros(len(opened.fitted), bool) if flags is None else opened.section.own(flags).eq(True)
+    unmatched = np.zeros(len(opened.fitted), bool) if flags is None else opened.slice.own(flags).eq(True)
     return ~np.asarray(unmatched, bool)[opened.fitted]
 
 
 @dataclass(frozen=True)
-class _Part:
+class _SampleRows:
     """One sample's rows."""
 
     obs: pd.DataFrame
@@ -206,15 +206,15 @@ class _Part:
 
 
 def _sum_sample(
-    section: Section, keys: Keys, genes: list[str], side: float | None, region_key: str | None, label_key: str | None
-) -> _Part:
-    opened = Opened(section, section.open(), keys)
-    used, points, cells = _is_matched(opened), opened.tissue, section.own(opened.adata.obs)
+    sample: Slice, keys: Keys, genes: list[str], side: float | None, region_key: str | None, label_key: str | None
+) -> _SampleRows:
+    opened = Opened(sample, sample.open(), keys)
+    used, points, cells = _is_matched(opened), opened.tissue, sample.own(opened.adata.obs)
     if side is None:
         regions = pd.Categorical(opened.column(str(region_key), "region_key")[opened.fitted])
         used &= regions.codes >= 0
         if not used.any():
-            raise ValueError(f"No cell of {section.role} has a region in obs[{region_key!r}]. Pass another region_key.")
+            raise ValueError(f"No cell of {sample.role} has a region in obs[{region_key!r}]. Pass another region_key.")
         order, groups = np.unique(regions.codes[used], return_inverse=True)
         obs = pd.DataFrame({"place": _names(regions.categories[order]), "order": order})
         obs[["x", "y"]] = summing(groups, len(obs)) @ points[used] / np.bincount(groups)[:, None]
@@ -222,7 +222,7 @@ def _sum_sample(
         squares, groups = squares_of(points[used], side)
         obs = pd.DataFrame({"place": [f"{column}_{row}" for column, row in squares], "order": squares[:, 0]})
         obs[["x", "y"]] = (squares + 0.5) * side
-    obs.insert(0, "sample", section.name)
+    obs.insert(0, "sample", sample.name)
     obs["n_cells"] = np.bincount(groups)
     of_cell = np.full(len(points), len(obs))
     of_cell[used] = groups
@@ -237,7 +237,7 @@ def _sum_sample(
         label_counts = pd.DataFrame(table[:, :-1], columns=pd.Index(_names(labels.categories), dtype=object))
     own = cells.drop(columns=[name for name in cells if str(name).startswith(f"{keys.spatial_key}_")])
     constants = own.iloc[:1].loc[:, [_is_constant(column) for _, column in own.items()]]
-    return _Part(obs, sums, variances, label_counts, constants, set(own) - set(constants))
+    return _SampleRows(obs, sums, variances, label_counts, constants, set(own) - set(constants))
 
 
 def _names(values: pd.Index) -> list[str]:
@@ -280,7 +280,7 @@ def _one_count(values: sp.csr_array) -> np.ndarray:
     return least
 
 
-def _with_constants(obs: pd.DataFrame, parts: Sequence[_Part]) -> pd.DataFrame:
+def _with_constants(obs: pd.DataFrame, parts: Sequence[_SampleRows]) -> pd.DataFrame:
     """Add the columns that vary within no sample. One that has a name of ours gets the ending `_original`."""
     table = pd.concat([part.constants for part in parts], ignore_index=True)
     table = table.drop(columns=list(set().union(*(part.varying for part in parts))), errors="ignore")

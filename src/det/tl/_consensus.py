@@ -1,7 +1,8 @@
 """One denoised template from replicates."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,13 @@ from det._adata.expression import Expression
 from det._adata.frames import check_frames, read_frame
 from det._adata.genes import NoSharedExpression, best_naming, describe_mismatch, shared_genes
 from det._adata.matrix import select_columns
-from det._adata.results import FORMAT_VERSION
-from det._adata.stack import Section, find_section, list_sections
-from det._adata.stack_inputs import Keys, Opened
-from det._adata.stack_results import stored_library_key
+from det._adata.results import FORMAT_VERSION, stored_library_key
+from det._adata.slice_inputs import Keys, Opened
+from det._adata.slices import SliceSet
 from det.core.cohort.consensus import averaging_weights, template_points
 from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn
+from det.io._slices import list_slices
 from det.pp._scale import Scale
 
 from ._align_stack import align_stack
@@ -85,38 +86,38 @@ def consensus(
     """
     library_key = library_key or stored_library_key(adatas, key)
     adatas = list(adatas) if isinstance(adatas, Iterator) else adatas
-    sections = list_sections(adatas, library_key)
-    if min_slices not in range(1, len(sections) + 1):
-        raise ValueError(f"min_slices={min_slices!r} is out of range. Pass a whole number from 1 to {len(sections)}.")
-    if not any(isinstance(section.source, Path) or key in section.source.obsm for section in sections):
+    slices = list_slices(adatas, library_key)
+    if min_slices not in range(1, len(slices) + 1):
+        raise ValueError(f"min_slices={min_slices!r} is out of range. Pass a whole number from 1 to {len(slices)}.")
+    if not any(isinstance(member.source, Path) or key in member.source.obsm for member in slices):
         logger.info("No slice has obsm[%r], so copies are aligned first.", key)
         options: dict[str, Any] = {"layer": layer, "gene_key": gene_key, "n_jobs": n_jobs, "reference": reference}
         aligned = align_stack(adatas, library_key=library_key, key_added=key, copy=True, **options)
-        sections = list_sections(aligned, library_key)
-    first = None if reference is None else sections[find_section(sections, reference, "reference")]
+        slices = list_slices(aligned, library_key)
+    first = None if reference is None else slices[slices.find(reference, "reference")]
     keys = Keys(key, None, layer, gene_key, None)
 
     with threads(n_jobs):
-        sections, tissues, genes = _survey(sections, keys)
-        start = sections.index(first) if first in sections else int(np.argmax([len(own) for own in tissues]))
+        slices, tissues, genes = _survey(slices, keys)
+        start = slices.index(first) if first in slices else int(np.argmax([len(own) for own in tissues]))
         points = template_points(tissues, start)
         total, support, depths = (
             sp.csr_array((len(points), len(genes)), dtype=np.float32),
             np.zeros(len(points), int),
             [],
         )
-        for section, tissue in zip(sections, tissues, strict=True):
-            values, depth = _values(Opened(section, section.open(), keys).expression(), genes)
+        for member, tissue in zip(slices, tissues, strict=True):
+            values, depth = _values(Opened(member, member.open(), keys).expression(), genes)
             weights = averaging_weights(points, tissue)
             total += (weights / np.float32(depth)) @ values
             support += np.diff(weights.indptr) > 0
             depths.append(depth)
-    if support.max() < min(2, len(sections)):
+    if support.max() < min(2, len(slices)):
         warn(f"No two slices overlap in obsm[{key!r}], so nothing is averaged. Run det.tl.align_stack on them.")
     if not len(kept := np.flatnonzero(support >= min_slices)):
         raise ValueError(f"No point lies on {min_slices} slices. Pass min_slices={support.max()} or less.")
     mean = sp.diags_array((np.mean(depths) / support[kept]).astype(np.float32)) @ total[kept]
-    record = {"format_version": FORMAT_VERSION, "slices": np.array([each.name for each in sections], dtype=object)}
+    record = {"format_version": FORMAT_VERSION, "slices": np.array([each.name for each in slices], dtype=object)}
     return AnnData(
         sp.csr_matrix(mean),
         obs=pd.DataFrame({"n_slices": support[kept]}, np.arange(len(kept)).astype(str)),
@@ -126,25 +127,25 @@ def consensus(
     )
 
 
-def _survey(sections: Sequence[Section], keys: Keys) -> tuple[list[Section], list[np.ndarray], list[str]]:
-    """The sections that take part, their cells' places, and the genes that they share."""
+def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], list[str]]:
+    """The slices that take part, their cells' places, and the genes that they share."""
     kept, tissues, namings, kinds, frames = [], [], [], {}, {}
-    for section in sections:
-        opened = Opened(section, section.open(), keys)
+    for member in slices:
+        opened = Opened(member, member.open(), keys)
         if keys.spatial_key not in opened.adata.obsm:
             raise KeyError(
-                f"{section.role} has no obsm[{keys.spatial_key!r}]. Run det.tl.align_stack on all the slices, "
+                f"{member.role} has no obsm[{keys.spatial_key!r}]. Run det.tl.align_stack on all the slices, "
                 "and pass them, or the files that it wrote."
             )
-        if (flags := opened.adata.obs.get(f"{keys.spatial_key}_bridged")) is not None and section.own(flags).all():
-            warn(f"The consensus leaves out {section.role}, which matched no neighbour.")
+        if (flags := opened.adata.obs.get(f"{keys.spatial_key}_bridged")) is not None and member.own(flags).all():
+            warn(f"The consensus leaves out {member.role}, which matched no neighbour.")
             continue
         expression = opened.expression()
-        kept.append(section)
+        kept.append(member)
         tissues.append(opened.tissue)
         namings.append(expression.namings)
-        kinds[Scale.of(expression).kind] = section.role
-        frames[section.role] = read_frame(opened.adata, keys.spatial_key)
+        kinds[Scale.of(expression).kind] = member.role
+        frames[member.role] = read_frame(opened.adata, keys.spatial_key)
     if not kept:
         raise ValueError("No slice matched another, so there is no consensus. See the warnings of det.tl.align_stack.")
     if len(kinds) > 1:
@@ -154,9 +155,9 @@ def _survey(sections: Sequence[Section], keys: Keys) -> tuple[list[Section], lis
             "Run det.pp.normalize on them, and pass layer='lognorm'."
         )
     if not (genes := list(shared_genes(namings))):
-        raise NoSharedExpression(describe_mismatch(0, namings, [section.role for section in kept]))
+        raise NoSharedExpression(describe_mismatch(0, namings, [member.role for member in kept]))
     check_frames(frames, keys.spatial_key)
-    return kept, tissues, genes
+    return replace(slices, members=tuple(kept)), tissues, genes
 
 
 def _values(expression: Expression, genes: list[str]) -> tuple[sp.csr_array, float]:

@@ -10,7 +10,7 @@ from det._adata.coordinates import require_anndata
 from det._adata.genes import NoSharedExpression
 from det._adata.guide import read_guide
 from det._adata.params import stored_pair
-from det._adata.results import CUT_OUT, read_record, sections_within
+from det._adata.results import CUT_OUT, read_record, slices_within
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det._adata.tissue import in_tissue, select_rows
 from det.core.doubt import Verdict
@@ -79,8 +79,10 @@ def uncertainty(
     if not copy:
         check_writable(adata_src, ROLES[0])
     before, transform = read_movement(adata_src, key, None, role=ROLES[0])
-    if transform is None and sections_within(adata_src, key):
-        raise KeyError(f"adata_src holds no single transform under uns['det'][{key!r}], but a stack: {CUT_OUT}.")
+    if transform is None and slices_within(adata_src, key):
+        raise KeyError(
+            f"adata_src holds no single transform under uns['det'][{key!r}], but those of several slices: {CUT_OUT}."
+        )
     if transform is None:
         raise KeyError(
             f"adata_src holds no single transform under uns['det'][{key!r}]. "

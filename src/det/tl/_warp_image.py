@@ -11,7 +11,7 @@ from anndata import AnnData
 from det._adata.aligned import read_params
 from det._adata.coordinates import read_coordinates, require_anndata
 from det._adata.images import Library, Picture, differ, read_libraries, source_slots, target_slots, warped_library
-from det._adata.results import CUT_OUT, has_record, read_record, read_transform, sections_within, with_cells
+from det._adata.results import CUT_OUT, has_record, read_record, read_transform, slices_within, with_cells
 from det._adata.slots import check_writable, copy_of, write_slots
 from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn
@@ -78,7 +78,7 @@ def warp_image(
     ['slide_aligned']
     """
     require_anndata(adata_src, "adata_src")
-    sections = sections_within(adata_src, key)
+    sections = slices_within(adata_src, key)
     params = read_record(adata_src, key, library=next(iter(sections), None))["params"]
     chosen = _choose_libraries(adata_src, params["source_spatial_key"], library_id, sections)
     target_key, target_libraries = params["target_spatial_key"], {}
@@ -111,9 +111,9 @@ def warp_image(
 
     if copy:
         slices = [copy_of(adata) for adata in slices]
-    # The other sections of a stack keep the images that earlier calls warped.
-    is_whole_stack = len(with_cells(sections)) > 1
-    earlier = read_libraries(adata_src, key) if is_whole_stack and key in adata_src.uns else {}
+    # The object's other slices keep the images that earlier calls warped.
+    holds_several = len(with_cells(sections)) > 1
+    earlier = read_libraries(adata_src, key) if holds_several and key in adata_src.uns else {}
     writes = [(slices[0], slots) for slots in source_slots(adata_src, key, [*earlier.values(), *results])]
     if target_libraries and target_key != key and adata_tgt is not adata_src:
         writes.append((slices[1], target_slots(key, target_libraries)))
@@ -126,14 +126,14 @@ def warp_image(
 
 
 def _has_moved(adata: AnnData, key: str) -> bool:
-    """As every section of a stack has, except its reference."""
+    """As every slice of a stack or a cohort has, except its reference."""
     return has_record(adata, key) and differ(adata, key, read_params(adata, key).get("source_spatial_key", "spatial"))
 
 
 def _choose_libraries(
     adata: AnnData, spatial_key: str, library_id: str | None, sections: Mapping[str, np.ndarray]
 ) -> dict[str | None, Library]:
-    """For each of the stack's `sections` whose images are wanted, or else for `None`, its library."""
+    """For each of the object's `sections` whose images are wanted, or else for `None`, its library."""
     libraries = read_libraries(adata, spatial_key)
     if not libraries:
         raise KeyError(

@@ -38,8 +38,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise IsADirectoryError(f"{out} is a folder. Pass the name of a file as --out.")
     check_paths([arguments.aligned, arguments.file, *filter(None, [arguments.like])], out.parent, [out.name])
 
-    from det._files import atomic_path
     from det.core.runtime.parallel import threads
+    from det.io._atomic import atomic_path
 
     from .movement import Movement
 
@@ -52,8 +52,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _mover(file: Path, out: Path) -> Callable[..., None]:
-    from det._adata.image_input import is_image_path
-    from det._cli.inputs import is_spatialdata
+    from det.io._images import is_image_path
+    from det.io._paths import is_spatialdata
 
     from . import images, points, polygons, stores
 

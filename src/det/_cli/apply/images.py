@@ -2,26 +2,23 @@
 
 import argparse
 import logging
-from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from det._adata.image_input import open_image
-from det.core.runtime.memory import require_memory
 from det.core.runtime.parallel import n_threads
 from det.core.runtime.warnings import warn
 from det.core.transform import Transform
 from det.core.warp.grid import Grid, Warp, length_scale
 from det.core.warp.image import resample
+from det.io._image_writing import TILE, write_image
+from det.io._images import open_image
 
 from .movement import Movement
 
 logger = logging.getLogger("det")
 
 FORMATS = (".tif", ".tiff", ".png", ".jpg", ".jpeg")
-_TILE = 512
 
 
 class _Backwards(Warp):
@@ -56,13 +53,10 @@ def move(movement: Movement, arguments: argparse.Namespace, draft: Path) -> None
         keeping = length_scale(warp.matrix) * movement.pixel_size
         if not 0.5 < keeping / movement.output_pixel_size < 2 and arguments.like is None:
             logger.warning("To keep the resolution of %s, pass --output-pixel-size %.4g.", arguments.file, keeping)
-        options = {"order": arguments.order, "fill_value": arguments.fill_value, "tile_size": 2 * _TILE}
+        options = {"order": arguments.order, "fill_value": arguments.fill_value, "tile_size": 2 * TILE}
         moved = resample(warp, pixels, source, target, **options)
         with dask.config.set(num_workers=n_threads(arguments.n_jobs)):
-            if draft.suffix.lower() in (".tif", ".tiff"):
-                _write_tiff(moved, image.channels, draft)
-            else:
-                _write_picture(moved, draft)
+            write_image(moved, image.channels, draft)
 
 
 def _output_shape(movement: Movement, warp: Warp, source: Grid, arguments: argparse.Namespace) -> tuple[int, ...]:
@@ -89,48 +83,3 @@ def _output_shape(movement: Movement, warp: Warp, source: Grid, arguments: argpa
     if (cut := (movement.moved_tissue < -movement.output_pixel_size).any(axis=1).mean()) > 0.01:
         warn(f"{cut:.0%} of the tissue moves to negative coordinates, and is cut off: an image starts at 0.")
     return tuple(int(length) for length in shape)
-
-
-def _write_tiff(pixels: Any, channels: Sequence[str] | None, path: Path) -> None:
-    """Tiled, and as OME-TIFF if the name says so."""
-    import tifffile
-
-    height, width, n_channels = pixels.shape
-    is_rgb = n_channels in (3, 4) and pixels.dtype == np.uint8 and channels is None
-    pixels = pixels.astype(np.uint8) if pixels.dtype == bool else pixels
-
-    def tiles() -> Iterator[np.ndarray]:
-        for plane in [pixels] if is_rgb else (pixels[..., channel] for channel in range(n_channels)):
-            for top in range(0, height, 2 * _TILE):
-                strip = plane[top : top + 2 * _TILE].compute()
-                for row, left in np.ndindex(-(-len(strip) // _TILE), -(-width // _TILE)):
-                    yield strip[row * _TILE : (row + 1) * _TILE, left * _TILE : (left + 1) * _TILE]
-
-    axes, shape = ("YXS", pixels.shape) if is_rgb else ("CYX", (n_channels, height, width))
-    metadata = {"axes": axes[n_channels == 1 :]} | ({"Channel": {"Name": list(channels)}} if channels else {})
-    tifffile.imwrite(
-        path,
-        tiles(),
-        shape=shape[n_channels == 1 :],
-        dtype=pixels.dtype,
-        tile=(_TILE, _TILE),
-        photometric="rgb" if is_rgb else "minisblack",
-        compression="zlib",
-        compressionargs={"level": 1},
-        bigtiff=pixels.nbytes > 2**31,
-        metadata=metadata,
-    )
-
-
-def _write_picture(pixels: Any, path: Path) -> None:
-    import imagecodecs
-
-    is_png = path.suffix.lower() == ".png"
-    dtypes, counts = ((np.uint8, np.uint16), (1, 2, 3, 4)) if is_png else ((np.uint8,), (1, 3))
-    if pixels.dtype not in dtypes or pixels.shape[2] not in counts:
-        raise ValueError(
-            f"A {path.suffix} file cannot hold {pixels.shape[2]} channels of {pixels.dtype}. End --out in .ome.tif."
-        )
-    require_memory(2 * pixels.nbytes, f"A {path.suffix} file of this size", "End --out in .ome.tif.")
-    array = np.ascontiguousarray(pixels.compute())
-    path.write_bytes(imagecodecs.png_encode(array) if is_png else imagecodecs.jpeg_encode(array, level=95))

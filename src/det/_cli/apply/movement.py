@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from det._adata.files import read_without_expression
-from det._adata.results import read_record, read_transform, sections_within
+from det._adata.results import read_record, read_transform, slices_within
 from det._adata.slots import read_records
 from det.core.runtime.warnings import warn
 from det.core.transform import Transform
 from det.core.warp.grid import acts_within
+from det.io._anndata import read_without_expression
 
 _MARGIN = 0.25  # around the tissue's bounding box, as a share of its longest side
 
@@ -51,7 +51,7 @@ class Movement:
         if transform.n_dims == transform.n_dims_out > 2 and acts_within(transform, 2):
             transform = transform.trimmed(2)  # it only carried a flat z along
         params = read_record(adata, key, library=arguments.library)["params"]
-        rows = sections_within(adata, key).get(arguments.library, slice(None))
+        rows = slices_within(adata, key).get(arguments.library, slice(None))
         cells = adata.obsm.get(params.get("source_spatial_key", "spatial"))
         cells = transform.support if cells is None else np.asarray(cells, float)[rows, : transform.n_dims]
         cells = cells[np.isfinite(cells).all(axis=1)]

@@ -1,20 +1,19 @@
 """Tables of points, a block of rows at a time. Every column is kept, and the moved coordinates are added."""
 
 import argparse
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from det._csv import CsvFile
-from det._files import FORMULA
+from det.io._blocks import open_parquet, write_parquet, write_rows
+from det.io._csv import CsvFile
+from det.io._csv_writing import FORMULA
 
 from .columns import find_columns, has_coordinates, needs
 from .movement import Movement
-from .text import write_rows
 
 FORMATS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".parquet")
 _ROWS = 1 << 18
@@ -51,15 +50,11 @@ def _from_csv(movement: Movement, arguments: argparse.Namespace, draft: Path) ->
     types = _types(file, mark) | dict.fromkeys(places, pa.float64())
     schema = pa.schema([*zip(file.names, types.values(), strict=True), *((name, pa.float64()) for name in added)])
     typed = ([*(_typed(file, block[k], k, types[k], mark) for k in types), *moved] for block, moved in blocks())
-    _write_parquet(typed, schema, draft)
+    write_parquet(typed, schema, draft)
 
 
 def _from_parquet(movement: Movement, arguments: argparse.Namespace, draft: Path) -> None:
-    try:
-        file = pq.ParquetFile(arguments.file, buffer_size=1 << 20, pre_buffer=False)
-    except pa.ArrowInvalid as error:
-        raise ValueError(f"{arguments.file} cannot be read as Parquet ({error}). Copy or export it again.") from None
-    with file:
+    with open_parquet(arguments.file) as file:
         schema = file.schema_arrow
         places = find_columns(schema.names, movement.n_dims[0], arguments.columns, arguments.file)
         for name in _added_names(schema.names, movement, arguments):
@@ -69,7 +64,7 @@ def _from_parquet(movement: Movement, arguments: argparse.Namespace, draft: Path
             for batch in file.iter_batches(_ROWS)
         )
         if _is_parquet(draft):
-            _write_parquet(blocks, schema, draft)
+            write_parquet(blocks, schema, draft)
         else:
             write_rows(([_as_text(column, ".") for column in block] for block in blocks), schema.names, draft, None)
 
@@ -133,11 +128,3 @@ def _typed(file: CsvFile, cells: pa.Array, place: int, kind: pa.DataType, mark: 
             f"The column {file.names[place]!r} of {file.path} has text that is not UTF-8, which Parquet needs. "
             "In Excel, save it as CSV UTF-8; or end --out in .csv."
         ) from None
-
-
-def _write_parquet(blocks: Iterable[list[pa.Array]], schema: pa.Schema, path: Path) -> None:
-    # Coordinates do not repeat, and a dictionary of them is only built to be thrown away.
-    repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
-    with pq.ParquetWriter(path, schema, use_dictionary=repeating) as writer:
-        for block in blocks:
-            writer.write_batch(pa.record_batch(block, schema=schema))

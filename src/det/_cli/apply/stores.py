@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 
 import det
-from det._cli.inputs import read_spatialdata
-from det._cli.outputs import write_spatialdata
+from det.io._spatialdata import read_spatialdata, write_spatialdata
 
 from .movement import Movement
 

@@ -12,11 +12,10 @@ import numpy as np
 from anndata import AnnData
 
 from det._adata.aligned import read_params
-from det._adata.results import has_record
-from det._adata.stack_results import read_stack_record
-from det._files import atomic_path
+from det._adata.results import has_record, read_set_record
 from det.core.atlas.volume import Atlas
 from det.core.runtime.warnings import AlignmentWarning, warn
+from det.io._atomic import atomic_path
 from det.pl._slices import open_all
 
 from .atlas import atlas_page
@@ -131,7 +130,7 @@ def _destination(path: str | os.PathLike[str]) -> Path:
 def _page(adata_src: Any, adata_tgt: Any, first: AnnData, request: Request) -> Page:
     if read_params(first, request.key).get("kind") == "atlas":
         return atlas_page(adata_src, request)
-    is_series = read_stack_record(first, request.key) is not None
+    is_series = read_set_record(first, request.key) is not None
     if is_series and adata_tgt is not None and not (adata_src is first and isinstance(adata_tgt, AnnData)):
         raise TypeError(f"A stack or a cohort has no target. Pass a path that ends in .html, not {adata_tgt!r}.")
     if is_series:

@@ -11,10 +11,10 @@ import pandas as pd
 from det._adata.image_slice import is_image_slice
 from det.core.atlas.picture import borders
 from det.pl._atlas import atlas
-from det.pl._slices import Anatomy, Slice, read_series
+from det.pl._slices import DrawnSlice, SlicePatterns, read_series
 
 from .packing import pack_figure, pack_lines
-from .page import Illustration, Page, Request, Step
+from .page import Illustration, Page, PageStep, Request
 from .series import judgement_of
 from .slides import add_colors, add_maps, given_points, note_sampling, still_slide, transform_of
 from .wording import Call, Judgement, explained
@@ -56,13 +56,13 @@ def atlas_page(adatas: Any, request: Request) -> Page:
         lines = np.asarray(cut["origin"]) + cut["pitch"] * borders(np.asarray(cut["regions"]))
         page.slides[-1].aligned["borders"] = pack_lines(lines)
         name = f"section {each.name}" if is_series else "the section"
-        page.steps.append(Step(place, [], {"source": name, "target": "the atlas"}, judgements[place]))
+        page.steps.append(PageStep(place, [], {"source": name, "target": "the atlas"}, judgements[place]))
         page.figures.append(_figure(each, key, place, len(slices)))
     note_sampling(page, slices)
 
     region = f"{key}_region"
     has_regions = all(region in each.adata.obs for each in slices)
-    add_colors(page, slices, Anatomy.of_each(slices), request, [region] * has_regions)
+    add_colors(page, slices, SlicePatterns.of_each(slices), request, [region] * has_regions)
     growth = [transform_of(each, key).area_ratio(each.points) for each in slices]
     add_maps(page, slices, key, growth=growth)
     planes = [{name: record["diagnostics"].get(name) for name in _OF_THE_PLANE} for record in records]
@@ -76,7 +76,7 @@ def atlas_page(adatas: Any, request: Request) -> Page:
     return page
 
 
-def _figure(each: Slice, key: str, step: int, n_steps: int) -> Illustration:
+def _figure(each: DrawnSlice, key: str, step: int, n_steps: int) -> Illustration:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 4.4), layout="compressed")  # not pyplot's, which may look for a display
@@ -86,7 +86,7 @@ def _figure(each: Slice, key: str, step: int, n_steps: int) -> Illustration:
     return Illustration("Its place in the volume", note, source, step)
 
 
-def _regions(slices: list[Slice], region: str) -> pd.DataFrame:
+def _regions(slices: list[DrawnSlice], region: str) -> pd.DataFrame:
     """Each drawn cell stands for as many as its section's sample leaves out."""
     cells = pd.concat(
         pd.DataFrame(

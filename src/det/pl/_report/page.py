@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from det._adata.landmarks import COLUMNS
+from det.io._landmarks import COLUMNS
 from det.pl._colors import MISSING_COLOR, SOURCE_COLOR, TARGET_COLOR
 
 from .wording import Call, Judgement, readable
@@ -40,7 +40,7 @@ class Slide:
 
 
 @dataclass
-class Step:
+class PageStep:
     """One comparison, of the slide at the place `source` with those at `targets`, and what captions call both.
 
     Landmarks go on the first of the targets, which has the name `partner` if there are several.
@@ -81,7 +81,7 @@ class Page:
     unit: str | None = None
     rerun: str | None = None
     slides: list[Slide] = field(default_factory=list)
-    steps: list[Step] = field(default_factory=list)
+    steps: list[PageStep] = field(default_factory=list)
     scales: dict[str, dict[str, Any]] = field(default_factory=dict)
     choices: list[str] = field(default_factory=list)
     maps: list[str] = field(default_factory=list)

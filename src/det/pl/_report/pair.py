@@ -16,12 +16,12 @@ from det.core.pair.poses import stored_poses
 from det.core.warp.grid import Warp
 from det.metrics import evaluate
 from det.pl._canvas import plot_dimensions
-from det.pl._slices import Anatomy, Slice, find_target, read_pair
+from det.pl._slices import DrawnSlice, SlicePatterns, find_target, read_pair
 from det.tl._align import align
 from det.tl._uncertainty import uncertainty
 
 from .packing import pack_cloud
-from .page import Page, Request, Step
+from .page import Page, PageStep, Request
 from .slides import add_colors, add_maps, given_points, moved_slide, note_sampling, still_slide, transform_of
 from .wording import MEANINGS, Call, Judgement, explained
 
@@ -61,11 +61,11 @@ def pair_page(adata_src: AnnData, adata_tgt: Any, request: Request) -> Page:
         still_slide(names["target"], target, target_key, _PIXELS_ACROSS),
         moved_slide(names["source"], source, key, target.points, _PIXELS_ACROSS),
     ]
-    page.steps = [Step(1, [0], names, judgement, _poses(source, key))]
+    page.steps = [PageStep(1, [0], names, judgement, _poses(source, key))]
     page.notes += ["These volumes are seen from above."] * (n_dims == 3)
     note_sampling(page, slices)
 
-    anatomy = Anatomy.of(slices, n_dims)
+    anatomy = SlicePatterns.of(slices, n_dims)
     add_colors(page, slices, anatomy, request)
     agreement = None if anatomy is None else anatomy.agreement(1, [0])
     radii = _uncertainty(page, adata_src, adata_tgt, source, key)
@@ -82,7 +82,7 @@ def _size(adata: AnnData) -> str:
     return "an image" if is_image_slice(adata) else f"{adata.n_obs:,} cells or spots, {adata.n_vars:,} features"
 
 
-def _poses(source: Slice, key: str) -> list[dict[str, Any]]:
+def _poses(source: DrawnSlice, key: str) -> list[dict[str, Any]]:
     """The pose that was taken, and then the others, on a part of the cells."""
     assert source.record is not None
     diagnostics = source.record["diagnostics"]
@@ -106,7 +106,7 @@ def _described(matrix: np.ndarray) -> str:
     return f"{'Mirrored, and rotated' if pose['mirrored'] else 'Rotated'} by {round(pose['rotation'])}°."
 
 
-def _uncertainty(page: Page, adata_src: AnnData, adata_tgt: AnnData, source: Slice, key: str) -> np.ndarray | None:
+def _uncertainty(page: Page, adata_src: AnnData, adata_tgt: AnnData, source: DrawnSlice, key: str) -> np.ndarray | None:
     """The radii of the cells that are drawn, as stored or else as `tl.uncertainty` gives them."""
     column = f"{key}_uncertainty"
     if column not in adata_src.obs:

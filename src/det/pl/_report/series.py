@@ -9,11 +9,11 @@ import pandas as pd
 
 from det._adata.image_slice import is_image_slice
 from det.core.geometry.overlap import coverage
-from det.pl._slices import Anatomy, Slice, read_series
+from det.pl._slices import DrawnSlice, SlicePatterns, read_series
 from det.pl._stack import draw_scores, draw_sections, stack_panels
 
 from .packing import pack_figure
-from .page import Illustration, Page, Request, Step
+from .page import Illustration, Page, PageStep, Request
 from .slides import add_colors, add_maps, moved_slide, note_sampling
 from .wording import Call, Judgement
 
@@ -38,7 +38,7 @@ def series_page(adatas: Any, request: Request) -> Page:
         slide.placement = factor, aligned - factor * given
     note_sampling(page, slices)
 
-    anatomy = Anatomy.of(slices)
+    anatomy = SlicePatterns.of(slices)
     add_colors(page, slices, anatomy, request)
     agreements: list[Any] = [None] * len(slices)
     overlaps: list[Any] = [None] * len(slices)
@@ -55,7 +55,7 @@ def series_page(adatas: Any, request: Request) -> Page:
     return page
 
 
-def _stack_page(slices: list[Slice], key: str) -> Page:
+def _stack_page(slices: list[DrawnSlice], key: str) -> Page:
     from det.tl._align_stack import align_stack
 
     assert slices[0].record is not None
@@ -64,7 +64,7 @@ def _stack_page(slices: list[Slice], key: str) -> Page:
     for place, each in enumerate(slices):
         targets = neighbour(slices, place)
         names = {"source": f"section {each.name}", "target": f"section {slices[(targets or [place])[0]].name}"}
-        steps.append(Step(place, targets, names, judgement_of(each, "Section")))
+        steps.append(PageStep(place, targets, names, judgement_of(each, "Section")))
     return Page(
         "Alignment of a stack",
         f"{len(slices):,} serial sections, with {sum(each.n_cells for each in slices):,} cells or spots in all.",
@@ -79,7 +79,7 @@ def _stack_page(slices: list[Slice], key: str) -> Page:
     )
 
 
-def _cohort_page(slices: list[Slice], key: str) -> Page:
+def _cohort_page(slices: list[DrawnSlice], key: str) -> Page:
     from det.tl._align_samples import align_samples
 
     assert slices[0].record is not None
@@ -95,7 +95,7 @@ def _cohort_page(slices: list[Slice], key: str) -> Page:
         target = "the other samples" if len(others) == len(slices) - 1 else f"{len(others)} of the other samples"
         partner = f"sample {slices[(others or [place])[0]].name}"
         names = {"source": f"sample {each.name}", "target": target, "partner": partner}
-        steps.append(Step(place, others, names, judgements[place]))
+        steps.append(PageStep(place, others, names, judgements[place]))
     return Page(
         "Alignment of a cohort",
         f"{len(slices):,} samples in one frame, with {sum(each.n_cells for each in slices):,} cells or spots in all.",
@@ -110,19 +110,19 @@ def _cohort_page(slices: list[Slice], key: str) -> Page:
     )
 
 
-def judgement_of(each: Slice, unit: str) -> Judgement:
+def judgement_of(each: DrawnSlice, unit: str) -> Judgement:
     """Of one member of a series."""
     assert each.record is not None
     return Judgement.of(each.record["diagnostics"], f"{unit} {each.name}")
 
 
-def neighbour(slices: list[Slice], place: int) -> list[int]:
+def neighbour(slices: list[DrawnSlice], place: int) -> list[int]:
     """The nearest section before this one, or else after it, that was not placed by a guess."""
     others = [*range(place - 1, -1, -1), *range(place + 1, len(slices))]
     return ([other for other in others if not slices[other].is_guess] or others)[:1]
 
 
-def _volume(slices: list[Slice], record: Any, key: str, anatomy: Anatomy | None) -> Illustration:
+def _volume(slices: list[DrawnSlice], record: Any, key: str, anatomy: SlicePatterns | None) -> Illustration:
     from matplotlib.figure import Figure
 
     volume, scores = stack_panels(Figure)  # not pyplot's, which may look for a display

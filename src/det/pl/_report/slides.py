@@ -22,7 +22,7 @@ from det.pl._anatomy import agreement_scale
 from det.pl._backdrop import backdrop, placed
 from det.pl._colors import LabelScale, NumberScale, color_scale
 from det.pl._deformation import TissueGrid, growth_scale
-from det.pl._slices import Anatomy, Slice, within_sight
+from det.pl._slices import DrawnSlice, SlicePatterns, within_sight
 
 from .packing import pack_cells, pack_lines, pack_picture, pack_rgb, pack_scale, pack_values
 from .page import Page, Request, Slide
@@ -57,14 +57,14 @@ _MAPS = {
 }
 
 
-def still_slide(name: str, each: Slice, key: str, pixels_across: int | None) -> Slide:
+def still_slide(name: str, each: DrawnSlice, key: str, pixels_across: int | None) -> Slide:
     """A slice that has not moved, on its image if it has one and `pixels_across` is not `None`."""
     picture = backdrop(each.adata, key, pixels_across) if pixels_across else None
     aligned = pack_cells(each.points) | ({} if picture is None else {"picture": pack_picture(*placed(picture))})
     return Slide(name, aligned, is_image=is_image_slice(each.adata) and picture is not None)
 
 
-def moved_slide(name: str, each: Slice, key: str, beside: np.ndarray, pixels_across: int | None) -> Slide:
+def moved_slide(name: str, each: DrawnSlice, key: str, beside: np.ndarray, pixels_across: int | None) -> Slide:
     """A slice as it was given, within sight of the points `beside`, and as it was aligned.
 
     Its image is left out if `pixels_across` is `None`.
@@ -84,20 +84,24 @@ def moved_slide(name: str, each: Slice, key: str, beside: np.ndarray, pixels_acr
     return slide
 
 
-def given_points(each: Slice) -> np.ndarray:
+def given_points(each: DrawnSlice) -> np.ndarray:
     """Where a moved slice's cells lay before."""
     assert each.record is not None
     return read_coordinates(each.adata, each.record["params"]["source_spatial_key"], role=each.name)
 
 
-def transform_of(each: Slice, key: str) -> Transform:
+def transform_of(each: DrawnSlice, key: str) -> Transform:
     """The map of a moved slice."""
     assert each.record is not None
     return read_transform(each.adata, key, library=each.record.get("name"))
 
 
 def add_colors(
-    page: Page, slices: Sequence[Slice], anatomy: Anatomy | None, request: Request, columns: Sequence[str] = ()
+    page: Page,
+    slices: Sequence[DrawnSlice],
+    anatomy: SlicePatterns | None,
+    request: Request,
+    columns: Sequence[str] = (),
 ) -> None:
     """The choices under "Colour by". `slices` are in the order of the page's slides, and `columns` always offered."""
     of_cells = [place for place, slide in enumerate(page.slides) if not slide.is_image]
@@ -121,7 +125,7 @@ def add_colors(
         _add_color(page, slices, name, request.layer)
 
 
-def _add_color(page: Page, slices: Sequence[Slice], name: str, layer: str | None) -> None:
+def _add_color(page: Page, slices: Sequence[DrawnSlice], name: str, layer: str | None) -> None:
     aligned_layers = {each.reading["layer"] for each in slices if name in each.adata.var_names}
     layer = aligned_layers.pop() if layer is None and len(aligned_layers) == 1 else layer
     scale, values = color_scale([each.adata for each in slices], name, layer)
@@ -137,7 +141,7 @@ def _add_scale(page: Page, name: str, title: str, note: str, scale: Any, values:
             slide.values[name] = pack_values(scale, own)
 
 
-def _label_columns(slices: Sequence[Slice], key: str) -> list[str]:
+def _label_columns(slices: Sequence[DrawnSlice], key: str) -> list[str]:
     """The labels that the alignment was told of, then those that all slices have, and the pieces."""
     told = [stored_pair((each.record or {}).get("params", {}).get(name)) for each in slices for name in _LABEL_OPTIONS]
     names = [name for entry in told for name in (entry if isinstance(entry, tuple) else [entry])]
@@ -150,7 +154,7 @@ def _label_columns(slices: Sequence[Slice], key: str) -> list[str]:
     return [name for name in present if isinstance(name, str)][:_MOST_COLUMNS] + [f"{key}_piece"] * has_pieces
 
 
-def _markers(each: Slice, colors: np.ndarray) -> list[str]:
+def _markers(each: DrawnSlice, colors: np.ndarray) -> list[str]:
     """For each end of each of the three patterns, the gene that follows it most closely."""
     with suppress(NoSharedExpression):
         rows = np.unique(np.linspace(0, each.adata.n_obs - 1, _MARKER_CELLS).astype(int))
@@ -164,7 +168,7 @@ def _markers(each: Slice, colors: np.ndarray) -> list[str]:
     return []
 
 
-def add_maps(page: Page, slices: Sequence[Slice], key: str, **found: Sequence[np.ndarray | None]) -> None:
+def add_maps(page: Page, slices: Sequence[DrawnSlice], key: str, **found: Sequence[np.ndarray | None]) -> None:
     """The maps of where to trust the result: those `found`, with a row for each slide, and those in `obs`."""
     from matplotlib.colors import Normalize
 
@@ -188,7 +192,7 @@ def add_maps(page: Page, slices: Sequence[Slice], key: str, **found: Sequence[np
         page.maps.append(name)
 
 
-def note_sampling(page: Page, slices: Sequence[Slice]) -> None:
+def note_sampling(page: Page, slices: Sequence[DrawnSlice]) -> None:
     """Say so if not all cells are drawn."""
     n_drawn, n_cells = sum(each.adata.n_obs for each in slices), sum(each.n_cells for each in slices)
     if n_drawn < n_cells:

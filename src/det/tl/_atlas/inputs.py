@@ -13,24 +13,17 @@ from det._adata.coordinates import read_coordinates, require_anndata
 from det._adata.expression import PerSlice, per_slice
 from det._adata.genes import NoSharedExpression
 from det._adata.labels import Labels
-from det._adata.stack import Section, list_sections, report_order
-from det._adata.stack_inputs import Keys, Opened
+from det._adata.slice_inputs import Keys, Opened
+from det._adata.slices import Slice, SliceSet
+from det._adata.stack_order import report_order
 from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
 from det.core.geometry.points import Points
+from det.io._slices import list_slices
 from det.pp._features import features_and_slots, own_features
 
 logger = logging.getLogger("det")
 
 _STACKED = "spatial_aligned_3d"
-
-
-class Alone(Section):
-    """The one section of a call, which messages need not name."""
-
-    @property
-    def role(self) -> str:
-        """What messages call it."""
-        return "adata"
 
 
 def open_sections(given: Any, library_key: str | None, keys: Keys) -> list[Opened]:
@@ -41,13 +34,13 @@ def open_sections(given: Any, library_key: str | None, keys: Keys) -> list[Opene
             require_anndata(each, "Each section")
     else:
         require_anndata(given)
-    sections = list_sections(given, library_key) if is_series else [Alone("0", given, 0)]
-    report_order(given, library_key, sections)
+    sections = list_slices(given, library_key, "section") if is_series else SliceSet((Slice("0", given),), given)
+    report_order(sections, library_key)
     opened = [Opened(section, section.open(), keys, quiet=False) for section in sections]
     for each in opened:
-        if shared_dimensions({each.section.role: select_rows(each.points, each.fitted)}) > 2:
+        if shared_dimensions({each.slice.role: select_rows(each.points, each.fitted)}) > 2:
             raise ValueError(
-                f"{each.section.role} is in 3-D, and only a flat section can be placed in an atlas. If it holds "
+                f"{each.slice.role} is in 3-D, and only a flat section can be placed in an atlas. If it holds "
                 "several sections, pass library_key; if its third column is a thickness, store x and y under a key of "
                 "their own, and pass that as spatial_key. Two volumes are aligned by det.tl.align."
             )

@@ -9,8 +9,8 @@ import pandas as pd
 
 from det._adata.frames import CoordinateFrame, frame_of, named_frame, set_frame
 from det._adata.results import FORMAT_VERSION, make_record
+from det._adata.slice_inputs import Opened
 from det._adata.slots import Slots
-from det._adata.stack_inputs import Opened
 from det.core.atlas.picture import commonest_label, cut_picture
 from det.core.atlas.place import Placement
 from det.core.atlas.regions import USUAL_ERROR, Regions
@@ -23,7 +23,7 @@ _STORED_PIXELS = 360  # along the longer side of the picture of a section's regi
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
+class AtlasCells:
     """A section's cells in the atlas, with the code of each one's region (-1 for none) and the confidence in it."""
 
     opened: Opened
@@ -34,7 +34,7 @@ class Placed:
     picture: dict[str, Any]
 
     @classmethod
-    def among_regions(cls, opened: Opened, placement: Placement, regions: Regions) -> "Placed":
+    def among_regions(cls, opened: Opened, placement: Placement, regions: Regions) -> "AtlasCells":
         """In an atlas of regions."""
         points = placement.transform(opened.points[:, :2])
         confidence = regions.confidence(points, USUAL_ERROR * placement.radius)
@@ -44,7 +44,7 @@ class Placed:
     @classmethod
     def among_cells(
         cls, opened: Opened, placement: Placement, atlas: CellAtlas, shared: tuple[np.ndarray, np.ndarray] | None
-    ) -> "Placed":
+    ) -> "AtlasCells":
         """Labels are transferred as between two slices: by place, and by the `shared` features of section and atlas."""
         points, tissue = (
             placement.transform(opened.points[:, :2]),
@@ -60,9 +60,9 @@ class Placed:
         return cls(opened, placement, points, codes, np.nan_to_num(confidence), picture)
 
 
-def slots_of(placed: Sequence[Placed], atlas: Regions | CellAtlas, key: str, params: Mapping[str, Any]) -> Slots:
+def slots_of(placed: Sequence[AtlasCells], atlas: Regions | CellAtlas, key: str, params: Mapping[str, Any]) -> Slots:
     """For one AnnData, from its one section or from all its sections."""
-    parts = [each.opened.section for each in placed]
+    parts = [each.opened.slice for each in placed]
     is_whole = parts[0].rows is None
     back = slice(None) if is_whole else np.argsort(np.concatenate([np.asarray(part.rows) for part in parts]))
     slots = Slots(obsm={key: np.concatenate([each.points for each in placed])[back]})

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from det._adata.slice_inputs import Opened
 from det._adata.slots import Slots
-from det._adata.stack_inputs import Opened
-from det.tl._stack.outputs import Output
+from det.tl._slice_set.outputs import Output
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +16,7 @@ class SampleOutput(Output):
     def slots(self, opened: Opened | None = None) -> Slots:
         """The cells of a piece without a counterpart are marked like those of an unmatched sample."""
         placed = self.placed
-        opened = opened or Opened(placed.section, placed.section.open(), placed.keys)
+        opened = opened or Opened(placed.slice, placed.slice.open(), placed.keys)
         slots = super().slots(opened)
         if len(placed.transform.pieces) > 1:
             pieces = placed.transform.piece_of(opened.points[:, :2])

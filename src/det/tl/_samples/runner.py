@@ -11,8 +11,8 @@ from det.core.cohort.solve import Job
 from det.core.geometry.points import Points
 from det.core.runtime.parallel import chunks, n_threads, parallel_map, threads
 from det.core.runtime.progress import progress_bar
-from det.tl._stack.cache import pair_key, read_entry, write_entry
-from det.tl._stack.cluster import collect, task_name
+from det.tl._slice_set.cache import pair_key, read_entry, write_entry
+from det.tl._slice_set.cluster import collect, task_name
 
 from .sites import digest
 

@@ -12,23 +12,23 @@ from anndata import AnnData
 
 from det._adata.expression import Expression
 from det._adata.guide import guide_doubts, read_guide
-from det._adata.stack import Section
-from det._adata.stack_inputs import Keys
+from det._adata.slice_inputs import Keys
+from det._adata.slices import Slice, SliceSet
 from det.core.cohort.pooling import equal_groups, pooled
 from det.core.doubt import Doubt
 from det.core.geometry.points import Points
 from det.core.runtime.parallel import threads
-from det.pp._basis import Basis, draw_samples
+from det.pp._basis import GeneBasis, draw_samples
 from det.pp._features import with_guide
-from det.tl._stack.basis import StackBasis
-from det.tl._stack.cluster import gather, later, sent
-from det.tl._stack.survey import Features, load_features
+from det.tl._slice_set.basis import CommonBasis
+from det.tl._slice_set.cluster import gather, later, sent
+from det.tl._slice_set.inventory import FittedCells, load_features
 
 
-def fit_one_basis(expressions: Iterable[Expression], *, n_samples: int, warn_if_few: bool) -> Basis:
+def fit_one_basis(expressions: Iterable[Expression], *, n_samples: int, warn_if_few: bool) -> GeneBasis:
     """A basis that is the same, bit for bit, in any order of the samples."""
     drawn = draw_samples(expressions, n_samples)
-    return Basis.of(sorted(drawn, key=lambda sample: digest(sample.rows.data)), warn_if_few=warn_if_few)
+    return GeneBasis.of(sorted(drawn, key=lambda sample: digest(sample.rows.data)), warn_if_few=warn_if_few)
 
 
 def digest(*arrays: np.ndarray) -> str:
@@ -37,47 +37,47 @@ def digest(*arrays: np.ndarray) -> str:
 
 
 def load_sites(
-    sections: Sequence[Section],
+    samples: SliceSet,
     keys: Sequence[Keys],
-    basis: StackBasis,
+    basis: CommonBasis,
     client: Any,
     n_jobs: int | None,
     advance: Callable[[], Any],
-) -> list[Features]:
+) -> list[FittedCells]:
     """With a client, its workers read the files."""
-    loaded: dict[int, Features] = {}
+    loaded: dict[int, FittedCells] = {}
 
-    def take(k: int, sites: Features) -> None:
+    def take(k: int, sites: FittedCells) -> None:
         loaded[k] = sites
         advance()
 
-    loads = [partial(_load, section, own) for section, own in zip(sections, keys, strict=True)]
-    remote = [k for k, section in enumerate(sections) if client is not None and isinstance(section.source, Path)]
+    loads = [partial(_load, sample, own) for sample, own in zip(samples, keys, strict=True)]
+    remote = [k for k, sample in enumerate(samples) if client is not None and isinstance(sample.source, Path)]
     if remote:
         shared = sent("basis", basis)
         gather(client, [(later("read", loads[k], shared, n_jobs or 1), partial(take, k)) for k in remote])
-    for k in (k for k in range(len(sections)) if k not in loaded):
+    for k in (k for k in range(len(samples)) if k not in loaded):
         take(k, loads[k](basis))
-    return [loaded[k] for k in range(len(sections))]
+    return [loaded[k] for k in range(len(samples))]
 
 
-def _load(section: Section, keys: Keys, basis: StackBasis, n_jobs: int | None = None) -> Features:
+def _load(sample: Slice, keys: Keys, basis: CommonBasis, n_jobs: int | None = None) -> FittedCells:
     with threads(n_jobs):
-        cells = load_features(section, keys, basis)
+        cells = load_features(sample, keys, basis)
         groups = equal_groups(cells.points)
         values = np.zeros((len(groups), 0), np.float32) if cells.values is None else np.asarray(cells.values)
         sites = pooled(Points(cells.points, values), groups)
     guide = None if cells.guide is None else cells.guide.iloc[np.unique(groups, return_index=True)[1]]
-    return Features(cells.role, sites.coordinates, None if cells.values is None else sites.features, guide)
+    return FittedCells(cells.role, sites.coordinates, None if cells.values is None else sites.features, guide)
 
 
-def content_order(sites: Sequence[Features], n_cells: Sequence[int]) -> list[int]:
+def content_order(sites: Sequence[FittedCells], n_cells: Sequence[int]) -> list[int]:
     """The samples' places, in an order that neither their names nor the given order affects: the largest first."""
     hashes = [digest(own.points, np.asarray(0 if own.values is None else own.values)) for own in sites]
     return sorted(range(len(sites)), key=lambda k: (-n_cells[k], hashes[k]))
 
 
-def with_features(sites: Sequence[Features], guide_weight: float) -> list[Points]:
+def with_features(sites: Sequence[FittedCells], guide_weight: float) -> list[Points]:
     """Each sample's sites with their scores, their guide's classes, or both."""
     has_guide = sites[0].guide is not None
     has_scores = sites[0].values is not None and not (has_guide and guide_weight == 1)
@@ -87,7 +87,7 @@ def with_features(sites: Sequence[Features], guide_weight: float) -> list[Points
     return [Points(own.points, values) for own, values in zip(sites, features, strict=True)]
 
 
-def doubts_of_guide(sites: Sequence[Features]) -> list[Doubt]:
+def doubts_of_guide(sites: Sequence[FittedCells]) -> list[Doubt]:
     """The first sign that a sample's guide names its classes otherwise than the largest sample's."""
     first, *others = sites
     if first.guide is not None and first.values is not None:

@@ -7,7 +7,7 @@ import pandas as pd
 from det.core.cohort.solve import Cohort
 from det.core.doubt import Verdict
 from det.core.geometry.pose import describe
-from det.tl._stack.tables import storable_table
+from det.tl._slice_set.tables import storable_table
 
 
 def pairs_table(names: Sequence[str], cohort: Cohort) -> pd.DataFrame:

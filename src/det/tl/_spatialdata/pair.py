@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from det._adata.expression import per_slice
-from det._adata.landmarks import read_landmarks
 from det.core.warp.grid import apply_matrix
+from det.io._landmarks import read_landmarks
 from det.tl._align import align
 from det.tl._align_image import align_image
 

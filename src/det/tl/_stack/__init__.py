@@ -1,1 +1,1 @@
-"""The steps of `align_stack`: survey the sections, register the pairs, and write the results."""
+"""The parts of `align_stack` that register the pairs of sections, and make its tables."""

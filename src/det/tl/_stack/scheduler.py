@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from det._adata.stack import Section
-from det._adata.stack_inputs import Keys
+from det._adata.slice_inputs import Keys
+from det._adata.slices import SliceSet
 from det.core.geometry.points import Points
 from det.core.runtime.parallel import chunks, n_threads, parallel_map
 from det.core.runtime.progress import progress_bar
@@ -16,12 +16,13 @@ from det.core.stack.dissimilarity import Pattern
 from det.core.stack.graph import bridges, neighbours
 from det.core.stack.order import LEAST_SECTIONS
 from det.core.stack.pairs import Edge, PairFit
-from det.pp._basis import Basis
+from det.pp._basis import GeneBasis
+from det.tl._slice_set.basis import ByPair
+from det.tl._slice_set.cache import pair_key, read_pair, write_pair
+from det.tl._slice_set.cluster import Task, gather, later, sent
+from det.tl._slice_set.inventory import FittedCells, Inventory, load_features
 
-from .basis import ByPair
-from .cache import pair_key, read_pair, write_pair
-from .cluster import Task, gather, later, sent
-from .survey import Features, Survey, as_points, load_features, pattern_of, register_features
+from .pair import as_points, pattern_of, register_features
 
 logger = logging.getLogger("det")
 
@@ -35,9 +36,9 @@ Finished = Callable[[Edge, PairFit], None]
 class PairScheduler:
     """Everything that decides the pairs' results, and where they are computed."""
 
-    sections: Sequence[Section]
+    sections: SliceSet
     keys: Sequence[Keys]
-    survey: Survey
+    inventory: Inventory
     options: Mapping[str, Any]
     landmarks: Mapping[Edge, Any]
     guide_weight: float
@@ -90,29 +91,29 @@ class PairScheduler:
         return {**self.options, "landmarks": self.landmarks.get(edge)}
 
     def _key(self, edge: Edge) -> str:
-        identity = None if self.survey.basis is None else self.survey.basis.identity
-        inputs = [(self.survey.digests[k], self.keys[k].gene_key) for k in edge]
+        identity = None if self.inventory.basis is None else self.inventory.basis.identity
+        inputs = [(self.inventory.digests[k], self.keys[k].gene_key) for k in edge]
         return pair_key(inputs, identity, self.guide_weight, self._options(edge))
 
-    def _load(self, k: int) -> Features:
-        return load_features(self.sections[k], self.keys[k], self.survey.basis)
+    def _load(self, k: int) -> FittedCells:
+        return load_features(self.sections[k], self.keys[k], self.inventory.basis)
 
     def _unseen(self, places: Iterable[int]) -> list[int]:
         """Those of these sections whose pattern is still wanted."""
         has_one_embedding = self.keys[0].use_rep is not None and self.options["features"] == "shared"
-        on_one_basis = isinstance(self.survey.basis, Basis) or has_one_embedding
+        on_one_basis = isinstance(self.inventory.basis, GeneBasis) or has_one_embedding
         is_checked = on_one_basis and len(self.sections) >= LEAST_SECTIONS
         return [k for k in places if is_checked and k not in self._patterns]
 
     def _on_threads(self, edges: list[Edge], finished: Finished) -> None:
         """A window slides along the stack, so each section is read once and few are held."""
-        held: dict[int, Features] = {}
+        held: dict[int, FittedCells] = {}
 
         def register(edge: Edge) -> None:
             finished(edge, register_features(held[edge[0]], held[edge[1]], self.guide_weight, self._options(edge)))
 
-        window = min(4 * n_threads(self.n_jobs), max(1, _CELLS_AT_ONCE // max(self.survey.n_cells)))
-        if isinstance(self.survey.basis, ByPair):
+        window = min(4 * n_threads(self.n_jobs), max(1, _CELLS_AT_ONCE // max(self.inventory.n_cells)))
+        if isinstance(self.inventory.basis, ByPair):
             window = min(window, _WHOLE_PAIRS_AT_ONCE)
         for batch in chunks(len(edges), window):
             needed = sorted({k for edge in edges[batch] for k in edge})
@@ -133,7 +134,7 @@ class PairScheduler:
         gather(self.client, tasks)
 
     def _feature_tasks(self, places: Iterable[int]) -> dict[int, Any]:
-        basis, features = sent("basis", self.survey.basis), {}
+        basis, features = sent("basis", self.inventory.basis), {}
         for k in places:
             if isinstance(self.sections[k].source, Path):
                 load = partial(load_features, self.sections[k], self.keys[k])

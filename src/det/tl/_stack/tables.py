@@ -9,6 +9,7 @@ from det.core.doubt import Verdict
 from det.core.geometry.pose import describe
 from det.core.stack.pairs import Edge, PairFit
 from det.core.stack.solve import Solution
+from det.tl._slice_set.tables import storable_table
 
 
 def pairs_table(names: Sequence[str], fits: Mapping[Edge, PairFit], solution: Solution) -> pd.DataFrame:
@@ -38,8 +39,3 @@ def sections_table(
     if solution.anchoring is not None:
         table["on_block_face"] = table.index.isin(solution.anchoring.used)
     return storable_table(table)
-
-
-def storable_table(table: pd.DataFrame) -> pd.DataFrame:
-    """With text as plain objects, which every version of anndata writes."""
-    return table.astype({name: object for name in table if not pd.api.types.is_numeric_dtype(table[name])})

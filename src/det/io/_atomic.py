@@ -1,22 +1,16 @@
-"""Output files that appear whole or not at all, and users' text that stays text."""
+"""Output files that appear whole or not at all."""
 
-import hashlib
-import re
 import secrets
 import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 SCRATCH = ".scratch"
-FORMULA = re.compile(r"^([\t\r]|\s*[=+@-])")
-_WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 
 @contextmanager
@@ -104,42 +98,3 @@ def _replace(draft: Path, path: Path) -> None:
         if not path.exists():
             old.replace(path)
         raise
-
-
-def is_zarr(path: Path) -> bool:
-    """Whether the name is that of a zarr store."""
-    return path.suffix.lower() == ".zarr"
-
-
-def safe_file_name(name: object) -> str:
-    """A name from users' data as one harmless part of a path. Different names stay different."""
-    text = str(name)
-    safe = re.sub(r"[^\w.+ -]|\.(?=\.)", "_", text)[:48].strip(". -")
-    if safe == text and safe and not _WINDOWS_DEVICE.match(safe):
-        return safe
-    return f"{safe.replace('.', '_')}_{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:8]}"
-
-
-def write_csv(table: pd.DataFrame, path: str | Path, *, index: bool = True) -> None:
-    """Write a table atomically, with a `'` before any text that a spreadsheet would run as a formula."""
-    write_csv_parts([table.reset_index(allow_duplicates=True) if index else table], path)
-
-
-def write_csv_parts(parts: Iterable[pd.DataFrame], path: str | Path) -> None:
-    """As `write_csv`, for a table that comes some rows at a time."""
-    with atomic_path(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        for number, part in enumerate(parts):
-            part = part.rename(columns=_as_text)
-            for place, dtype in enumerate(part.dtypes):
-                if not pd.api.types.is_numeric_dtype(dtype):
-                    part.isetitem(place, part.iloc[:, place].astype(object).map(_as_text))
-            part.to_csv(file, header=number == 0, index=False, lineterminator="\r\n")
-
-
-def without_guard(text: str) -> str:
-    """A cell of a CSV without the `'` that `write_csv` puts before a formula."""
-    return text[1:] if text.startswith("'") and FORMULA.match(text[1:]) else text
-
-
-def _as_text(value: object) -> object:
-    return f"'{value}" if isinstance(value, str) and FORMULA.match(value) else value

@@ -11,20 +11,22 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from det._adata.files import write_slice
 from det._adata.frames import CoordinateFrame, set_frame
 from det._adata.results import make_record
+from det._adata.slice_inputs import Keys, Opened
+from det._adata.slices import Slice
 from det._adata.slots import Slots, copy_of, write_slots
-from det._adata.stack import Section
-from det._adata.stack_inputs import Keys, Opened
-from det._adata.stack_results import REPORTS, in_steps, merged
-from det._files import atomic_paths, write_csv
+from det._adata.stack_results import in_steps, merged
 from det.core.geometry.overlap import coverage
 from det.core.runtime.parallel import threads
 from det.core.runtime.progress import progress_bar
 from det.core.transform import Transform
+from det.io._anndata import write_slice
+from det.io._atomic import atomic_paths
+from det.io._csv_writing import write_csv
+from det.io._out_dir import REPORTS
 
-from .basis import StackBasis, on_one_basis, values_of
+from .basis import CommonBasis, on_one_basis, values_of
 from .cluster import collect, task_name
 
 
@@ -32,7 +34,7 @@ from .cluster import collect, task_name
 class Placed:
     """A section with its result. `shared` is the part of its record that all sections have."""
 
-    section: Section
+    slice: Slice
     keys: Keys
     transform: Transform
     z: float | None
@@ -49,16 +51,16 @@ class Output:
     placed: Placed
     key: str
     label_reference: Placed | None
-    basis: StackBasis
+    basis: CommonBasis
 
     def slots(self, opened: Opened | None = None) -> Slots:
         """What is written for the section's own cells."""
         placed, key = self.placed, self.key
-        opened = opened or Opened(placed.section, placed.section.open(), placed.keys)
+        opened = opened or Opened(placed.slice, placed.slice.open(), placed.keys)
         transform = placed.transform.padded(opened.points.shape[1])
         aligned = transform(opened.points)
         record = make_record(transform, placed.params, placed.diagnostics)
-        slots = Slots(records={key: {**record, "name": placed.section.name, **placed.shared}})
+        slots = Slots(records={key: {**record, "name": placed.slice.name, **placed.shared}})
         slots.obsm[key] = aligned
         set_frame(slots, key, placed.frame)
         if placed.z is not None:
@@ -79,7 +81,7 @@ class Output:
 
         Each try has a file of its own, since a worker that Dask has given up for lost may still be writing.
         """
-        section = self.placed.section
+        section = self.placed.slice
         with threads(n_jobs):
             adata = section.open()
             slots = self.slots(Opened(section, adata, self.placed.keys))
@@ -93,7 +95,7 @@ class Output:
     def _labels(self, reference: Placed, query: Opened) -> tuple[dict[str, Any], dict[str, Any]]:
         from det.tl._transfer import label_columns
 
-        labelled = Opened(reference.section, reference.section.open(), reference.keys)
+        labelled = Opened(reference.slice, reference.slice.open(), reference.keys)
         scores = None
         if self.placed.params["features"] == "shared":
             scores = on_one_basis(values_of(labelled, self.basis), values_of(query, self.basis))
@@ -103,7 +105,7 @@ class Output:
         ):
             points.append(np.where(opened.fitted[:, None], placed.transform(opened.points[:, :2]), np.nan))
             features.append(None if own is None else own[np.maximum(opened.fitted.cumsum() - 1, 0)])
-        source = labelled.adata if reference.section.rows is None else labelled.adata[reference.section.rows]
+        source = labelled.adata if reference.slice.rows is None else labelled.adata[reference.slice.rows]
         arrays = points[0], points[1], features[0], features[1], coverage(points[1], points[0])
         return label_columns(source, self.placed.params["label_key"], *arrays)
 
@@ -128,7 +130,7 @@ def write_files(
             bar.update()
 
         jobs = list(zip(outputs, drafts, strict=False))
-        if client is not None and all(isinstance(output.placed.section.source, Path) for output in outputs):
+        if client is not None and all(isinstance(output.placed.slice.source, Path) for output in outputs):
             # Not as one graph, which for a long stack would be larger than Dask sends without a warning.
             futures = [
                 client.submit(partial(output.write, draft, n_jobs or 1), key=task_name("write"))
@@ -158,7 +160,7 @@ def label_references(has_labels: np.ndarray, bridged: np.ndarray) -> list[int | 
 
 def store(given: Any, outputs: Sequence[Output], key: str, copy: bool) -> Any:
     """Write to the sections that are objects, or to copies that are returned in the form of `given`."""
-    sections = [output.placed.section for output in outputs]
+    sections = [output.placed.slice for output in outputs]
     first = sections[0]
     if first.read_from is not None:
         return None
@@ -170,10 +172,8 @@ def store(given: Any, outputs: Sequence[Output], key: str, copy: bool) -> Any:
             )
         ]
     else:
-        as_given = sorted(outputs, key=lambda output: output.placed.section.position)
-        results = [
-            (source, own.slots()) for own in as_given if isinstance(source := own.placed.section.source, AnnData)
-        ]
+        as_given = sorted(outputs, key=lambda output: output.placed.slice.position)
+        results = [(source, own.slots()) for own in as_given if isinstance(source := own.placed.slice.source, AnnData)]
     results = [(copy_of(adata) if copy else adata, slots) for adata, slots in results]
     write_slots(*((adata, step) for adata, slots in results for step in in_steps(adata, slots, key)))
     if not copy:

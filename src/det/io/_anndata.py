@@ -11,7 +11,8 @@ from typing import Any
 import anndata as ad
 import h5py
 
-from det._files import is_zarr, signals_held
+from ._atomic import signals_held
+from ._paths import is_zarr
 
 # anndata's settings belong to the process, and a Dask worker writes from several threads.
 _SETTINGS = threading.Lock()

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from .tiff_tiles import TiffTiles
+from ._tiff_tiles import TiffTiles
 
 _SIDE = 2048
 

@@ -15,7 +15,7 @@ from det.core.image.pyramid import Pyramid
 from det.core.runtime.limits import check_limit
 from det.core.warp.image import as_image
 
-from .image_files import READERS, Stored, read_file
+from ._image_files import READERS, Stored, read_file
 
 _MOST_CHANNELS = 256
 _LEAST_PIXELS = 16

@@ -8,8 +8,8 @@ from pathlib import Path, PureWindowsPath
 
 import pandas as pd
 
-from det._csv import CsvFile
-from det._files import without_guard
+from ._csv import CsvFile
+from ._csv_writing import without_guard
 
 logger = logging.getLogger("det")
 

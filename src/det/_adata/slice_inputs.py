@@ -1,4 +1,4 @@
-"""Read what the alignment of a stack needs of one section."""
+"""Read what an alignment needs of one slice of a set."""
 
 import hashlib
 from dataclasses import dataclass
@@ -12,13 +12,13 @@ from anndata import AnnData
 from .coordinates import read_coordinates
 from .expression import Expression
 from .scores import read_scores, read_shared_scores
-from .stack import Section
+from .slices import Slice
 from .tissue import in_tissue, select_rows, shared_dimensions
 
 
 @dataclass(frozen=True)
 class Keys:
-    """Where a section keeps its inputs."""
+    """Where a slice keeps its inputs."""
 
     spatial_key: str
     use_rep: str | None
@@ -29,9 +29,9 @@ class Keys:
 
 @dataclass(frozen=True, eq=False)
 class Opened:
-    """A section with its object in memory. Unless `quiet`, it warns of the cells that are left out of the fit."""
+    """A slice with its object in memory. Unless `quiet`, it warns of the cells that are left out of the fit."""
 
-    section: Section
+    slice: Slice
     adata: AnnData
     keys: Keys
     quiet: bool = True
@@ -39,8 +39,8 @@ class Opened:
     @cached_property
     def points(self) -> np.ndarray:
         """The coordinates of all its cells, with any columns beyond x and y."""
-        role = self.section.role if self.section.rows is None else "adata"
-        return self.section.own(read_coordinates(self.adata, self.keys.spatial_key, role=role))
+        role = self.slice.role if self.slice.rows is None else "adata"
+        return self.slice.own(read_coordinates(self.adata, self.keys.spatial_key, role=role))
 
     @property
     def z(self) -> float:
@@ -52,11 +52,11 @@ class Opened:
     @cached_property
     def fitted(self) -> np.ndarray:
         """A mask of its cells that take part in the fit."""
-        obs = self.section.own(self.adata.obs[self.adata.obs.columns.intersection(["in_tissue"])])
+        obs = self.slice.own(self.adata.obs[self.adata.obs.columns.intersection(["in_tissue"])])
         flags = AnnData(obs=obs.set_axis(np.arange(len(obs)).astype(str))) if obs.shape[1] else AnnData()
-        mask = in_tissue(flags, self.points[:, :2], role=self.section.role, quiet=self.quiet)
+        mask = in_tissue(flags, self.points[:, :2], role=self.slice.role, quiet=self.quiet)
         tissue = select_rows(self.points, mask)
-        shared_dimensions({self.section.role: tissue if tissue.shape[1] > 3 else tissue[:, :2]})  # refuses a line
+        shared_dimensions({self.slice.role: tissue if tissue.shape[1] > 3 else tissue[:, :2]})  # refuses a line
         return mask
 
     @property
@@ -66,7 +66,7 @@ class Opened:
 
     def expression(self, *, fitted: bool = True) -> Expression:
         """Of the fitted cells, or of all."""
-        role, rows = self.section.role, self.section.rows
+        role, rows = self.slice.role, self.slice.rows
         whole = Expression.of(self.adata, layer=self.keys.layer, gene_key=self.keys.gene_key, role=role)
         if fitted and not self.fitted.all():
             rows = np.flatnonzero(self.fitted) if rows is None else rows[self.fitted]
@@ -75,16 +75,16 @@ class Opened:
     def embedding(self) -> np.ndarray:
         """`use_rep`, of all its cells."""
         assert self.keys.use_rep is not None
-        return self.section.own(read_scores(self.adata, self.keys.use_rep, self.section.role))
+        return self.slice.own(read_scores(self.adata, self.keys.use_rep, self.slice.role))
 
     def column(self, key: str, option: str) -> pd.Series:
         """An `obs` column, of all its cells."""
         if key not in self.adata.obs.columns:
             raise KeyError(
-                f"{self.section.role} has no column {key!r} in obs; it has {list(self.adata.obs.columns)}. "
-                f"Pass as {option} one that every section has."
+                f"{self.slice.role} has no column {key!r} in obs; it has {list(self.adata.obs.columns)}. "
+                f"Pass as {option} one that every slice has."
             )
-        return self.section.own(self.adata.obs[key])
+        return self.slice.own(self.adata.obs[key])
 
     def digest(self, *, with_expression: bool) -> str:
         """A hash of every value that its pairs depend on, whatever the storage."""
@@ -102,10 +102,10 @@ class Opened:
 
 
 def check_one_basis(first: Opened, second: Opened) -> None:
-    """Refuse two sections' `use_rep` if they were fitted apart, also if they were concatenated afterwards."""
+    """Refuse two slices' `use_rep` if they were fitted apart, also if they were concatenated afterwards."""
     holders = {
-        each.section.role: each.adata
-        if each.section.rows is None
+        each.slice.role: each.adata
+        if each.slice.rows is None
         else AnnData(obsm={str(each.keys.use_rep): each.embedding()})
         for each in (first, second)
     }

@@ -1,4 +1,4 @@
-"""Write a CSV a block at a time. pandas is too slow for transcripts, and pyarrow's writer quotes every number."""
+"""Tables, a block of rows at a time. pandas is too slow for transcripts, and pyarrow's CSV quotes every number."""
 
 import gzip
 from collections.abc import Iterable, Sequence
@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
-from det._csv import CsvFile
+from ._csv import CsvFile
 
 
 def write_rows(blocks: Iterable[Sequence[pa.Array]], names: Sequence[str], path: Path, like: CsvFile | None) -> None:
@@ -40,3 +41,20 @@ def _quoted(cells: pa.Array, separator: str) -> pa.Array:
         return cells
     quoted = pc.binary_join_element_wise(b'"', pc.replace_substring(cells, '"', '""'), b'"', b"")
     return pc.if_else(pc.match_substring_regex(cells, "|".join(rf"\x{each:02x}" for each in special)), quoted, cells)
+
+
+def write_parquet(blocks: Iterable[list[pa.Array]], schema: pa.Schema, path: Path) -> None:
+    """Each block has a column for each field of `schema`."""
+    # Coordinates do not repeat, and a dictionary of them is only built to be thrown away.
+    repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    with pq.ParquetWriter(path, schema, use_dictionary=repeating) as writer:
+        for block in blocks:
+            writer.write_batch(pa.record_batch(block, schema=schema))
+
+
+def open_parquet(path: Path) -> pq.ParquetFile:
+    """A file whose rows are read a block at a time."""
+    try:
+        return pq.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False)
+    except pa.ArrowInvalid as error:
+        raise ValueError(f"{path} cannot be read as Parquet ({error}). Copy or export it again.") from None

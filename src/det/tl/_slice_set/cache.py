@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from det._adata.params import storable
-from det._files import atomic_path
 from det.core.stack.pairs import PAIR_REVISION, PairFit
+from det.io._atomic import atomic_path
 
 logger = logging.getLogger("det")
 

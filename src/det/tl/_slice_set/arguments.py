@@ -1,7 +1,7 @@
 """The arguments that the functions for many slices share."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +10,15 @@ import pandas as pd
 from anndata import AnnData
 
 from det._adata.expression import gene_keys, per_slice
-from det._adata.landmarks import read_landmarks, read_landmarks_by_pair
+from det._adata.slice_inputs import Keys
+from det._adata.slices import SliceSet
 from det._adata.slots import check_writable
-from det._adata.stack import Section, find_section
-from det._adata.stack_inputs import Keys
 from det.core.landmarks import Landmarks
-from det.core.stack.pairs import Edge
+from det.io._landmarks import read_landmarks, read_landmarks_by_pair
 
 
-def read_keys(sections: Sequence[Section], given: Mapping[str, Any], features: str = "shared") -> list[Keys]:
-    """Each section's `Keys`, from the options of those names, which are one name or one for each section."""
+def read_keys(slices: SliceSet, given: Mapping[str, Any], features: str = "shared") -> list[Keys]:
+    """Each slice's `Keys`, from the options of those names, which are one name or one for each slice."""
     if features == "none":
         given = {**given, "use_rep": None, "layer": None, "gene_key": None}
     if (
@@ -27,41 +26,41 @@ def read_keys(sections: Sequence[Section], given: Mapping[str, Any], features: s
         and given["use_rep"] is not None
         and (given["layer"] is not None or given["gene_key"] is not None)
     ):
-        raise ValueError("use_rep replaces the expression of all sections. Pass it, or layer and gene_key.")
-    lists: dict[str, Any] = {option: per_slice(value, len(sections), option) for option, value in given.items()}
+        raise ValueError("use_rep replaces the expression of all slices. Pass it, or layer and gene_key.")
+    lists: dict[str, Any] = {option: per_slice(value, len(slices), option) for option, value in given.items()}
     for option in ("spatial_key", "guide_key", *["use_rep"] * (features == "shared")):
         if None in lists[option] and (option == "spatial_key" or given[option] is not None):
-            raise TypeError(f"{option} must be a name, or a name for each section, not {given[option]!r}.")
-    objects = {section.role: section.source for section in sections if isinstance(section.source, AnnData)}
-    if len(objects) == len(sections) and isinstance(given["gene_key"], str):
-        found = zip((section.position for section in sections), gene_keys(objects, given["gene_key"]), strict=True)
+            raise TypeError(f"{option} must be a name, or a name for each slice, not {given[option]!r}.")
+    objects = {member.role: member.source for member in slices if isinstance(member.source, AnnData)}
+    if len(objects) == len(slices) and isinstance(given["gene_key"], str):
+        found = zip((member.position for member in slices), gene_keys(objects, given["gene_key"]), strict=True)
         lists["gene_key"] = dict(found)
-    return [Keys(**{option: names[section.position] for option, names in lists.items()}) for section in sections]
+    return [Keys(**{option: names[member.position] for option, names in lists.items()}) for member in slices]
 
 
-def check_call(sections: Sequence[Section], client: Any, out_dir: Any, copy: bool) -> None:
+def check_call(slices: SliceSet, client: Any, out_dir: Any, copy: bool) -> None:
     """Refuse a call whose results could not be computed or stored."""
-    noun = sections[0].noun
-    if len(sections) < 2:
-        raise ValueError(f"Aligning needs at least 2 {noun}s, and this has {len(sections)}. Pass more.")
+    noun = slices.noun
+    if len(slices) < 2:
+        raise ValueError(f"Aligning needs at least 2 {noun}s, and this has {len(slices)}. Pass more.")
     if client is not None and not all(hasattr(client, name) for name in ("submit", "compute", "cancel")):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}. Pass Client(cluster).")
-    if any(isinstance(section.source, Path) or section.read_from for section in sections) and (out_dir is None or copy):
+    if any(isinstance(member.source, Path) or member.read_from for member in slices) and (out_dir is None or copy):
         raise ValueError("Input files are never changed, so their results need a folder. Pass out_dir=, and no copy=.")
-    objects = [section.source for section in sections if isinstance(section.source, AnnData) and section.rows is None]
+    objects = [member.source for member in slices if isinstance(member.source, AnnData) and member.rows is None]
     if not copy and len({id(adata) for adata in objects}) < len(objects):
         raise ValueError(
             f"The same object is among the {noun}s twice, and can hold one result only. Pass a copy of it."
         )
-    for section in sections:
-        if isinstance(section.source, AnnData) and not copy:
-            check_writable(section.source, section.role)
+    for member in slices:
+        if isinstance(member.source, AnnData) and not copy:
+            check_writable(member.source, member.role)
 
 
 def landmarks_by_pair(
-    landmarks: Any, sections: Sequence[Section], furthest: int | None
-) -> dict[Edge, tuple[np.ndarray, np.ndarray]]:
-    """With the later section as the source. The two may be at most `furthest` apart."""
+    landmarks: Any, slices: SliceSet, furthest: int | None
+) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
+    """With the later slice as the source. The two may be at most `furthest` apart."""
     if isinstance(landmarks, str | os.PathLike | pd.DataFrame):
         landmarks = read_landmarks_by_pair(landmarks)
     entries = {} if landmarks is None else landmarks
@@ -69,9 +68,9 @@ def landmarks_by_pair(
         raise TypeError("With several slices, landmarks must be a dict: {(name, other_name): (points, other_points)}.")
     result = {}
     for names, sides in entries.items():
-        first, second = (find_section(sections, name, "landmarks") for name in names)
+        first, second = (slices.find(name, "landmarks") for name in names)
         if first == second:
-            raise ValueError(f"landmarks pairs {names[0]!r} with itself. Name two {sections[0].noun}s.")
+            raise ValueError(f"landmarks pairs {names[0]!r} with itself. Name two {slices.noun}s.")
         if furthest is not None and abs(first - second) > furthest:
             raise ValueError(
                 f"landmarks pairs {names[0]!r} with {names[1]!r}, {abs(first - second)} sections away. "

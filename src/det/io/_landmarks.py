@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from det._files import without_guard
+from det._adata.coordinates import read_numbers
 from det.core.landmarks import paired_rows
 
-from .coordinates import read_numbers
+from ._csv_writing import without_guard
 
 COLUMNS = ("source_x", "source_y", "target_x", "target_y")
 _WITH_Z = ("source_x", "source_y", "source_z", "target_x", "target_y", "target_z")
@@ -60,7 +60,7 @@ def _read_table(landmarks: Any) -> tuple[np.ndarray, list[tuple[str, str]] | Non
         table, where = landmarks, "landmarks"
         values = read_numbers(table.iloc[:, _places(list(table.columns), where)], where, np.float64)
     else:
-        from det._csv import CsvFile
+        from ._csv import CsvFile
 
         where = os.fspath(landmarks)
         file = CsvFile.find(Path(where), lambda names: set(COLUMNS) <= set(map(_plain, names)), needs=_NEEDS)

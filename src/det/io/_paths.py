@@ -1,0 +1,33 @@
+"""What kind of store a path is, and names that are safe as paths."""
+
+import hashlib
+import re
+from pathlib import Path
+
+_WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+_ELEMENTS = ("tables", "images", "labels", "points", "shapes")
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether the name is that of a zarr store."""
+    return path.suffix.lower() == ".zarr"
+
+
+def is_store(path: Path) -> bool:
+    """Whether this is a zarr store, of any kind."""
+    marks = ("zarr.json", ".zgroup")
+    return path.is_dir() and (path.suffix.lower() == ".zarr" or any((path / name).exists() for name in marks))
+
+
+def is_spatialdata(path: Path) -> bool:
+    """Whether this is a store with SpatialData's groups."""
+    return is_store(path) and any((path / kind).is_dir() for kind in _ELEMENTS)
+
+
+def safe_file_name(name: object) -> str:
+    """A name from users' data as one harmless part of a path. Different names stay different."""
+    text = str(name)
+    safe = re.sub(r"[^\w.+ -]|\.(?=\.)", "_", text)[:48].strip(". -")
+    if safe == text and safe and not _WINDOWS_DEVICE.match(safe):
+        return safe
+    return f"{safe.replace('.', '_')}_{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:8]}"
