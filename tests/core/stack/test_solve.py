@@ -261,8 +261,12 @@ def test_the_noise_of_pairs_is_not_taken_for_distortion():
 def test_a_section_in_other_units_is_converted():
     sections = stack(6, warp=0)
     sections[3].obsm["spatial"] /= 1000
-    solve(sections, pairs(sections))
+    solution = solve(sections, pairs(sections))
     assert errors(sections).max() < 1e-4
+    assert solution.converted_units == pytest.approx({(3, 2): 1000, (4, 3): 0.001})
+    assert solution.unclear_units == []
+    for scale in (True, False):  # then the user has decided
+        assert solve(sections, pairs(sections), scale=scale).converted_units == {}
 
 
 def test_the_reference_keeps_its_coordinates_and_lends_its_shape():

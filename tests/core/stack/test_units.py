@@ -29,7 +29,8 @@ def solved(platforms, factors, sizes=None, scale="auto", frame=0):
     summaries = [Summary.of(f * disc(SAMPLINGS[p], s)) for p, f, s in zip(platforms, factors, sizes, strict=True)]
     lengths, places = np.multiply(factors, sizes), disc(CELLS)[:200]
     links = {(a, b): Link(a, b, lengths[a] * places, lengths[b] * places, 1) for a, b in neighbours(len(factors))}
-    units = Units.of(links, summaries, Freedom("nonrigid", scale, "auto"), (), (), frame, is_exact=frame != 0)
+    z, freedom = np.arange(len(factors)), Freedom("nonrigid", scale, "auto")
+    units = Units.from_links(links, summaries, z, freedom, (), frame, is_exact=frame != 0)
     matched = np.array([np.diag([1 / length, 1 / length, 1]) for length in lengths])
     poses = joint_poses([*links.values()], units.applied(matched, summaries, frame), units.groups, frame)
     return scale_of(poses[:, :2, :2]) * factors, units.unclear
@@ -105,7 +106,9 @@ def test_an_unclear_layout_is_no_other_platform():
     places, lengths = disc(CELLS)[:200], [1, 1, 0.85]
     summaries = [Summary.of(disc(CELLS)), Summary.of(disc(CELLS)), Summary.of(disc(CELLS, 0.85))]
     links = {(a, b): Link(a, b, lengths[a] * places, lengths[b] * places, 1) for a, b in neighbours(3)}
-    for layout, groups in [("unclear", [0, 0, 0]), ("array", [0, 0, 1])]:
+    for layout, converted in [("unclear", {}), ("array", {(2, 1): 1 / 0.85})]:
         summaries[2] = replace(summaries[2], layout=layout)
-        units = Units.of(links, summaries, Freedom("nonrigid", "auto", "auto"), (), (), 0, is_exact=False)
-        assert units.groups.tolist() == groups
+        units = Units.from_links(
+            links, summaries, np.arange(3), Freedom("nonrigid", "auto", "auto"), (), 0, is_exact=False
+        )
+        assert units.converted == pytest.approx(converted)

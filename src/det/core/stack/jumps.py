@@ -1,4 +1,4 @@
-"""Changes of size that no organ has.
+"""A check of the result for changes of size that no organ has.
 
 An organ can grow fast from its tip and fall as fast to the other, but its growth slows all the while, or speeds up
 gently. Sections in other units make it speed up at once, on one side of the join or the other.

@@ -49,8 +49,11 @@ class Solution:
         The joins that fit far better in a forbidden pose, and the options that forbid it.
     out_of_order
         The joins that a far smoother order of the sections would cut.
+    converted_units
+        The joins where det decided that the units change, each with the factor that takes the later section's lengths
+        to the earlier's units.
     unclear_units
-        The joins where the layout or the pitch changes, and the units may or may not.
+        The joins where real growth cannot be told from other units. They may have been converted or not.
     jumps
         The joins at which the result's size jumps as no organ's does.
     anchoring
@@ -66,6 +69,7 @@ class Solution:
     reassembled: Mapping[int, Reassembly] = field(default_factory=dict)
     ruled_out: Mapping[Edge, list[str]] = field(default_factory=dict)
     out_of_order: Sequence[Edge] = ()
+    converted_units: Mapping[Edge, float] = field(default_factory=dict)
     unclear_units: Sequence[Edge] = ()
     jumps: Sequence[Edge] = ()
     anchoring: Anchoring | None = None
@@ -98,11 +102,9 @@ def solve_stack(
     bridged = np.bincount(parts)[parts] == 1
     frame = int(bridged.argmin()) if reference is None else reference
 
-    sized = [edge for edge in trusted if edge not in agreement.nested]  # a nested pose measures no growth
-    if freedom.scalings == (False,):
-        sized = []  # the user vouches for the sizes
-    jumps = jumps_in_size({edge: links[edge].growth for edge in sized}, _in_gaps(z))
-    units = Units.of(links, summaries, freedom, agreement.guessed, jumps, frame, is_exact=reference is not None)
+    units = Units.from_links(
+        links, summaries, _in_gaps(z), freedom, agreement.guessed, frame, is_exact=reference is not None
+    )
     poses = joint_poses([*links.values()], units.applied(agreement.poses, summaries, frame), units.groups, frame)
     damaged = in_pieces.union(
         _split(summaries, poses, parts), folded_sections(summaries, [links[edge] for edge in trusted])
@@ -121,6 +123,9 @@ def solve_stack(
     if block is not None:
         joins = Joins.of(_in_gaps(z), _residuals(fits, agreement, transforms), agreement)
         transforms, anchoring = anchored(block, transforms, joins, bridged, freedom)
+    sized = [edge for edge in trusted if edge not in agreement.nested]  # a nested pose measures no growth
+    if freedom.scalings == (False,):
+        sized = []  # the user vouches for the sizes
     jumps = jumps_in_size({edge: _through(links[edge], transforms).growth for edge in sized}, _in_gaps(z))
     reassembled = {}
     if reassemble is not None:
@@ -138,6 +143,7 @@ def solve_stack(
         reassembled=reassembled,
         ruled_out=ruled_out,
         out_of_order=out_of_order,
+        converted_units=units.converted,
         unclear_units=units.unclear,
         jumps=[edge for edge in jumps if edge[0] - edge[1] == 1 and edge not in ruled_out],
         anchoring=anchoring,
