@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
-from det.core.algorithm.coherence import gaussian_coherence
+from det.core.deform.basis import WarpBasis
 from det.core.geometry.points import Frame, Points, radius_of
 from det.core.geometry.pose import closest_rotation, homogeneous, moved, scale_of, similarity
 from det.core.transform import Transform
@@ -42,47 +41,28 @@ def to_mean_shape(
     mass = np.concatenate(masses)
     frame = Frame.of(*placed)
     points, splits = frame(np.vstack(placed)), np.cumsum([len(sites) for sites in own])[:-1]
-    regression, stage = _Regression(points, mass / mass.sum(), model), Stage(np.eye(2), np.zeros(2))
+    stage = Stage(np.eye(2), np.zeros(2))
 
     def poses(shape: np.ndarray) -> list[np.ndarray]:
         return [similarity(sites, part) for sites, part in zip(own, np.split(shape, splits), strict=True)]
 
     shape = points
     if model in ("nonrigid", "affine"):
+        bends = WarpBasis.from_prior(points, _WIDTH, _MOST_MODES, 1e-5)
+        basis = (bends if model == "nonrigid" else bends[:0]).with_affine()
+        design = basis(points)
+        estimator = basis.estimator(points, _RIDGE, mass / mass.sum())
         for _ in range(_N_ITERATIONS):
             goals = np.vstack([moved(pose, sites) for pose, sites in zip(poses(shape), own, strict=True)])
             goals = moved(similarity(goals, points), goals)  # or the shape would shrink to a point
-            shape = regression.fitted(goals)
-        stage = regression.stage(goals)
+            shape = design @ (estimator @ goals)
+        stage = unfolded(basis.stage(estimator @ goals))
     to_shape = Transform((in_user_units(stage, frame, Frame(np.zeros(2), 1.0)),), np.empty((0, 2)))
     return to_shape.then(Transform.from_matrix(_mean_inverse(np.array(poses(shape))[largest])))
 
 
 def _some(points: np.ndarray, count: int) -> np.ndarray:
     return points[np.random.default_rng(0).permutation(len(points))[:count]]
-
-
-class _Regression:
-    """Weighted least squares for an affine map of fixed points, plus a smooth field if the model has one."""
-
-    def __init__(self, points: np.ndarray, weights: np.ndarray, model: str) -> None:
-        self.design = np.column_stack([np.ones(len(points)), points])
-        self.coherence = gaussian_coherence(points, _WIDTH, _MOST_MODES, 1e-5) if model == "nonrigid" else None
-        if self.coherence is not None:
-            self.design = np.hstack([self.design, self.coherence.factor])
-        self.weighted = self.design.T * weights
-        ridge = np.where(np.arange(len(self.weighted)) < 3, 0, _RIDGE)
-        self.system = cho_factor(self.weighted @ self.design + np.diag(ridge))
-
-    def fitted(self, goals: np.ndarray) -> np.ndarray:
-        return self.design @ cho_solve(self.system, self.weighted @ goals)
-
-    def stage(self, goals: np.ndarray) -> Stage:
-        coefficients = cho_solve(self.system, self.weighted @ goals)
-        linear, offset = coefficients[1:3].T, coefficients[0]
-        if self.coherence is None:
-            return Stage(linear, offset)
-        return unfolded(Stage(linear, offset, self.coherence.field(coefficients[3:] @ np.linalg.inv(linear).T)))
 
 
 def _mean_inverse(poses: np.ndarray) -> np.ndarray:

@@ -5,12 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from det.core.algorithm.coherence import GaussianCoherence, gaussian_coherence
 from det.core.geometry.small_matrices import principal_axes, solve_lower
 from det.core.runtime.parallel import parallel_map
-from det.core.transform.fields import gaussian_kernel
 from det.core.transform.stage import Stage
 
+from .basis import WarpBasis
 from .ridge import Ridge
 
 # Lengths are in units of the smaller slice's pooled standard deviation.
@@ -53,35 +52,11 @@ class Observations:
 
 
 @dataclass(frozen=True)
-class Basis:
-    """The prior's functions of one width. Their linear trend over the tissue is a true linear map.
-
-    So the field holds none, and far from the tissue the map tends to the linear map that is closest on it.
-    """
-
-    coherence: GaussianCoherence
-    detrend: np.ndarray  # K × K: coefficients to those of the field without its trend
-    trend: np.ndarray  # (1 + D) × K: coefficients to the trend's offset and slopes
-
-    @classmethod
-    def of(cls, points: np.ndarray, support: np.ndarray, width: float) -> "Basis":
-        """Functions that span the prior at `points`, with their trend taken over `support`."""
-        coherence = gaussian_coherence(points, width, _MOST_COEFFICIENTS // points.shape[1], 1e-3)
-        linear = _with_ones(support)
-        moments = _whitened(coherence, linear.T @ gaussian_kernel(support, coherence.centres, width))
-        trend = np.linalg.pinv(linear.T @ linear, rcond=1e-12, hermitian=True) @ moments
-        return cls(coherence, np.eye(trend.shape[1]) - np.linalg.pinv(trend, rcond=1e-6) @ trend, trend)
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """The functions' values: points × K."""
-        return _factor_at(self.coherence, points) @ self.detrend + _with_ones(points) @ self.trend
-
-
-@dataclass(frozen=True)
 class Posterior:
     """The fit at one width."""
 
-    basis: Basis
+    prior: WarpBasis  # the Gaussian process's own modes
+    basis: WarpBasis  # the same with an affine trend, to which the coefficients belong
     choice: int  # the width's place in WIDTHS
     log_evidence: float
     stiffness: float  # λ
@@ -95,10 +70,8 @@ class Posterior:
         """The posterior mean."""
         n_dims = len(self.coefficients)
         corners = _pose_functions(np.vstack([np.zeros(n_dims), np.eye(n_dims)])) @ self.pose
-        trend = self.basis.trend @ self.coefficients.T
-        linear = np.eye(n_dims) + (corners[1:] - corners[0] + trend[1:]).T
-        bumps = self.basis.detrend @ self.coefficients.T @ np.linalg.inv(linear).T
-        return Stage(linear, corners[0] + trend[0], self.basis.coherence.field(bumps))
+        pose = Stage(np.eye(n_dims) + (corners[1:] - corners[0]).T, corners[0])
+        return self.basis.stage(self.coefficients.T, pose)
 
     def covariance(self, points: np.ndarray) -> np.ndarray:
         """Of each point's displacement: points × D × D."""
@@ -108,9 +81,7 @@ class Posterior:
         )
         spread = solve_lower(np.linalg.cholesky(self.system), design.T).reshape(-1, *points.shape)
         # Away from the fitted points, the basis spans less and less of the prior.
-        unspanned = (
-            np.maximum(1 - (_factor_at(self.basis.coherence, points) ** 2).sum(1), 0) * _CAUTION / self.stiffness
-        )
+        unspanned = np.maximum(1 - (self.prior(points) ** 2).sum(1), 0) * _CAUTION / self.stiffness
         return self.noise * np.einsum("kpd,kpe->pde", spread, spread) + unspanned[:, None, None] * identity
 
 
@@ -120,7 +91,7 @@ class Regression:
 
     points: np.ndarray
     support: np.ndarray
-    _bases: dict[int, tuple[Basis, np.ndarray]] = field(default_factory=dict)
+    _bases: dict[int, tuple[WarpBasis, WarpBasis, np.ndarray]] = field(default_factory=dict)
 
     def best(self, observations: Observations, choice: int) -> Posterior:
         """Go from one width towards more evidence, for as long as there is more."""
@@ -133,9 +104,10 @@ class Regression:
     def fit(self, observations: Observations, choice: int) -> Posterior:
         """The posterior at one width, with the stiffness and the noise that have the most evidence."""
         if choice not in self._bases:
-            basis = Basis.of(self.points, self.support, WIDTHS[choice])
-            self._bases[choice] = basis, np.ascontiguousarray(basis(self.points).T)
-        basis, functions = self._bases[choice]
+            prior = WarpBasis.from_prior(self.points, WIDTHS[choice], _MOST_COEFFICIENTS // self.points.shape[1], 1e-3)
+            basis = prior.with_affine_trend(self.support)
+            self._bases[choice] = prior, basis, np.ascontiguousarray(basis(self.points).T)
+        prior, basis, functions = self._bases[choice]
         system, projected = _normal_equations(observations, self._of_pose, functions)
         n_pose = self._of_pose.shape[2]
         system[range(n_pose), range(n_pose)] += 1 / np.r_[[_POSE_SPREAD] * (n_pose - 1), _SCALE_SPREAD] ** 2
@@ -162,7 +134,7 @@ class Regression:
         pose = eliminated[:, -1] - eliminated[:, :-1] @ coefficients
         system.flat[n_pose * (len(system) + 1) :: len(system) + 1] += _STIFFNESSES[best]
         fit = float(evidence[best]), float(ratio / noise[best]), float(noise[best])
-        return Posterior(basis, choice, *fit, pose, coefficients.reshape(self.points.shape[1], -1), system)
+        return Posterior(prior, basis, choice, *fit, pose, coefficients.reshape(self.points.shape[1], -1), system)
 
     @cached_property
     def _of_pose(self) -> np.ndarray:
@@ -192,15 +164,3 @@ def _pose_functions(points: np.ndarray) -> np.ndarray:
     shifts = [np.broadcast_to(axis, points.shape) for axis in identity]
     rotations = [points[:, [e]] * identity[d] - points[:, [d]] * identity[e] for d in range(n_dims) for e in range(d)]
     return np.stack([*shifts, *rotations, points], axis=2)
-
-
-def _factor_at(coherence: GaussianCoherence, points: np.ndarray) -> np.ndarray:
-    return _whitened(coherence, gaussian_kernel(points, coherence.centres, coherence.width))
-
-
-def _whitened(coherence: GaussianCoherence, kernel: np.ndarray) -> np.ndarray:
-    return solve_lower(coherence.factor[coherence.pivots], kernel.T).T
-
-
-def _with_ones(points: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones(len(points)), points])

@@ -3,8 +3,6 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.algorithm.coherence import gaussian_coherence
-from det.core.algorithm.deformation import fit_deformation
 from det.core.algorithm.solver import solve
 from det.core.freedom import Freedom
 from det.core.geometry.points import Points, rms_distance
@@ -15,6 +13,7 @@ from det.core.result import LevelFit
 from det.core.transform.stage import Stage
 from det.core.transform.unfold import unfolded
 
+from .basis import WarpBasis
 from .posed_pair import PosedPair
 
 _CLICK_ERROR = 0.05  # in the pair's unit
@@ -73,6 +72,6 @@ def _shape_distance(moved: np.ndarray, target: np.ndarray) -> float:
 
 def _towards(goals: np.ndarray, points: np.ndarray) -> Stage:
     """A smooth field that takes the points most of the way to their goals."""
-    coherence = gaussian_coherence(points, 1.0, 100, 1e-6)
-    coefficients, _ = fit_deformation(coherence.factor, goals - points, np.ones(len(points)), 0.05, with_variance=False)
-    return Stage(np.eye(points.shape[1]), np.zeros(points.shape[1]), coherence.field(coefficients))
+    basis = WarpBasis.from_prior(points, 1.0, 100, 1e-6)
+    unmoved = Stage(np.eye(points.shape[1]), np.zeros(points.shape[1]))
+    return basis.stage(basis.estimator(points, 0.05) @ (goals - points), unmoved)

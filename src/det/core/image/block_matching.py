@@ -5,23 +5,39 @@ A block's scores may have several peaks, as when a cell could lie on either of t
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.spatial import KDTree
 
+from det.core.deform.basis import WarpBasis, allowed_motions
 from det.core.freedom import Freedom
 from det.core.runtime.jit import kernel
 from det.core.transform.fields import GaussianField, gaussian_kernel
 from det.core.transform.stage import Stage
 from det.core.transform.unfold import unfolded
 
-from .pyramid import Patch
-
 _WIDE = 0.6  # the length over which a section bends, in radii
 _OUTLIERS = 0.05  # the share of blocks that lie on a fold, a tear or a bubble
 _DAMPING = 0.6
 _PRIOR_WEIGHT = 4  # of the expected amplitudes, in coefficients
+
+
+class PixelGrid(Protocol):
+    """An image, and where it lies."""
+
+    @property
+    def pixels(self) -> np.ndarray:
+        """Rows × columns × channels."""
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The (x, y) of the first pixel."""
+
+    @property
+    def step(self) -> np.ndarray:
+        """The (x, y) from one pixel to the next."""
 
 
 def squares(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
@@ -32,7 +48,7 @@ def squares(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def shift_scores(
-    maps: Patch, places: np.ndarray, weights: np.ndarray, block: np.ndarray, n_blocks: int, reach: int
+    maps: PixelGrid, places: np.ndarray, weights: np.ndarray, block: np.ndarray, n_blocks: int, reach: int
 ) -> np.ndarray:
     """For each block and each shift of up to `reach` pixels, the sum of `weights` times the `maps` under its points.
 
@@ -74,7 +90,7 @@ class BlockField:
     centres: np.ndarray
     origin: np.ndarray
     radius: float
-    bumps: GaussianField  # whose weights take the bends' coefficients to the bumps'
+    bends: WarpBasis
     linear: np.ndarray  # terms × 2 × 3: the linear maps that the model allows
     design: np.ndarray  # blocks × 2 × coefficients
     kinds: np.ndarray  # of each coefficient: 0 linear, 1 wide, 2 narrow
@@ -89,7 +105,7 @@ class BlockField:
         """For blocks that are about `error` pixels from their places, with bends no narrower than `finest` radii."""
         origin = centres.mean(0)
         radius = float(np.sqrt(np.square(centres - origin).sum(1).mean()))
-        linear = _linear_terms(freedom)
+        linear = allowed_motions(freedom, shear=0.5)
         of_linear = np.einsum(
             "tde,pe->pdt", linear, np.column_stack([(centres - origin) / radius, np.ones(len(centres))])
         )
@@ -103,24 +119,21 @@ class BlockField:
         bends.append(vectors[:, values > 0.02 * values[-1]])
         bends = [each / np.sqrt(np.square(at_centres @ each).sum(1).mean()) for each in bends]
         bends = bends if freedom.model == "nonrigid" else [each[:, :0] for each in bends]
-        bumps = GaussianField(nodes, np.hstack(bends), width)
-        design = np.dstack([of_linear, np.kron(np.eye(2), (at_centres @ bumps.weights)[:, None])])
+        basis = WarpBasis.from_bumps(GaussianField(nodes, np.hstack(bends), width))
+        design = np.dstack([of_linear, np.kron(np.eye(2), basis(centres)[:, None])])
         kinds = np.r_[np.zeros(len(linear), int), np.tile(np.repeat([1, 2], [each.shape[1] for each in bends]), 2)]
         expected = error * np.array([0.6, 0.7, 0.1])
         sites = np.zeros((len(centres), 2, 2)), np.zeros((len(centres), 2))
         return cls(
-            centres, origin, radius, bumps, linear, design, kinds, expected, expected, *sites, np.zeros(len(kinds))
+            centres, origin, radius, basis, linear, design, kinds, expected, expected, *sites, np.zeros(len(kinds))
         )
 
     def stage(self) -> Stage:
         """The mean of the belief."""
         matrix = np.tensordot(self.mean[: len(self.linear)], self.linear, 1)
         slopes = matrix[:, :2] / self.radius
-        linear, offset = np.eye(2) + slopes, matrix[:, 2] - slopes @ self.origin
-        if not self.bumps.weights.size:
-            return Stage(linear, offset)
-        weights = self.bumps.weights @ self.mean[len(self.linear) :].reshape(2, -1).T @ np.linalg.inv(linear).T
-        return unfolded(Stage(linear, offset, GaussianField(self.bumps.centres, weights, self.bumps.width)))
+        pose = Stage(np.eye(2) + slopes, matrix[:, 2] - slopes @ self.origin)
+        return unfolded(self.bends.stage(self.mean[len(self.linear) :].reshape(2, -1).T, pose))
 
     def update(self, scores: np.ndarray, step: np.ndarray, n_rounds: int) -> float:
         """Take in each block's log-likelihood ratios of shifts, `step` apart, from where `stage` now puts it.
@@ -189,14 +202,6 @@ def _at_most(curvatures: np.ndarray, inverses: np.ndarray) -> np.ndarray:
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("pij,pj->pi", matrices, vectors)
-
-
-def _linear_terms(freedom: Freedom) -> np.ndarray:
-    shifts = [[[0, 0, 1], [0, 0, 0]], [[0, 0, 0], [0, 0, 1]]]
-    rotation, growth = [[0, -1, 0], [1, 0, 0]], [[1, 0, 0], [0, 1, 0]]
-    shears = [[[0.5, 0, 0], [0, -0.5, 0]], [[0, 0.5, 0], [0.5, 0, 0]]]
-    terms = [*shifts, rotation, *[growth] * (True in freedom.scalings)]
-    return np.array(terms + shears * (freedom.model in ("affine", "nonrigid")), float)
 
 
 def _nodes(centres: np.ndarray, width: float) -> np.ndarray:

@@ -6,16 +6,15 @@ explains all its pairs, and `along_z` keeps of it what is not smooth along the s
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from det.core.algorithm.coherence import gaussian_coherence
+from det.core.deform.basis import WarpBasis
 from det.core.geometry.points import Frame, radius_of
 from det.core.geometry.pose import fit_pose
-from det.core.transform.fields import GaussianField, gaussian_kernel
 from det.core.transform.stage import Stage, in_user_units
 from det.core.transform.unfold import unfolded
 
@@ -28,40 +27,11 @@ from .weights import TORN_WEIGHT
 _WIDTH, _MOST_MODES = 0.5, 160
 _N_LINEAR = 3  # the first modes: 1, x and y
 _N_BROAD = 12  # the modes after those in which a change of outline mostly lies
-_RIDGE, _LINEAR_RIDGE = 1e-4, 1e-4
+_STIFFNESS, _LINEAR_RIDGE = 1e-6, 1e-4
 _N_ROUNDS = 3
 _SWELLING = 0.5  # its weight beside the misfit: more would leave in place some distortion that can be undone
 _OUTLIER = 2.0  # times the usual distortion: beyond it, a section has less weight in its neighbours' shape
 _UNUSUAL = 3.0  # a distortion above the usual must stand this many times clearer of the noise
-
-
-@dataclass(frozen=True, eq=False)
-class _Modes:
-    """1, x, y, and smooth functions that are orthonormal over the tissue, the broadest first."""
-
-    centres: np.ndarray
-    mixing: np.ndarray
-    ridge: np.ndarray
-
-    @classmethod
-    def of(cls, points: np.ndarray, *, bending: bool) -> "_Modes":
-        coherence = gaussian_coherence(points, _WIDTH, _MOST_MODES, 1e-5)
-        linear = np.column_stack([np.ones(len(points)), points])
-        trend = np.linalg.lstsq(linear, coherence.factor)[0]
-        _, sizes, axes = np.linalg.svd((coherence.factor - linear @ trend) / np.sqrt(len(points)), full_matrices=False)
-        kept = (sizes > 1e-4) & bending
-        scaled = axes[kept].T / sizes[kept]
-        mixing = np.block([[np.eye(3), -trend @ scaled], [np.zeros((len(scaled), 3)), coherence.field(scaled).weights]])
-        return cls(coherence.centres, mixing, np.r_[[_LINEAR_RIDGE] * _N_LINEAR, _RIDGE * 0.01 / sizes[kept] ** 2])
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self._raw(points) @ self.mixing
-
-    def field(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self._raw(points) @ (self.mixing @ coefficients)
-
-    def _raw(self, points: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.ones(len(points)), points, gaussian_kernel(points, self.centres, _WIDTH)])
 
 
 def joint_warps(
@@ -82,7 +52,7 @@ def joint_warps(
     """
     frame = Frame.of(*sites)
     pooled = frame(np.vstack(sites))
-    modes = _Modes.of(pooled[:: 1 + len(pooled) // 4000], bending=bending)
+    modes = _modes(pooled[:: 1 + len(pooled) // 4000], bending=bending)
     links = [replace(link, sites=frame(link.sites), matches=frame(link.matches)) for link in links]
     places = [(link.sites + link.matches) / 2 for link in links]
     weights = np.array([link.weight for link in links])
@@ -106,11 +76,18 @@ def joint_warps(
     return [in_user_units(stage, frame, frame) for stage in stages]
 
 
+def _modes(points: np.ndarray, *, bending: bool) -> WarpBasis:
+    """1, x, y, and smooth functions that are orthonormal over the tissue, the broadest first."""
+    bends = WarpBasis.from_prior(points, _WIDTH, _MOST_MODES, 1e-5).orthonormal(points, 1e-4)
+    return (bends if bending else bends[:0]).with_affine()
+
+
 def _explain(
-    links: Sequence[Link], places: Sequence[np.ndarray], weights: np.ndarray, modes: _Modes, n_sections: int
+    links: Sequence[Link], places: Sequence[np.ndarray], weights: np.ndarray, modes: WarpBasis, n_sections: int
 ) -> np.ndarray:
     """Sections × modes × 2: fields whose differences are the links' displacements, up to one field for all."""
-    size = len(modes.ridge)
+    size = len(modes)
+    ridge = np.diag(np.r_[[_LINEAR_RIDGE] * _N_LINEAR, _STIFFNESS * modes.ridge[_N_LINEAR:]])
     reach = max(link.source - link.target for link in links)
     bands = np.zeros(((reach + 1) * size, n_sections * size), order="F")
     rhs = np.zeros((n_sections, size, 2))
@@ -118,7 +95,7 @@ def _explain(
     lower = rows >= columns
     for link, place, weight in zip(links, places, weights / weights.max(), strict=True):
         values = modes(place)
-        block = weight * (values.T @ values / len(place) + np.diag(modes.ridge))
+        block = weight * (values.T @ values / len(place) + ridge)
         moves = link.matches - link.sites
         force = weight * values.T @ moves / len(place)
         # On a small section, bends can mimic growth. A ridge towards no growth would hand a real taper to them.
@@ -196,7 +173,7 @@ def _believed(sizes: np.ndarray, quality: np.ndarray, links: Sequence[Link], mis
     return trust * signal**2 / (signal**2 + noise**2 + 1e-18)
 
 
-def _undoing(modes: _Modes, distortion: np.ndarray, sites: np.ndarray, bending: bool) -> Stage:
+def _undoing(modes: WarpBasis, distortion: np.ndarray, sites: np.ndarray, bending: bool) -> Stage:
     """The stage that takes x − u(x) to x on a section, and tends to a linear map away from it."""
     places = sites
     for _ in range(8):
@@ -205,12 +182,8 @@ def _undoing(modes: _Modes, distortion: np.ndarray, sites: np.ndarray, bending: 
     linear, offset = fit_pose(seen, places, kind="affine")
     if np.linalg.det(linear) < 0.05:  # no real distortion mirrors a section
         return Stage(np.eye(2), np.zeros(2))
+    pose = Stage(linear, offset)
     if not bending:
-        return Stage(linear, offset)
-    rest = (places - offset) @ np.linalg.inv(linear).T - seen
-    coherence = gaussian_coherence(seen, _WIDTH, _MOST_MODES, 1e-4)
-    factor = coherence.factor
-    field: GaussianField = coherence.field(
-        np.linalg.solve(factor.T @ factor + 1e-5 * len(seen) * np.eye(factor.shape[1]), factor.T @ rest)
-    )
-    return unfolded(Stage(linear, offset, field))
+        return pose
+    bends = WarpBasis.from_prior(seen, _WIDTH, _MOST_MODES, 1e-4)
+    return unfolded(bends.stage(bends.estimator(seen, 1e-5 * len(seen)) @ (places - pose(seen)), pose))

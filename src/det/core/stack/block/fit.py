@@ -8,17 +8,16 @@ Lengths are in usual radii.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag, expm
 from scipy.sparse.linalg import spsolve
 
-from det.core.algorithm.coherence import gaussian_coherence
+from det.core.deform.basis import WarpBasis, allowed_motions
 from det.core.freedom import Freedom
 from det.core.geometry.pose import scale_of
-from det.core.transform.fields import GaussianField, gaussian_kernel
 from det.core.transform.stage import Stage
 from det.core.transform.unfold import unfolded
 
@@ -26,18 +25,6 @@ from .joins import Joins
 from .loss import N_AT_THE_RIM, N_INSIDE, even_weights_of, weights_of
 from .shapes import HEADINGS, Face, Rim, centre_of
 
-# Two shifts, a rotation, a growth and two shears, as the first two rows of homogeneous matrices.
-_MOTIONS = np.array(
-    [
-        [[0, 0, 1], [0, 0, 0]],
-        [[0, 0, 0], [0, 0, 1]],
-        [[0, -1, 0], [1, 0, 0]],
-        [[1, 0, 0], [0, 1, 0]],
-        [[1, 0, 0], [0, -1, 0]],
-        [[0, 1, 0], [1, 0, 0]],
-    ],
-    dtype=float,
-)
 _WIDTH, _N_BENDS = 0.6, 16
 _LENIENCIES = (8, 8, 4, 4, 2, 2, 1.4, 1.4, 1, 1, 1, 1, None, None, None, None)  # one for each step; None weighs evenly
 _LONGEST_STEP = 0.3
@@ -50,50 +37,31 @@ _USUAL_SLANT, _USUAL_TWIST = 0.3, 0.005  # for each gap
 _USUAL_KINK = 1.5  # times the slack
 
 
-@dataclass(frozen=True, eq=False)
-class _Terms:
-    """`bends` has a column of weights for each bend."""
-
-    bends: GaussianField
-
-    @classmethod
-    def of(cls, rims: Sequence[Rim], *, bending: bool) -> "_Terms":
-        pooled = np.vstack([rim.sites for rim in rims])
-        coherence = gaussian_coherence(pooled[:: 1 + len(pooled) // 2000], _WIDTH, _N_BENDS, 1e-3)
-        return cls(coherence.field(np.eye(len(coherence.centres))[:, : _N_BENDS * bending]))
-
-    @property
-    def n_bends(self) -> int:
-        return self.bends.weights.shape[1]
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        bends = gaussian_kernel(points, self.bends.centres, _WIDTH) @ self.bends.weights
-        return np.column_stack([points, np.ones(len(points)), bends])
-
-    def stage(self, matrix: np.ndarray) -> Stage:
-        linear, offset = matrix[:, :2].copy(), matrix[:, 2].copy()
-        field = replace(self.bends, weights=self.bends.weights @ np.linalg.solve(linear, matrix[:, 3:]).T)
-        return unfolded(Stage(linear, offset, field if self.n_bends else None))
-
-
 def fit_stages(
     rims: Sequence[Rim], faces: Mapping[int, Face], poses: np.ndarray, joins: Joins, cuts: np.ndarray, freedom: Freedom
 ) -> list[Stage]:
     """Improve on the homogeneous `poses`. The joins that `cuts` marks bind nothing."""
-    is_free = [True] * 3 + [freedom.scalings != (False,)] + [freedom.model in ("affine", "nonrigid")] * 2
-    terms = _Terms.of(rims, bending=freedom.model == "nonrigid")
+    terms = _terms(rims, bending=freedom.model == "nonrigid")
+    n_bends = len(terms) - 3
     described = {k: replace(rims[k], corners=terms(rims[k].corners), sites=terms(rims[k].sites)) for k in faces}
-    maps = start = np.pad(poses[:, :2], [(0, 0), (0, 0), (0, terms.n_bends)])
-    together = _bonds(rims, joins, cuts, terms.n_bends)
-    held = np.tile(np.r_[[_USUAL_STRAIN**-2] * 2, 1e-6, [_USUAL_BEND**-2] * terms.n_bends], 2 * len(rims))
+    maps = start = np.pad(poses[:, :2], [(0, 0), (0, 0), (0, n_bends)])
+    together = _bonds(rims, joins, cuts, n_bends)
+    held = np.tile(np.r_[[_USUAL_STRAIN**-2] * 2, 1e-6, [_USUAL_BEND**-2] * n_bends], 2 * len(rims))
     for leniency in _LENIENCIES:
         blocks, sides = np.zeros((len(maps), start[0].size, start[0].size)), np.zeros((len(maps), start[0].size))
         for k, face in faces.items():
             blocks[k], sides[k] = _on_face(described[k], face, maps[k], leniency)
         system = _diagonal(blocks) + together + sp.diags_array(held)
         rhs = sides.ravel() - together @ maps.ravel() - held * (maps - start).ravel()
-        maps = _stepped(maps, system, rhs, _MOTIONS[is_free])
-    return [terms.stage(own) for own in maps]
+        maps = _stepped(maps, system, rhs, allowed_motions(freedom))
+    return [unfolded(terms.stage(own.T)) for own in maps]
+
+
+def _terms(rims: Sequence[Rim], *, bending: bool) -> WarpBasis:
+    pooled = np.vstack([rim.sites for rim in rims])
+    bends = WarpBasis.from_prior(pooled[:: 1 + len(pooled) // 2000], _WIDTH, _N_BENDS, 1e-3)
+    basis = (bends if bending else bends[:0]).with_affine()
+    return basis[np.r_[1, 2, 0, 3 : len(basis)]]  # in the order of a homogeneous matrix
 
 
 def _on_face(rim: Rim, face: Face, matrix: np.ndarray, leniency: float | None) -> tuple[np.ndarray, np.ndarray]:
