@@ -8,10 +8,10 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
+from det.core.deform.block_matching import BlockField, shift_scores, squares
 from det.core.freedom import Freedom
 from det.core.transform.stage import Stage
 
-from .block_matching import BlockField, shift_scores, squares
 from .pyramid import Patch, Pyramid
 from .stain import Light
 

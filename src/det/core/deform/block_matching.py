@@ -11,12 +11,13 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.spatial import KDTree
 
-from det.core.deform.basis import WarpBasis, allowed_motions
 from det.core.freedom import Freedom
 from det.core.runtime.jit import kernel
 from det.core.transform.fields import GaussianField, gaussian_kernel
 from det.core.transform.stage import Stage
 from det.core.transform.unfold import unfolded
+
+from .basis import WarpBasis, allowed_motions
 
 _WIDE = 0.6  # the length over which a section bends, in radii
 _OUTLIERS = 0.05  # the share of blocks that lie on a fold, a tear or a bubble
