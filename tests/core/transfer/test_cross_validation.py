@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from det.core.transfer.cross_validation import CrossValidation, Features
+from det.core.transfer.cross_validation import CentredScores, CrossValidation
 from det.core.transfer.expression_search import ExpressionSearch
 
 
@@ -14,7 +14,7 @@ def tissue(n, seed):
 
 
 def pair_up(reference, query, *features):
-    return CrossValidation.of(reference, query, *(Features.of(own, np.ones(len(own), bool)) for own in features))
+    return CrossValidation.of(reference, query, *(CentredScores.of(own, np.ones(len(own), bool)) for own in features))
 
 
 @pytest.mark.parametrize("error", [0, 0.03, 0.08])

@@ -46,7 +46,9 @@ def fit_spots(
     tissue = tissue.reshape(image.pixels.shape[:2]).astype(np.float32)
 
     spots, features, spacing = _as_spots(places, features, 2.5 * image.step.mean())
-    bands = [_Band.of(spots, features, image, tissue, fine * spacing, wide * spacing, spacing) for fine, wide in _BANDS]
+    bands = [
+        _BandPass.of(spots, features, image, tissue, fine * spacing, wide * spacing, spacing) for fine, wide in _BANDS
+    ]
     centres, block = squares(spots, max(_BLOCK * radius, spacing))
     outline = _Outline.of(spots, block, image, tissue, spacing)
     field = BlockField.of(centres, freedom, error=_START_ERROR * radius, finest=_FINEST)
@@ -81,7 +83,7 @@ def _as_spots(places: np.ndarray, features: np.ndarray, least: float) -> tuple[n
 
 
 @dataclass(frozen=True, eq=False)
-class _Band:
+class _BandPass:
     """Both sides' detail between two lengths, and the share of a spot that is independent evidence there."""
 
     features: np.ndarray
@@ -98,7 +100,7 @@ class _Band:
         fine: float,
         wide: float,
         spacing: float,
-    ) -> "_Band":
+    ) -> "_BandPass":
         def blurred(planes: np.ndarray, sigma: float) -> np.ndarray:
             return ndimage.gaussian_filter(planes, sigma / image.step[::-1], axes=(0, 1), truncate=3)
 
@@ -125,7 +127,10 @@ class _Band:
         canonical = Canonical.of(self.features - self.features.mean(0), under - under.mean(0), np.ones(len(places)))
         chance = (np.sqrt(self.features.shape[1]) + np.sqrt(under.shape[1])) ** 2 / (2 * len(places) * self.weight)
         shared = np.clip(canonical.correlations[:4] ** 2 - chance, 0, 0.8)
-        own, maps = _tamed(self.features @ canonical.source[:, :4]), _tamed(self.image.pixels @ canonical.target[:, :4])
+        own, maps = (
+            _soft_clipped(self.features @ canonical.source[:, :4]),
+            _soft_clipped(self.image.pixels @ canonical.target[:, :4]),
+        )
         # A bivariate normal's density over the product of its marginals, term by term.
         maps = np.dstack([maps, maps**2 @ (shared / (1 - shared)) / -2])
         weights = np.column_stack([own * np.sqrt(shared) / (1 - shared), np.ones(len(own))])
@@ -134,7 +139,7 @@ class _Band:
         return self.weight * (scores + constants[:, None, None].astype(np.float32))
 
 
-def _tamed(values: np.ndarray) -> np.ndarray:
+def _soft_clipped(values: np.ndarray) -> np.ndarray:
     """So that one fold or one speck does not decide."""
     return values / np.sqrt(1 + np.square(values / _SOFT_LIMIT))
 

@@ -26,7 +26,7 @@ _SHIFTS = np.linspace(-0.25, 0.25, 11)  # by which a dense layer may lie elsewhe
 _OVER_FLANKS, _OVER_NEIGHBOURS = 1.5, 1.3  # ratios of density
 _BANK, _LEAST_BANK_SITES = (0.1, 0.45), 4
 _LEAST_OPENING = 0.06
-_LEAST_WITNESSES = 2
+_LEAST_NEIGHBOURS = 2
 
 
 def folded_sections(summaries: Sequence[Summary], links: Iterable[Link]) -> list[int]:
@@ -40,7 +40,7 @@ def folded_sections(summaries: Sequence[Summary], links: Iterable[Link]) -> list
     return [
         k
         for k, others in enumerate(neighbours)
-        if len(others) >= _LEAST_WITNESSES and any(band.is_a_fold(others) for band in _crowded_bands(summaries[k]))
+        if len(others) >= _LEAST_NEIGHBOURS and any(band.is_a_fold(others) for band in _crowded_bands(summaries[k]))
     ]
 
 
@@ -72,7 +72,7 @@ class _Band:
 
     def is_a_fold(self, neighbours: Sequence[_Neighbour]) -> bool:
         openings = [opening for other in neighbours if (opening := self._opening(other)) is not None]
-        if len(openings) < _LEAST_WITNESSES or min(openings) < _LEAST_OPENING:
+        if len(openings) < _LEAST_NEIGHBOURS or min(openings) < _LEAST_OPENING:
             return False
         return all(self.density > _OVER_NEIGHBOURS * self._greatest_density(other) for other in neighbours)
 

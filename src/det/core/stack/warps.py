@@ -71,7 +71,7 @@ def joint_warps(
     ]
     # Pairs that disagree on a thin wall's thickness still fit closely, so that counts as a misfit of its own.
     misfits = [np.hypot(rest.misfit, _SWELLING * rest.swelling) for rest in rests]
-    distortions *= _believed(np.array(sizes), quality, links, misfits)[:, None, None]
+    distortions *= _signal_shares(np.array(sizes), quality, links, misfits)[:, None, None]
     stages = [_undoing(modes, own, frame(points), bending) for own, points in zip(distortions, sites, strict=True)]
     return [in_user_units(stage, frame, frame) for stage in stages]
 
@@ -148,7 +148,9 @@ def _separate(
     return result.swapaxes(0, 1)
 
 
-def _believed(sizes: np.ndarray, quality: np.ndarray, links: Sequence[Link], misfits: Sequence[float]) -> np.ndarray:
+def _signal_shares(
+    sizes: np.ndarray, quality: np.ndarray, links: Sequence[Link], misfits: Sequence[float]
+) -> np.ndarray:
     """The share of each section's distortion, of these `sizes`, that stands above the noise of its pairs.
 
     Distortion cancels around a triangle of pairs. Where anatomy changes fast the pairs follow it, each in its own

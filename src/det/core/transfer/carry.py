@@ -11,7 +11,7 @@ from det.core.runtime.parallel import threads
 
 from .by_position import binned_sum, local_mean
 from .cell_votes import Values, average, match
-from .cross_validation import CrossValidation, Features
+from .cross_validation import CentredScores, CrossValidation
 from .label_votes import vote
 
 LEAST_OVERLAP = 0.5
@@ -94,17 +94,17 @@ class Transfer:
         return sp.csr_array((found.data, columns, starts), shape=shape).sorted_indices()
 
     @cached_property
-    def _whole(self) -> "_Part":
-        return _Part(self, _is_placed(self.reference), self.query_overlap)
+    def _whole(self) -> "_TransferPart":
+        return _TransferPart(self, _is_placed(self.reference), self.query_overlap)
 
-    def _among(self, known: np.ndarray) -> "_Part":
+    def _among(self, known: np.ndarray) -> "_TransferPart":
         if known[self._whole.giving].all():
             return self._whole
         giving = self._whole.giving & known  # a region that nobody labelled gives no labels
-        return _Part(self, giving, np.minimum(self.query_overlap, coverage(self.query, self.reference[giving])))
+        return _TransferPart(self, giving, np.minimum(self.query_overlap, coverage(self.query, self.reference[giving])))
 
 
-class _Part:
+class _TransferPart:
     """The cells that give and those that receive, as masks and as points."""
 
     def __init__(self, whole: Transfer, giving: np.ndarray, covered: np.ndarray) -> None:
@@ -116,7 +116,7 @@ class _Part:
 
     @cached_property
     def pair(self) -> CrossValidation:
-        first, second = (Features.of(*side) for side in self._features)
+        first, second = (CentredScores.of(*side) for side in self._features)
         return CrossValidation.of(self.reference, self.query, first, second, self._inside)
 
 

@@ -22,7 +22,7 @@ _SIMULATED_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
+class CentredScores:
     """Some `rows` of a slice's scores, less their `centre`. They are worked out as they are read, to save a copy."""
 
     table: np.ndarray
@@ -30,7 +30,7 @@ class Features:
     centre: np.ndarray
 
     @classmethod
-    def of(cls, table: np.ndarray | None, mask: np.ndarray) -> "Features":
+    def of(cls, table: np.ndarray | None, mask: np.ndarray) -> "CentredScores":
         """The scores of the cells in `mask`; with no table, no columns."""
         table = np.empty((len(mask), 0), np.float32) if table is None else np.require(table, np.float32, ["C", "W"])
         return cls(table, np.flatnonzero(mask), np.zeros(table.shape[1], np.float32))
@@ -40,7 +40,7 @@ class Features:
         found -= self.centre
         return found
 
-    def centred_on(self, cells: np.ndarray) -> "Features":
+    def centred_on(self, cells: np.ndarray) -> "CentredScores":
         """Less the mean of these cells."""
         return replace(self, centre=self.centre + self[cells.ravel()].mean(0, np.float64).astype(np.float32))
 
@@ -71,8 +71,8 @@ class CrossValidation:
 
     reference: Neighbours
     query: Neighbours
-    reference_features: Features
-    query_features: Features
+    reference_features: CentredScores
+    query_features: CentredScores
     spacing: float
     error: float
     held_out: np.ndarray
@@ -86,8 +86,8 @@ class CrossValidation:
         cls,
         reference_points: np.ndarray,
         query_points: np.ndarray,
-        reference_features: Features,
-        query_features: Features,
+        reference_features: CentredScores,
+        query_features: CentredScores,
         inside: np.ndarray | None = None,
     ) -> "CrossValidation":
         """Study a pair of finite points in one frame, on the query's rows `inside` the overlap (by default all)."""
@@ -103,7 +103,7 @@ class CrossValidation:
 
         error, twins = spacing, 0.0
         if not reference_features.table.size or min(len(reference), n_queries) < 10:
-            known, asked = (Features.of(None, np.ones(len(own), bool)) for own in (reference, query))
+            known, asked = (CentredScores.of(None, np.ones(len(own), bool)) for own in (reference, query))
         else:
             across = _nearest(reference, query_points[sampled], 4)
             known, asked = reference_features.centred_on(across), query_features.centred_on(sampled)
