@@ -27,6 +27,7 @@ LAYERS = [
     {"tl", "metrics"},
     {"get"},
     {"pp"},
+    {"_jobs"},
     {"io"},
     {"_adata", "datasets"},
     {"core"},

@@ -16,8 +16,9 @@ from stacks import as_files, as_one, assert_clean, clean, files, quickly, small,
 import det
 from det._cli import main
 from det.core.stack import solve
+from det.io import _cache as cache
 from det.io import _slices as reading
-from det.tl._slice_set import cache, outputs
+from det.tl._slice_set import outputs
 from det.tl._stack import scheduler
 
 pytestmark = pytest.mark.slow
@@ -273,9 +274,11 @@ def test_a_cluster_checks_the_order_on_its_workers_whether_pairs_are_cached_or_n
     paths, checked, false_joins = as_files(small(5), tmp_path / "in"), [], solve.false_joins
     monkeypatch.setattr(solve, "false_joins", lambda patterns: checked.append(patterns) or false_joins(patterns))
     quickly(paths, out_dir=tmp_path / "out")
-    monkeypatch.setattr(scheduler.PairScheduler, "_load", lambda *_: pytest.fail("The caller read a section."))
+    read_here, read_slice = [], reading.read_slice
+    monkeypatch.setattr(reading, "read_slice", lambda path: read_here.append(path) or read_slice(path))
     for _ in range(2):
         quickly(paths, out_dir=tmp_path / "out", client=client, cache_dir=tmp_path / "cache")
+    assert read_here == 2 * paths  # for the first pass alone
     assert [len(patterns) for patterns in checked] == [5, 5, 5]
     for k, local in checked[0].items():
         np.testing.assert_array_equal([patterns[k].sums for patterns in checked[1:]], [local.sums] * 2)

@@ -13,6 +13,7 @@ from det._adata.expression import PerSlice
 from det._adata.frames import CoordinateFrame, frame_of, named_frame
 from det._adata.params import storable
 from det._adata.slots import check_key
+from det._jobs import Runner
 from det.core.cohort.doubts import judge
 from det.core.cohort.solve import Groupwise
 from det.core.doubt import warn_of
@@ -25,11 +26,11 @@ from det.io._out_dir import as_folder, output_names
 from det.io._slices import list_slices
 
 from ._samples.outputs import SampleOutput
-from ._samples.runner import Runner
+from ._samples.runner import SampleScheduler
 from ._samples.sites import content_order, doubts_of_guide, fit_one_basis, load_sites, with_features
 from ._samples.tables import pairs_table, samples_table
 from ._slice_set.arguments import check_call, landmarks_by_pair, read_keys
-from ._slice_set.inventory import take_inventory
+from ._slice_set.inventory import reading_tasks, take_inventory
 from ._slice_set.outputs import Placed, store, write_files
 
 Source: TypeAlias = AnnData | str | os.PathLike[str]
@@ -153,6 +154,7 @@ def align_samples(
     clicked = landmarks_by_pair(landmarks, slices, None)
     folder, cache = as_folder(out_dir, "out_dir"), as_folder(cache_dir, "cache_dir")
     files = [] if folder is None else output_names(slices, folder)
+    runner = Runner(cache, client, n_jobs)
 
     with threads(n_jobs):
         with progress_bar(2 * len(slices), "Reading samples", progress) as bar:
@@ -161,17 +163,15 @@ def align_samples(
                 guide_alone=guide_key is not None and guide_weight == 1, advance=bar.update,
                 fit=partial(fit_one_basis, n_samples=len(slices), warn_if_few=guide_key is None),
             )  # fmt: skip
-            sites = load_sites(slices, keys, found.basis, client, n_jobs, bar.update)
+            sites = runner.run(reading_tasks(slices, keys, found.basis, load_sites), bar.update)
         # From here on, samples are numbered by `order`. `rank` leads back from the order in which they were given.
         order = content_order(sites, found.n_cells)
         rank, names, sites = np.argsort(order).tolist(), [slices[k].name for k in order], [sites[k] for k in order]
         warn_of(doubts_of_guide(sites) if features == "shared" else ())
         samples = with_features(sites, guide_weight)
-        if cache is not None:
-            cache.mkdir(parents=True, exist_ok=True)
         cohort = Groupwise(
             samples,
-            Runner(samples, [own.role for own in sites], options, cache, client, n_jobs, progress),
+            SampleScheduler(samples, [own.role for own in sites], options, runner, progress),
             freedom,
             reference=None if fixed is None else rank[fixed],
             landmarks={(rank[one], rank[other]): points for (one, other), points in clicked.items()},
@@ -202,5 +202,5 @@ def align_samples(
             label_reference = next((placed[other] for other in labelled if other != k), None)
             outputs.append(SampleOutput(own, key_added, label_reference, found.basis, cohort.fits[rank[k]].n_placed))
         if folder is not None:
-            write_files(outputs, files, folder, client, n_jobs, progress)
+            write_files(outputs, files, folder, runner, progress)
         return store(adatas, outputs, key_added, copy)

@@ -18,6 +18,7 @@ from det._adata.slices import SliceSet
 from det._adata.slots import check_key
 from det._adata.stack_order import report_order
 from det._adata.stack_z import is_monotonic, read_own_z, read_z, report_replaced_z
+from det._jobs import Runner
 from det.core.doubt import warn_of
 from det.core.level import Level
 from det.core.register import check_options
@@ -199,6 +200,7 @@ def align_stack(
     clicked = landmarks_by_pair(landmarks, sections, LONGEST_BRIDGE)
     folder, cache = as_folder(out_dir, "out_dir"), as_folder(cache_dir, "cache_dir")
     files = [] if folder is None else output_names(sections, folder)
+    runner = Runner(cache, client, n_jobs)
     if order is None and z_spacing is not None:
         report_order(sections, library_key)
     if not is_monotonic(z):
@@ -214,9 +216,7 @@ def align_stack(
             report_replaced_z(z, np.array(found.own_z), key_added)
         second_largest, largest = sorted(found.n_cells)[-2:]
         check_options(largest, second_largest, 2, **options, landmarks=None)  # the cost, now that it is known
-        if cache is not None:
-            cache.mkdir(parents=True, exist_ok=True)
-        pairs = PairScheduler(sections, keys, found, options, clicked, guide_weight, cache, client, n_jobs, progress)
+        pairs = PairScheduler(sections, keys, found, options, clicked, guide_weight, runner, progress)
         fits = pairs.run()
         is_searched = not hierarchy and not prealigned and features == "shared"
         second_opinion = SecondOpinion(found.summaries, pairs.read, freedom) if is_searched else None
@@ -244,7 +244,7 @@ def align_stack(
             for own, k in zip(placed, label_references(np.array(found.has_labels), solution.bridged), strict=True)
         ]
         if folder is not None:
-            write_files(outputs, files, folder, client, n_jobs, progress)
+            write_files(outputs, files, folder, runner, progress)
         return store(adatas, outputs, key_added, copy)
 
 

@@ -1,9 +1,7 @@
 """Read each sample once more, and keep of it a bounded number of pooled sites with their features."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,15 +11,13 @@ from anndata import AnnData
 from det._adata.expression import Expression
 from det._adata.guide import guide_doubts, read_guide
 from det._adata.slice_inputs import Keys
-from det._adata.slices import Slice, SliceSet
+from det._adata.slices import Slice
 from det.core.cohort.pooling import equal_groups, pooled
 from det.core.doubt import Doubt
 from det.core.geometry.points import Points
-from det.core.runtime.parallel import threads
 from det.pp._basis import GeneBasis, draw_samples
 from det.pp._features import with_guide
 from det.tl._slice_set.basis import CommonBasis
-from det.tl._slice_set.cluster import gather, later, sent
 from det.tl._slice_set.inventory import FittedCells, load_features
 
 
@@ -36,37 +32,12 @@ def digest(*arrays: np.ndarray) -> str:
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
-def load_sites(
-    samples: SliceSet,
-    keys: Sequence[Keys],
-    basis: CommonBasis,
-    client: Any,
-    n_jobs: int | None,
-    advance: Callable[[], Any],
-) -> list[FittedCells]:
-    """With a client, its workers read the files."""
-    loaded: dict[int, FittedCells] = {}
-
-    def take(k: int, sites: FittedCells) -> None:
-        loaded[k] = sites
-        advance()
-
-    loads = [partial(_load, sample, own) for sample, own in zip(samples, keys, strict=True)]
-    remote = [k for k, sample in enumerate(samples) if client is not None and isinstance(sample.source, Path)]
-    if remote:
-        shared = sent("basis", basis)
-        gather(client, [(later("read", loads[k], shared, n_jobs or 1), partial(take, k)) for k in remote])
-    for k in (k for k in range(len(samples)) if k not in loaded):
-        take(k, loads[k](basis))
-    return [loaded[k] for k in range(len(samples))]
-
-
-def _load(sample: Slice, keys: Keys, basis: CommonBasis, n_jobs: int | None = None) -> FittedCells:
-    with threads(n_jobs):
-        cells = load_features(sample, keys, basis)
-        groups = equal_groups(cells.points)
-        values = np.zeros((len(groups), 0), np.float32) if cells.values is None else np.asarray(cells.values)
-        sites = pooled(Points(cells.points, values), groups)
+def load_sites(sample: Slice, keys: Keys, basis: CommonBasis) -> FittedCells:
+    """A task: read one sample, and pool its cells."""
+    cells = load_features(sample, keys, basis)
+    groups = equal_groups(cells.points)
+    values = np.zeros((len(groups), 0), np.float32) if cells.values is None else np.asarray(cells.values)
+    sites = pooled(Points(cells.points, values), groups)
     guide = None if cells.guide is None else cells.guide.iloc[np.unique(groups, return_index=True)[1]]
     return FittedCells(cells.role, sites.coordinates, None if cells.values is None else sites.features, guide)
 

@@ -15,7 +15,7 @@ from det._adata.expression import Expression
 from det._adata.genes import NoSharedExpression
 from det._adata.slice_inputs import Keys, Opened, check_one_basis
 from det._adata.slices import Slice, SliceSet
-from det.core.runtime.parallel import threads
+from det._jobs import Task, constant
 from det.core.stack.block.shapes import Rim
 from det.core.stack.summary import Summary
 
@@ -108,9 +108,19 @@ def take_inventory(
     return found
 
 
-def load_features(member: Slice, keys: Keys, basis: CommonBasis, n_jobs: int | None = None) -> FittedCells:
+def load_features(member: Slice, keys: Keys, basis: CommonBasis) -> FittedCells:
     """A task: read one slice."""
-    with threads(n_jobs):
-        opened = Opened(member, member.open(), keys)
-        guide = None if keys.guide_key is None else opened.column(keys.guide_key, "guide_key")[opened.fitted]
-        return FittedCells(member.role, opened.tissue, values_of(opened, basis), guide)
+    opened = Opened(member, member.open(), keys)
+    guide = None if keys.guide_key is None else opened.column(keys.guide_key, "guide_key")[opened.fitted]
+    return FittedCells(member.role, opened.tissue, values_of(opened, basis), guide)
+
+
+def reading_tasks(
+    slices: SliceSet, keys: Sequence[Keys], basis: CommonBasis, load: Callable[..., FittedCells] = load_features
+) -> list[Task]:
+    """A task that loads each slice. A cluster's workers read the files themselves."""
+    inputs = (constant("basis", basis),)
+    return [
+        Task("read", partial(load, member, own), inputs, is_portable=member.is_on_disk)
+        for member, own in zip(slices, keys, strict=True)
+    ]

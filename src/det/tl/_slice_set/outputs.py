@@ -17,8 +17,8 @@ from det._adata.slice_inputs import Keys, Opened
 from det._adata.slices import Slice
 from det._adata.slots import Slots, copy_of, write_slots
 from det._adata.stack_results import in_steps, merged
+from det._jobs import Runner, Task
 from det.core.geometry.overlap import coverage
-from det.core.runtime.parallel import threads
 from det.core.runtime.progress import progress_bar
 from det.core.transform import Transform
 from det.io._anndata import write_slice
@@ -27,7 +27,6 @@ from det.io._csv_writing import write_csv
 from det.io._out_dir import REPORTS
 
 from .basis import CommonBasis, on_one_basis, values_of
-from .cluster import collect, task_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,15 +75,14 @@ class Output:
             slots.obs |= labels
         return slots
 
-    def write(self, draft: Path, n_jobs: int | None = None) -> Path:
+    def write(self, draft: Path) -> Path:
         """A task: write the section, with its results, to a new file, which the caller is to move to `draft`.
 
         Each try has a file of its own, since a worker that Dask has given up for lost may still be writing.
         """
         section = self.placed.slice
-        with threads(n_jobs):
-            adata = section.open()
-            slots = self.slots(Opened(section, adata, self.placed.keys))
+        adata = section.open()
+        slots = self.slots(Opened(section, adata, self.placed.keys))
         if not isinstance(section.source, Path):
             adata = copy_of(adata if section.rows is None else adata[section.rows])
         write_slots(*((adata, step) for step in in_steps(adata, slots, self.key)))
@@ -114,8 +112,7 @@ def write_files(
     outputs: Sequence[Output],
     names: Sequence[str],
     folder: Path,
-    client: Any,
-    n_jobs: int | None,
+    runner: Runner,
     progress: bool | None,
 ) -> None:
     """Write the sections one by one under hidden names, and publish them once all are whole."""
@@ -124,22 +121,12 @@ def write_files(
         atomic_paths(folder, [*names, *REPORTS]) as drafts,
         progress_bar(len(outputs), "Writing sections", progress) as bar,
     ):
-
-        def take(draft: Path, written: Path) -> None:
+        tasks = [
+            Task("write", partial(output.write, draft), is_portable=output.placed.slice.is_on_disk)
+            for output, draft in zip(outputs, drafts, strict=False)
+        ]
+        for written, draft in zip(runner.run(tasks, bar.update), drafts, strict=False):
             written.replace(draft)
-            bar.update()
-
-        jobs = list(zip(outputs, drafts, strict=False))
-        if client is not None and all(isinstance(output.placed.slice.source, Path) for output in outputs):
-            # Not as one graph, which for a long stack would be larger than Dask sends without a warning.
-            futures = [
-                client.submit(partial(output.write, draft, n_jobs or 1), key=task_name("write"))
-                for output, draft in jobs
-            ]
-            collect(client, futures, [partial(take, draft) for _, draft in jobs])
-        else:
-            for output, draft in jobs:
-                take(draft, output.write(draft))
         tables = outputs[0].placed.shared
         write_csv(tables["pairs"], drafts[-2], index=False)
         write_csv(tables["sections"].assign(file=names), drafts[-1], index=False)

@@ -9,7 +9,6 @@ from anndata import AnnData
 
 from det._adata.guide import guide_doubts, read_guide
 from det.core.geometry.points import Points
-from det.core.runtime.parallel import threads
 from det.core.stack.dissimilarity import Pattern
 from det.core.stack.pairs import PairFit, fit_pair
 from det.pp._features import with_guide
@@ -17,23 +16,21 @@ from det.tl._slice_set.basis import on_one_basis
 from det.tl._slice_set.inventory import FittedCells
 
 
-def pattern_of(section: FittedCells, n_jobs: int | None = None) -> Pattern:
+def pattern_of(section: FittedCells) -> Pattern:
     """A task: sum up one section that has scores."""
-    with threads(n_jobs):
-        return Pattern.of(section.points, np.asarray(section.values))
+    return Pattern.of(section.points, np.asarray(section.values))
 
 
 def register_features(
-    source: FittedCells, target: FittedCells, guide_weight: float, options: dict[str, Any], n_jobs: int | None = None
+    source: FittedCells, target: FittedCells, guide_weight: float, options: dict[str, Any]
 ) -> PairFit:
     """A task: register one pair."""
-    with threads(n_jobs):
-        fit = fit_pair(*as_points(source, target, guide_weight), **options)
-        if source.guide is None or target.guide is None or options["features"] != "shared":
-            return fit
-        scores = on_one_basis(source.values, target.values)
-        doubts = [] if scores is None else guide_doubts([source.guide, target.guide], scores)
-        return replace(fit, input_doubts=fit.input_doubts | {each.code: each.message for each in doubts})
+    fit = fit_pair(*as_points(source, target, guide_weight), **options)
+    if source.guide is None or target.guide is None or options["features"] != "shared":
+        return fit
+    scores = on_one_basis(source.values, target.values)
+    doubts = [] if scores is None else guide_doubts([source.guide, target.guide], scores)
+    return replace(fit, input_doubts=fit.input_doubts | {each.code: each.message for each in doubts})
 
 
 def as_points(source: FittedCells, target: FittedCells, guide_weight: float) -> tuple[Points, Points]:

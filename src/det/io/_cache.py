@@ -1,4 +1,4 @@
-"""Finished pairs on disk, so that a run that was stopped goes on where it was."""
+"""Finished registrations on disk, so that a run that was stopped goes on where it was."""
 
 import hashlib
 import json
@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from det._adata.params import storable
-from det.core.stack.pairs import PAIR_REVISION, PairFit
-from det.io._atomic import atomic_path
+from det.core.stack.pairs import PAIR_REVISION
+
+from ._atomic import atomic_path
 
 logger = logging.getLogger("det")
 
 FORMAT_VERSION = 1
-_ARRAYS = ("sites", "matches")
 
 
-def pair_key(*inputs: Any) -> str:
+def cache_key(*inputs: Any) -> str:
     """A name for the result of these digests and options, under this format and this revision of the method."""
     described = storable([FORMAT_VERSION, PAIR_REVISION, *inputs])
     return _digest(json.dumps(described, sort_keys=True, default=np.ndarray.tolist))[:32]
@@ -36,7 +36,7 @@ def read_entry(folder: Path, key: str) -> dict[str, Any] | None:
         return None
     except (OSError, ValueError, KeyError, TypeError):
         pass
-    logger.warning("%s is damaged, so its pair is registered again.", path)
+    logger.warning("%s is damaged, so its registration runs again.", path)
     return None
 
 
@@ -46,20 +46,6 @@ def write_entry(folder: Path, key: str, fit: dict[str, Any]) -> None:
     entry = {"format_version": FORMAT_VERSION, "key": key, "sha256": digest, "fit": fit}
     with atomic_path(folder / f"{key}.json") as draft:
         draft.write_text(json.dumps(entry, default=np.ndarray.tolist), encoding="utf-8")
-
-
-def read_pair(folder: Path, key: str) -> PairFit | None:
-    """The pair under `key`, if there is one."""
-    fit = read_entry(folder, key)
-    if fit is None:
-        return None
-    fit.update((name, np.array(fit[name])) for name in _ARRAYS)
-    return PairFit(**fit)
-
-
-def write_pair(folder: Path, key: str, fit: PairFit) -> None:
-    """Store a pair under `key`."""
-    write_entry(folder, key, vars(fit))
 
 
 def _digest(text: str) -> str:
