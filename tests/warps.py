@@ -3,7 +3,7 @@
 import numpy as np
 
 import det
-from det._adata.results import make_record
+from det._adata.record import Record
 from det.core.transform.fields import GaussianField
 from det.core.transform.stage import Stage
 
@@ -38,6 +38,7 @@ def impose(transform, src, tgt=None, **diagnostics):
     """Write what `det.tl.align` would if it had found `transform`."""
     params = {"source_spatial_key": "spatial", "target_spatial_key": "spatial"}
     src.obsm["spatial_aligned"] = transform(src.obsm["spatial"])
-    src.uns["det"] = {"spatial_aligned": make_record(transform, params, diagnostics)}
+    record = Record(transform, det.Verdict.from_dict(diagnostics), params, diagnostics, None)
+    src.uns["det"] = {"spatial_aligned": record.to_dict(transform.n_dims)}
     if tgt is not None:
         tgt.obsm["spatial_aligned"] = np.array(tgt.obsm["spatial"], dtype=float)

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from det.core.runtime.warnings import warn
 
 from .coordinates import read_numbers, same_numbers
+from .older_records import stack_rotations
 from .slots import Slots, read_records
 
 _SKETCH_SIZE = 256
@@ -76,7 +76,8 @@ def read_frame(adata: AnnData, key: str) -> CoordinateFrame | None:
     if key not in adata.obsm:
         return None
     if not (isinstance(stored, Mapping) and {"id", "cells"} <= stored.keys()):
-        return _frame_of_released_stack(record)
+        rotations = stack_rotations(record)
+        return None if rotations is None else replace(named_frame(rotations), of_stack=True)
     present = _sketch(read_numbers(adata.obsm[key], f"obsm[{key!r}]", np.float64))
     if not _nested(present, np.asarray(stored["cells"], np.uint64)):
         return None
@@ -110,17 +111,6 @@ def check_frames(slices: Mapping[str, AnnData | CoordinateFrame | None], key: st
             "meaningless. Align one onto the other, or both onto one target; to follow a target that has moved, "
             f"pass spatial_key=('spatial', {key!r})."
         )
-
-
-def _frame_of_released_stack(record: Any) -> CoordinateFrame | None:
-    """Version 0.1.0 stored no frame, and told stacks with no reference and no block faces apart by their rotations."""
-    table = record.get("sections") if isinstance(record, Mapping) else None
-    if not isinstance(table, pd.DataFrame) or "on_block_face" in table or "rotation" not in table:
-        return None
-    section = next(iter(record.get("libraries", {}).values()), record)
-    if section.get("params", {}).get("reference"):
-        return None
-    return replace(named_frame(table["rotation"].to_numpy(np.float64)), of_stack=True)
 
 
 def _sketch(points: np.ndarray) -> np.ndarray:

@@ -64,6 +64,19 @@ class Labels:
         return column.fillna(fill_value), colors
 
 
+def has_labels(adata: AnnData, key: str, role: str, rows: np.ndarray | None = None) -> bool:
+    """Whether a slice can give the labels `key`. A column that is all missing, as after an outer concat, cannot.
+
+    One that holds something else is refused here, before the alignment.
+    """
+    if not isinstance(key, str):
+        raise TypeError(f"label_key must be the name of an obs column, not {key!r}.")
+    if key not in adata.obs.columns or adata.obs[key].iloc[slice(None) if rows is None else rows].isna().all():
+        return False
+    Labels.read(adata, key, role)
+    return True
+
+
 @dataclass(frozen=True, eq=False)
 class Measurements:
     """Numbers to transfer: an `obsm` entry called `block`, or columns that each stand alone."""

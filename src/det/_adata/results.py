@@ -1,7 +1,6 @@
-"""The record of a registration in `uns["det"]`: making it, and reading it back with every part checked."""
+"""Read the record of a registration back from `uns["det"]`, with every part checked."""
 
 from collections.abc import Mapping
-from importlib import metadata
 from numbers import Integral
 from typing import Any
 
@@ -13,22 +12,11 @@ from det.core.runtime.warnings import warn
 from det.core.transform import Transform
 
 from .coordinates import read_numbers, require_anndata
+from .record import FORMAT_VERSION
 from .slots import read_records
 
-FORMAT_VERSION = 1
-_VERSION = metadata.version("domain-elastic-transform")
 _N_CHECKED = 500
 CUT_OUT = "cut out one section first: adata[adata.obs[library_key] == name].copy()"
-
-
-def make_record(transform: Transform, params: Mapping[str, Any], diagnostics: Mapping[str, Any]) -> dict[str, Any]:
-    """What is stored for one moved slice. `params` and `diagnostics` must hold only what `uns` can."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "params": {**params, "det_version": _VERSION},
-        "transform": transform.to_dict(),
-        "diagnostics": dict(diagnostics),
-    }
 
 
 def has_record(adata: AnnData, key: str = "spatial_aligned") -> bool:

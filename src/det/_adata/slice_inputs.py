@@ -39,8 +39,7 @@ class Opened:
     @cached_property
     def points(self) -> np.ndarray:
         """The coordinates of all its cells, with any columns beyond x and y."""
-        role = self.slice.role if self.slice.rows is None else "adata"
-        return self.slice.own(read_coordinates(self.adata, self.keys.spatial_key, role=role))
+        return self.slice.own(read_coordinates(self.adata, self.keys.spatial_key, role=self.slice.object_role))
 
     @property
     def z(self) -> float:

@@ -45,6 +45,11 @@ class Slice:
         """What messages call it."""
         return "adata" if self.noun is None else f"{self.noun} {self.name!r}"
 
+    @property
+    def object_role(self) -> str:
+        """What messages call the object that holds it."""
+        return self.role if self.rows is None else "adata"
+
     def open(self) -> AnnData:
         """The object that holds it, with any other slices."""
         assert isinstance(self.source, AnnData)

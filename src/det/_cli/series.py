@@ -25,7 +25,7 @@ def add_series_options(parser: argparse.ArgumentParser, noun: str, *, nargs: str
     parser.add_argument("--cache-dir", "--cache", type=Path, metavar="FOLDER", help="keep finished pairs, to resume")
     parser.add_argument("--reference", metavar="NAME", help=f"the {noun}, or its file, that keeps its coordinates")
     parser.add_argument("--library-key", metavar="KEY", help=f"the obs column that names the {noun}s of a single file")
-    parser.add_argument("--label-key", metavar="KEY", help=f"an obs column to transfer to the {noun}s that lack it")
+    parser.add_argument("--label-key", metavar="KEY", help=f"an obs column, which each {noun} receives from another")
     parser.add_argument("--table-name", metavar="NAME", help="the table of each SpatialData store")
     meaning = f"source and target, which name two {noun}s, and source_x, source_y, target_x, target_y"
     group = add_alignment_options(parser)

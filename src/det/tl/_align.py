@@ -10,26 +10,25 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from det._adata.alignment import as_target, check_destination, report_stale, without_stale
+from det._adata.alignment import check_destination
 from det._adata.coordinates import read_coordinates, require_anndata
 from det._adata.expression import PerSlice, per_slice
-from det._adata.frames import frame_of, set_frame
+from det._adata.frames import frame_of
 from det._adata.genes import NoSharedExpression
 from det._adata.guide import guide_doubts, read_guide
-from det._adata.params import storable
-from det._adata.results import make_record
-from det._adata.slots import Slots, check_writable, copy_of, write_slots
+from det._adata.labels import Labels, has_labels
+from det._adata.record import Record
+from det._adata.slots import Slots, check_writable
 from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
+from det._adata.writer import MovedSlice, source_update, target_update, write_results
 from det.core.doubt import warn_of
 from det.core.geometry.overlap import overlap
-from det.core.geometry.points import Points
 from det.core.level import Level
 from det.core.register import check_options, register
 from det.core.result import Registration
 from det.core.runtime.checks import Seed, check_number
 from det.core.runtime.limits import check_room_to_align
 from det.core.runtime.parallel import threads
-from det.core.similarity.separate import comparable_features
 from det.io._landmarks import read_landmarks
 from det.pp._features import ROLES, features_and_slots, with_guide
 
@@ -221,36 +220,22 @@ def align(
             columns = [adata.obs[key] for adata, key in zip(slices.values(), guide_keys, strict=True)]
             verdict = replace(verdict, doubts=(*guide_doubts(columns, scores), *verdict.doubts))
         warn_of(verdict.doubts)
-        transform = fit.transform if points[0].shape[1] == n_dims else fit.transform.padded(points[0].shape[1])
-        aligned = fit.aligned if fit.aligned.shape == points[0].shape else transform(points[0])
+
+        inputs = {"use_rep": use_rep, "layer": layer, "gene_key": gene_key, "guide_key": guide_key}
+        params = {"source_spatial_key": spatial_keys[0], "target_spatial_key": spatial_keys[1], "n_dims": n_dims}
+        params |= {**inputs, "label_key": label_key, **options, "pieces": pieces, "guide_weight": guide_weight}
+        frame = frame_of(adata_tgt, spatial_keys[1])
+        record = Record(fit.transform, verdict, params, fit.diagnostics, frame, piece_names=_piece_names(fit))
+        aligned = fit.aligned if fit.aligned.shape == points[0].shape else record.move(points[0])
         tissues = [_only(own[:, :n_dims], mask) for own, mask in zip((aligned, points[1]), fitted, strict=True)]
         overlaps = overlap(*tissues)
-        on_source.obs[f"{key_added}_area_ratio"] = fit.transform.area_ratio(points[0][:, :n_dims])
-        on_source.obs[f"{key_added}_piece"] = _piece_column(fit, points[0][:, :n_dims])
-        if label_key is not None and scores is not None and features == "separate":
-            scores = comparable_features(*map(Points, tissues, scores))
-        labels = _transferred(slices, label_key, references, tissues, None if features == "none" else scores, overlaps)
-
-    inputs = {"use_rep": use_rep, "layer": layer, "gene_key": gene_key, "guide_key": guide_key, "label_key": label_key}
-    params = {"source_spatial_key": spatial_keys[0], "target_spatial_key": spatial_keys[1], "n_dims": n_dims}
-    params = storable({**params, **inputs, **options, "pieces": pieces, "guide_weight": guide_weight})
-    on_source.obsm[key_added], frame = aligned, frame_of(adata_tgt, spatial_keys[1])
-    set_frame(on_source, key_added, frame)
-    on_source.records[key_added] = make_record(transform, params, fit.diagnostics | verdict.to_dict())
-    for slots, own, transferred in zip((on_source, on_target), overlaps, labels, strict=True):
-        slots.obs[f"{key_added}_overlap"] = own
-        transferred.derived_from = key_added
-    is_chained = key_added == spatial_keys[1]  # the target's coordinates are there already, and are an input
-    resets = [
-        without_stale(adata_src, key_added, aligned),
-        Slots() if is_chained else as_target(adata_src, adata_tgt, key_added, points[1], aligned, frame),
-    ]
-    source, target = (copy_of(adata_src), copy_of(adata_tgt)) if copy else (adata_src, adata_tgt)
-    # The source's slots come after the target's, and so prevail if the two are one object.
-    steps = resets, (on_source, on_target), labels
-    write_slots(*(write for step in steps for write in ((target, step[1]), (source, step[0]))))
-    for reset, transferred, role in zip(resets, labels, ROLES, strict=True):
-        report_stale(reset, transferred, role)
+        labels = _transferred(slices, label_key, references, tissues, scores, features, overlaps)
+        moved = MovedSlice(record, points[0], aligned, {"overlap": overlaps[0]}, labels[0])
+        still = MovedSlice(record, points[1], points[1], {"overlap": overlaps[1]}, labels[1])
+        of_source = source_update(adata_src, ROLES[0], key_added, [moved], on_source)
+        of_target = target_update(of_source, adata_tgt, ROLES[1], key_added, still, on_target)
+    # The source comes last, and so prevails if the two are one object.
+    target, source = write_results([of_target, of_source], copy=copy)
     return (source, target) if copy else None
 
 
@@ -294,11 +279,9 @@ def _given_pieces(source: AnnData, pieces: object) -> np.ndarray | None:
     return source.obs[pieces].to_numpy(object)
 
 
-def _piece_column(fit: Registration, points: np.ndarray) -> pd.Categorical | None:
-    """`None` takes away the column of an earlier alignment."""
-    if (table := fit.diagnostics.get("pieces")) is None:
-        return None
-    return pd.Categorical.from_codes(fit.transform.piece_of(points), [each["name"] for each in table.values()])
+def _piece_names(fit: Registration) -> list[str] | None:
+    table = fit.diagnostics.get("pieces")
+    return None if table is None else [each["name"] for each in table.values()]
 
 
 def _only(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -308,14 +291,11 @@ def _only(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def _label_references(slices: Mapping[str, AnnData], label_key: str | None) -> list[int]:
     if label_key is None:
         return []
-    if not isinstance(label_key, str):
-        raise TypeError(f"label_key must be the name of an obs column, not {label_key!r}.")
-    references = [side for side, adata in enumerate(slices.values()) if label_key in adata.obs.columns]
+    references = [side for side, role in enumerate(ROLES) if has_labels(slices[role], label_key, role)]
     if not references:
         found = "; ".join(f"{role}.obs has {list(adata.obs.columns)}" for role, adata in slices.items())
-        raise KeyError(f"Neither slice has the column {label_key!r}: {found}. Pass one of those as label_key.")
-    # A column that is all missing, as after an outer concat, only receives.
-    return [side for side in references if slices[ROLES[side]].obs[label_key].notna().any()] or references
+        raise KeyError(f"Neither slice has labels in obs[{label_key!r}]: {found}. Pass one of those as label_key.")
+    return references
 
 
 def _transferred(
@@ -324,17 +304,19 @@ def _transferred(
     references: list[int],
     points: list[np.ndarray],
     scores: Sequence[np.ndarray] | None,
+    features: str,
     overlaps: Sequence[np.ndarray],
 ) -> list[Slots]:
     """The columns that each slice receives."""
     received = [Slots(), Slots()]
     if label_key is None:
         return received
-    from ._transfer import label_columns
+    from ._transfer import received_labels
 
-    features = (None, None) if scores is None else scores
-    for reference in references:
-        query = 1 - reference
-        arrays = points[reference], points[query], features[reference], features[query], overlaps[query]
-        received[query].obs, received[query].uns = label_columns(slices[ROLES[reference]], label_key, *arrays)
+    for giver in references:
+        sides = (giver, 1 - giver)
+        labels = Labels.read(slices[ROLES[giver]], label_key, ROLES[giver])
+        tissues = [points[side] for side in sides]
+        own_scores = None if scores is None else [scores[side] for side in sides]
+        received[1 - giver] = received_labels(labels, label_key, tissues, own_scores, features, overlaps[1 - giver])
     return received

@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from det._adata.alignment import check_key_is_free, report_stale, without_stale
+from det._adata.alignment import check_key_is_free
 from det._adata.expression import PerSlice, per_slice
-from det._adata.params import storable
 from det._adata.slice_inputs import Keys, Opened
-from det._adata.slots import check_writable, copy_of, write_slots
+from det._adata.slots import check_writable
 from det._adata.tissue import select_rows
+from det._adata.writer import write_results
 from det.core.atlas.limits import Limits
 from det.core.atlas.place import place, prepared
 from det.core.atlas.regions import Regions
@@ -24,7 +24,7 @@ from det.core.runtime.progress import progress_bar
 from det.io._brainglobe import read_atlas
 
 from ._atlas.inputs import CellAtlas, open_sections, section_features
-from ._atlas.outputs import AtlasCells, slots_of
+from ._atlas.outputs import AtlasCells, atlas_update
 
 
 def align_atlas(
@@ -106,6 +106,8 @@ def align_atlas(
 
     `obsm[key_added]`
         Each cell's three coordinates in the atlas.
+    `obs[f"{key_added}_area_ratio"]`
+        Local growth on the way into the atlas.
     `obs[f"{key_added}_region"]`, and its colours in `uns`
         The name of its region; missing outside the organ. With an AnnData atlas, only if that has labels.
     `obs[f"{key_added}_region_confidence"]`
@@ -142,8 +144,8 @@ def align_atlas(
     source_key, *others = (
         per_slice(value, 1 + is_cells, name)[0] for name, value in {"spatial_key": spatial_key, **inputs}.items()
     )
-    opened = open_sections(adata, library_key, Keys(str(source_key), *others, None))  # type: ignore[call-arg]
-    holders = _by_holder(opened)
+    sections, opened = open_sections(adata, library_key, Keys(str(source_key), *others, None))  # type: ignore[call-arg]
+    holders = [[opened[place] for place in places] for places in sections.by_object()]
     for own in holders:
         check_key_is_free(own[0].adata, key_added, [source_key, own[0].keys.use_rep])
         if not copy:
@@ -160,43 +162,36 @@ def align_atlas(
                 for each in opened
             ]
         else:
-            scores = [pair for own in holders for pair in _with_cells(own, volume, features, inputs)]
+            scores = {
+                each: pair for own in holders for each, pair in _with_cells(own, volume, features, inputs).items()
+            }
             searches = [
                 prepared(_tissue(each, own), volume.tissue(other), features, limits, each.slice.role, generator)
-                for each, (own, other) in zip(opened, scores, strict=True)
+                for each in opened
+                for own, other in [scores[each]]
             ]
         names = [each.slice.name if len(opened) > 1 else None for each in opened]
         placements = place(searches, names, bend=model == "nonrigid", rng=generator, bar=bar)
         placed = {
             each: AtlasCells.among_regions(each, placement, volume)
             if isinstance(volume, Regions)
-            else AtlasCells.among_cells(each, placement, volume, scores[k] if features == "shared" else None)
-            for k, (each, placement) in enumerate(zip(opened, placements, strict=True))
+            else AtlasCells.among_cells(each, placement, volume, scores[each] if features == "shared" else None)
+            for each, placement in zip(opened, placements, strict=True)
         }
 
     options = {"features": features, "model": model, "region_level": region_level, "label_key": label_key, "rng": rng}
-    params = {"kind": "atlas", "source_spatial_key": source_key, "n_dims": 2, "library_key": library_key}
-    params = storable(params | inputs | vars(limits) | options)
+    params: dict[str, Any] = {
+        "kind": "atlas",
+        "source_spatial_key": source_key,
+        "n_dims": 2,
+        "library_key": library_key,
+    }
+    params |= {**inputs, **vars(limits), **options}
     warn_of(doubt for placement in placements for doubt in placement.verdict.doubts)
-    holders.sort(key=lambda own: own[0].slice.position)
-    targets = [copy_of(own[0].adata) if copy else own[0].adata for own in holders]
-    fresh = [slots_of([placed[each] for each in own], volume, key_added, params) for own in holders]
-    stale = [
-        without_stale(target, key_added, slots.obsm[key_added]) for target, slots in zip(targets, fresh, strict=True)
-    ]
-    write_slots(*zip(targets, stale, strict=True), *zip(targets, fresh, strict=True))
-    for removed, written, own in zip(stale, fresh, holders, strict=True):
-        report_stale(removed, written, own[0].slice.role)
-    if not copy:
-        return None
-    if isinstance(adata, Mapping):
-        return dict(zip(adata, targets, strict=True))
-    return targets[0] if isinstance(adata, AnnData) else targets
-
-
-def _by_holder(opened: list[Opened]) -> list[list[Opened]]:
-    """The sections of each AnnData: all in one, or each in its own."""
-    return [[each] for each in opened] if opened[0].slice.rows is None else [opened]
+    with threads(n_jobs):
+        updates = [atlas_update([placed[each] for each in own], volume, key_added, params) for own in holders]
+    results = write_results(updates, copy=copy)
+    return sections.as_given(results) if copy else None
 
 
 def _volume(
@@ -219,11 +214,11 @@ def _tissue(opened: Opened, features: np.ndarray) -> Points:
 
 def _with_cells(
     sections: list[Opened], atlas: CellAtlas, features: str, inputs: dict[str, Any]
-) -> list[tuple[np.ndarray, np.ndarray]]:
+) -> dict[Opened, tuple[np.ndarray, np.ndarray]]:
     """For each section of one AnnData, its features and the atlas's."""
     holder = sections[0].adata
     fitted = np.zeros(holder.n_obs, bool)
     for each in sections:
         fitted[slice(None) if each.slice.rows is None else each.slice.rows] = each.fitted
     own, other = atlas.features_with(holder, fitted, features, **inputs)
-    return [(each.slice.own(own), other) for each in sections]
+    return {each: (each.slice.own(own), other) for each in sections}

@@ -11,17 +11,17 @@ from typing import Any, Literal, get_args
 import numpy as np
 from anndata import AnnData
 
-from det._adata.alignment import check_destination, report_stale, without_stale
+from det._adata.alignment import check_destination
 from det._adata.coordinates import read_coordinates, require_anndata
 from det._adata.expression import Expression
-from det._adata.frames import frame_of, set_frame
+from det._adata.frames import frame_of
 from det._adata.image_slice import LIBRARY, image_slice
 from det._adata.images import Library, read_libraries, source_slots, warped_library
-from det._adata.params import storable
-from det._adata.results import make_record
+from det._adata.record import Record
 from det._adata.scores import read_scores
-from det._adata.slots import Slots, check_writable, copy_of, write_slots
+from det._adata.slots import check_writable
 from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
+from det._adata.writer import MovedSlice, source_update, write_results
 from det.core.doubt import Verdict, warn_of
 from det.core.freedom import Freedom
 from det.core.image.recipe import Image, register_image
@@ -177,8 +177,8 @@ def align_image(
         aligned = transform.padded(points.shape[1])(points)
         on_tissue = np.zeros(len(points), np.float32)
         on_tissue[fitted] = survey.is_tissue(aligned[fitted, :2])
-        area_ratio = transform.area_ratio(points[:, :2])
-    warn_of(Verdict.from_dict(diagnostics).doubts)
+    verdict = Verdict.from_dict(diagnostics)
+    warn_of(verdict.doubts)
     if "nuclei_evidence" in diagnostics and not diagnostics["on_nuclei"]:
         logger.info("The cells match no single nuclei in this image, and are aligned to the tissue's pattern.")
 
@@ -201,15 +201,11 @@ def align_image(
         "rng": rng,
     }
     target = image_slice(opened.pyramid, opened.channels, survey)
-    slots = Slots(obs={f"{key_added}_overlap": on_tissue, f"{key_added}_area_ratio": area_ratio})
-    slots.obsm[key_added] = aligned
-    slots.records[key_added] = make_record(transform.padded(points.shape[1]), storable(params), diagnostics)
-    set_frame(slots, key_added, frame_of(target, "spatial"))
-    stale = without_stale(adata, key_added, aligned)
+    record = Record(transform, verdict, params, diagnostics, frame_of(target, "spatial"))
+    moved = MovedSlice(record, points, aligned, {"overlap": on_tissue})
     backdrop = source_slots(adata, key_added, [_backdrop(target, key_added, aligned[fitted, :2])])
-    result = copy_of(adata) if copy else adata
-    write_slots(*((result, each) for each in (stale, slots, *backdrop)))
-    report_stale(stale, slots, "adata")
+    with threads(n_jobs):
+        (result,) = write_results([source_update(adata, "adata", key_added, [moved], *backdrop)], copy=copy)
     return result if copy else None
 
 

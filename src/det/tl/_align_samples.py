@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
@@ -11,7 +11,6 @@ from anndata import AnnData
 
 from det._adata.expression import PerSlice
 from det._adata.frames import CoordinateFrame, frame_of, named_frame
-from det._adata.params import storable
 from det._adata.slots import check_key
 from det._jobs import Runner
 from det.core.cohort.doubts import judge
@@ -22,16 +21,15 @@ from det.core.register import check_options
 from det.core.runtime.checks import Seed, check_choice, check_number
 from det.core.runtime.parallel import threads
 from det.core.runtime.progress import progress_bar
-from det.io._out_dir import as_folder, output_names
+from det.io._out_dir import as_folder
 from det.io._slices import list_slices
 
-from ._samples.outputs import SampleOutput
 from ._samples.runner import SampleScheduler
 from ._samples.sites import content_order, doubts_of_guide, fit_one_basis, load_sites, with_features
 from ._samples.tables import pairs_table, samples_table
 from ._slice_set.arguments import check_call, landmarks_by_pair, read_keys
 from ._slice_set.inventory import reading_tasks, take_inventory
-from ._slice_set.outputs import Placed, store, write_files
+from ._slice_set.outputs import Destination, slice_results
 
 Source: TypeAlias = AnnData | str | os.PathLike[str]
 
@@ -152,8 +150,8 @@ def align_samples(
     options["pieces"] = pieces
     options["rng"] = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**31))
     clicked = landmarks_by_pair(landmarks, slices, None)
-    folder, cache = as_folder(out_dir, "out_dir"), as_folder(cache_dir, "cache_dir")
-    files = [] if folder is None else output_names(slices, folder)
+    destination = Destination.from_options(slices, key_added, out_dir, copy=copy)
+    cache = as_folder(cache_dir, "cache_dir")
     runner = Runner(cache, client, n_jobs)
 
     with threads(n_jobs):
@@ -191,16 +189,10 @@ def align_samples(
             frame = named_frame(*(part for own in cohort.transforms.values() for part in (own.matrix, own.support)))
         else:
             frame = frame_of(slices[fixed].open(), keys[fixed].spatial_key, rows=slices[fixed].rows)
-        placed = []
-        for k, row in enumerate(table.drop(columns="name").to_dict("records")):
-            own = storable({"source_spatial_key": keys[k].spatial_key, **asdict(keys[k]), **params})
-            transform, diagnostics = cohort.transforms[rank[k]], storable(row) | verdicts[rank[k]].to_dict()
-            placed.append(Placed(slices[k], keys[k], transform, None, own, diagnostics, tables, frame))
+        transforms = [cohort.transforms[k] for k in rank]
+        verdicts = [verdicts[k] for k in rank]
+        results = slice_results(slices, keys, transforms, verdicts, params=params, tables=tables, frame=frame)
+        results = [replace(own, n_placed=cohort.fits[k].n_placed) for own, k in zip(results, rank, strict=True)]
         labelled = sorted((k for k in order if found.has_labels[k]), key=lambda k: not cohort.is_matched(rank[k]))
-        outputs = []
-        for k, own in enumerate(placed):
-            label_reference = next((placed[other] for other in labelled if other != k), None)
-            outputs.append(SampleOutput(own, key_added, label_reference, found.basis, cohort.fits[rank[k]].n_placed))
-        if folder is not None:
-            write_files(outputs, files, folder, runner, progress)
-        return store(adatas, outputs, key_added, copy)
+        givers = [next((other for other in labelled if other != k), None) for k in range(len(slices))]
+        return destination.write(results, givers, found.basis, runner, progress)

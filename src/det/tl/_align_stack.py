@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -12,7 +11,6 @@ from anndata import AnnData
 from det._adata.block_faces import read_block_faces
 from det._adata.expression import PerSlice
 from det._adata.frames import CoordinateFrame, frame_of, named_frame
-from det._adata.params import storable
 from det._adata.slice_inputs import Keys
 from det._adata.slices import SliceSet
 from det._adata.slots import check_key
@@ -33,12 +31,12 @@ from det.core.stack.graph import LONGEST_BRIDGE
 from det.core.stack.solve import Solution, solve_stack
 from det.core.stack.tears import Reassembler
 from det.core.stack.verdicts import section_verdicts
-from det.io._out_dir import as_folder, output_names
+from det.io._out_dir import as_folder
 from det.io._slices import list_slices
 
 from ._slice_set.arguments import check_call, landmarks_by_pair, read_keys
 from ._slice_set.inventory import take_inventory
-from ._slice_set.outputs import Output, Placed, label_references, store, write_files
+from ._slice_set.outputs import Destination, slice_results
 from ._stack.scheduler import PairScheduler
 from ._stack.tables import pairs_table, sections_table
 
@@ -198,8 +196,8 @@ def align_stack(
     freedom, hierarchy, _, generator = check_options(5, 5, 2, **options, landmarks=None, rng=rng)
     options["rng"] = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**31))
     clicked = landmarks_by_pair(landmarks, sections, LONGEST_BRIDGE)
-    folder, cache = as_folder(out_dir, "out_dir"), as_folder(cache_dir, "cache_dir")
-    files = [] if folder is None else output_names(sections, folder)
+    destination = Destination.from_options(sections, key_added, out_dir, copy=copy)
+    cache = as_folder(cache_dir, "cache_dir")
     runner = Runner(cache, client, n_jobs)
     if order is None and z_spacing is not None:
         report_order(sections, library_key)
@@ -233,19 +231,23 @@ def align_stack(
         tables = {"pairs": pairs_table(names, fits, solution), "sections": sections_table(names, z, solution, verdicts)}
         params = {**options, "pieces": pieces, "n_dims": 2, "guide_weight": guide_weight, "label_key": label_key}
         params |= {"library_key": library_key, "reference": None if fixed is None else names[fixed]}
+        params["target_spatial_key"] = keys[solution.frame].spatial_key
         frame = None if faces else _frame(sections, keys, solution, fixed)
-        placed = []
-        for k, row in enumerate(tables["sections"].drop(columns="name").to_dict("records")):
-            own = {"source_spatial_key": keys[k].spatial_key, "target_spatial_key": keys[solution.frame].spatial_key}
-            own, diagnostics = storable({**own, **asdict(keys[k]), **params}), storable(row) | verdicts[k].to_dict()
-            placed.append(Placed(sections[k], keys[k], solution.transforms[k], z[k], own, diagnostics, tables, frame))
-        outputs = [
-            Output(own, key_added, None, None) if k is None else Output(own, key_added, placed[k], found.basis)
-            for own, k in zip(placed, label_references(np.array(found.has_labels), solution.bridged), strict=True)
-        ]
-        if folder is not None:
-            write_files(outputs, files, folder, runner, progress)
-        return store(adatas, outputs, key_added, copy)
+        results = slice_results(
+            sections, keys, solution.transforms, verdicts, params=params, tables=tables, frame=frame
+        )
+        givers = _label_givers(found.has_labels, solution.bridged)
+        return destination.write(results, givers, found.basis, runner, progress)
+
+
+def _label_givers(has_labels: Sequence[bool], bridged: np.ndarray) -> list[int | None]:
+    """For each section, the nearest other one with labels; a bridged one only if there is no other."""
+    labelled = np.flatnonzero(has_labels).tolist()
+    givers = []
+    for k in range(len(bridged)):
+        ranked = [(bridged[other], abs(other - k), other) for other in labelled if other != k]
+        givers.append(min(ranked)[-1] if ranked else None)
+    return givers
 
 
 def _frame(

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from det._adata.coordinates import require_anndata
-from det._adata.results import FORMAT_VERSION
+from det._adata.record import FORMAT_VERSION
 from det._adata.slots import read_records
 from det.core.runtime.checks import check_choice, check_count
 from det.core.runtime.parallel import threads

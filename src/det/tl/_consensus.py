@@ -15,7 +15,8 @@ from det._adata.expression import Expression
 from det._adata.frames import check_frames, read_frame
 from det._adata.genes import NoSharedExpression, best_naming, describe_mismatch, shared_genes
 from det._adata.matrix import select_columns
-from det._adata.results import FORMAT_VERSION, stored_library_key
+from det._adata.record import FORMAT_VERSION
+from det._adata.results import stored_library_key
 from det._adata.slice_inputs import Keys, Opened
 from det._adata.slices import SliceSet
 from det.core.cohort.consensus import averaging_weights, template_points

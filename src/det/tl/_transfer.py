@@ -12,10 +12,12 @@ from det._adata.coordinates import require_anndata
 from det._adata.labels import Labels, as_table, check_table_key, read_measurements, transferred_name
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det.core.geometry.overlap import coverage
+from det.core.geometry.points import Points
 from det.core.runtime.checks import check_choice, check_number
 from det.core.runtime.memory import require_memory
 from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn
+from det.core.similarity.separate import comparable_features
 from det.core.transfer.carry import LEAST_OVERLAP, Transfer
 from det.pp._aligned import aligned_features, aligned_tissues
 
@@ -195,18 +197,25 @@ def transfer_features(
     return _write(adata_to, slots, copy)
 
 
-def label_columns(
-    adata_from: AnnData,
+def received_labels(
+    labels: Labels,
     key: str,
-    points_from: np.ndarray,
-    points_to: np.ndarray,
-    features_from: np.ndarray | None,
-    features_to: np.ndarray | None,
-    overlap_to: np.ndarray,
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The entries of `obs` and `uns` that :func:`transfer_labels` would write, from arrays in one frame."""
-    transfer = Transfer(points_from, points_to, features_from, features_to, overlap_to)
-    return _columns(transfer, Labels.read(adata_from, key, "adata"), key, "posterior", None)
+    tissues: Sequence[np.ndarray],
+    scores: Sequence[np.ndarray] | None,
+    features: str,
+    covered: np.ndarray,
+) -> Slots:
+    """What `label_key` writes in any alignment: the columns of :func:`transfer_labels`, from arrays in one frame.
+
+    `tissues` and `scores` are the giver's and the receiver's, and `covered` is the receiver's overlap.
+    """
+    if features == "none" or covered.max() < LEAST_OVERLAP:
+        scores = None
+    if scores is not None and features == "separate":
+        scores = comparable_features(*map(Points, tissues, scores))
+    giver, receiver = (None, None) if scores is None else scores
+    obs, uns = _columns(Transfer(tissues[0], tissues[1], giver, receiver, covered), labels, key, "posterior", None)
+    return Slots(obs=obs, uns=uns)
 
 
 def _checked(adata_from: AnnData, adata_to: AnnData, copy: bool) -> dict[str, AnnData]:

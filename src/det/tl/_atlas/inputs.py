@@ -26,7 +26,7 @@ logger = logging.getLogger("det")
 _STACKED = "spatial_aligned_3d"
 
 
-def open_sections(given: Any, library_key: str | None, keys: Keys) -> list[Opened]:
+def open_sections(given: Any, library_key: str | None, keys: Keys) -> tuple[SliceSet, list[Opened]]:
     """One section, or a series in its order. Each is checked to be flat."""
     is_series = library_key is not None or isinstance(given, list | tuple | Mapping)
     if isinstance(given, list | tuple | Mapping):
@@ -46,7 +46,7 @@ def open_sections(given: Any, library_key: str | None, keys: Keys) -> list[Opene
             )
     if not is_series:
         warn_of_several_sections(given, opened[0].points, opened[0].fitted, "adata")
-    return opened
+    return sections, opened
 
 
 def section_features(opened: Opened) -> np.ndarray:

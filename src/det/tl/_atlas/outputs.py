@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from det._adata.frames import CoordinateFrame, frame_of, named_frame, set_frame
-from det._adata.results import FORMAT_VERSION, make_record
+from det._adata.frames import CoordinateFrame, frame_of, named_frame
+from det._adata.record import Record
 from det._adata.slice_inputs import Opened
 from det._adata.slots import Slots
+from det._adata.writer import MovedSlice, Update, source_update
 from det.core.atlas.picture import commonest_label, cut_picture
 from det.core.atlas.place import Placement
 from det.core.atlas.regions import USUAL_ERROR, Regions
@@ -60,31 +61,43 @@ class AtlasCells:
         return cls(opened, placement, points, codes, np.nan_to_num(confidence), picture)
 
 
-def slots_of(placed: Sequence[AtlasCells], atlas: Regions | CellAtlas, key: str, params: Mapping[str, Any]) -> Slots:
+def atlas_update(
+    placed: Sequence[AtlasCells], atlas: Regions | CellAtlas, key: str, params: Mapping[str, Any]
+) -> Update:
     """For one AnnData, from its one section or from all its sections."""
-    parts = [each.opened.slice for each in placed]
-    is_whole = parts[0].rows is None
-    back = slice(None) if is_whole else np.argsort(np.concatenate([np.asarray(part.rows) for part in parts]))
-    slots = Slots(obsm={key: np.concatenate([each.points for each in placed])[back]})
-    set_frame(slots, key, _frame(atlas))
+    frame = _frame(atlas)
+    moved = []
+    for each in placed:
+        placement = each.placement
+        section = each.opened.slice
+        pictures = {"cut": each.picture, "view": placement.view}
+        record = Record(
+            placement.transform,
+            placement.verdict,
+            params,
+            placement.diagnostics,
+            frame,
+            section.name,
+            pictures=pictures,
+        )
+        moved.append(MovedSlice(record, each.opened.points, each.points, rows=section.rows))
+    first = placed[0].opened
+    return source_update(first.adata, first.slice.object_role, key, moved, _regions(placed, atlas, key))
 
-    records = [
-        make_record(each.placement.transform, params, each.placement.diagnostics)
-        | {"name": part.name, "cut": each.picture, "view": each.placement.view}
-        for each, part in zip(placed, parts, strict=True)
-    ]
-    libraries = {str(place): record for place, record in enumerate(records)}
-    slots.records[key] = records[0] if is_whole else {"format_version": FORMAT_VERSION, "libraries": libraries}
 
-    column = colors = confidence = None
-    if (legend := _legend(atlas)) is not None:
-        codes = np.concatenate([each.codes for each in placed])[back]
-        column = pd.Categorical.from_codes(codes, dtype=legend[0]).remove_unused_categories()
-        colors = None if legend[1] is None else legend[1][np.unique(codes[codes >= 0])]
-        weighed = [each.confidence * each.placement.verdict.confidence for each in placed]
-        confidence = np.concatenate(weighed)[back].astype(np.float32)
-    slots.obs = {f"{key}_region": column, f"{key}_region_confidence": confidence}
-    slots.uns[f"{key}_region_colors"] = colors
+def _regions(placed: Sequence[AtlasCells], atlas: Regions | CellAtlas, key: str) -> Slots:
+    """Only the regions that occur are categories, and have colours."""
+    if (legend := _legend(atlas)) is None:
+        return Slots()
+    dtype, colors = legend
+    rows = [each.opened.slice.rows for each in placed if each.opened.slice.rows is not None]
+    back = np.argsort(np.concatenate(rows)) if rows else slice(None)
+    codes = np.concatenate([each.codes for each in placed])[back]
+    confidence = np.concatenate([each.confidence * each.placement.verdict.confidence for each in placed])[back]
+    slots = Slots()
+    slots.obs[f"{key}_region"] = pd.Categorical.from_codes(codes, dtype=dtype).remove_unused_categories()
+    slots.obs[f"{key}_region_confidence"] = confidence.astype(np.float32)
+    slots.uns[f"{key}_region_colors"] = None if colors is None else colors[np.unique(codes[codes >= 0])]
     return slots
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from det._adata.alignment import check_key_is_free
 from det._adata.expression import Expression
 from det._adata.genes import NoSharedExpression
+from det._adata.labels import has_labels
 from det._adata.slice_inputs import Keys, Opened, check_one_basis
 from det._adata.slices import Slice, SliceSet
 from det._jobs import Task, constant
@@ -76,8 +77,8 @@ def take_inventory(
                 found.rims.append(Rim.of(opened.tissue))
             found.n_cells.append(int(opened.fitted.sum()))
             found.own_z.append(opened.z)
-            is_labelled = label_key is not None and label_key in opened.adata.obs.columns
-            found.has_labels.append(is_labelled and bool(opened.column(str(label_key), "label_key").notna().any()))
+            is_labelled = label_key is not None and has_labels(opened.adata, label_key, member.role, member.rows)
+            found.has_labels.append(is_labelled)
             if own.guide_key is not None:
                 opened.column(own.guide_key, "guide_key")
             if features == "separate" and by_expression:

@@ -1,171 +1,188 @@
-"""Where the results go: each section's slots, in its object or in a file."""
+"""The results of a stack or a cohort: each slice's record and labels, in its object or in a file."""
 
+import os
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
-from det._adata.frames import CoordinateFrame, set_frame
-from det._adata.results import make_record
+from det._adata.frames import CoordinateFrame
+from det._adata.labels import Labels
+from det._adata.params import storable
+from det._adata.record import Record
 from det._adata.slice_inputs import Keys, Opened
-from det._adata.slices import Slice
-from det._adata.slots import Slots, copy_of, write_slots
-from det._adata.stack_results import in_steps, merged
+from det._adata.slices import Slice, SliceSet
+from det._adata.slots import Slots, copy_of
+from det._adata.writer import MovedSlice, Update, source_update, write_results
 from det._jobs import Runner, Task
+from det.core.doubt import Verdict
 from det.core.geometry.overlap import coverage
 from det.core.runtime.progress import progress_bar
 from det.core.transform import Transform
 from det.io._anndata import write_slice
 from det.io._atomic import atomic_paths
 from det.io._csv_writing import write_csv
-from det.io._out_dir import REPORTS
+from det.io._out_dir import REPORTS, as_folder, output_names
 
 from .basis import CommonBasis, on_one_basis, values_of
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
-    """A section with its result. `shared` is the part of its record that all sections have."""
+class SliceResult:
+    """A slice with its record. Of a transform in pieces, only the first `n_placed` have a counterpart, if it is set."""
 
     slice: Slice
     keys: Keys
-    transform: Transform
-    z: float | None
-    params: dict[str, Any]
-    diagnostics: dict[str, Any]
-    shared: dict[str, Any]
-    frame: CoordinateFrame | None = None
+    record: Record
+    n_placed: int | None = None
+
+    def open(self) -> Opened:
+        """The slice, in memory."""
+        return Opened(self.slice, self.slice.open(), self.keys)
+
+    def bridged(self, points: np.ndarray) -> np.ndarray:
+        """For each cell, whether its slice or its piece matched no other."""
+        transform = self.record.transform
+        if self.n_placed is not None and len(transform.pieces) > 1:
+            return transform.piece_of(points[:, :2]) >= self.n_placed
+        return np.full(len(points), self.record.diagnostics["bridged"])
+
+
+def slice_results(
+    slices: SliceSet,
+    keys: Sequence[Keys],
+    transforms: Sequence[Transform],
+    verdicts: Sequence[Verdict],
+    *,
+    params: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    frame: CoordinateFrame | None,
+) -> list[SliceResult]:
+    """A slice's diagnostics, and any z, are its row of the table `sections`."""
+    results = []
+    for k, row in enumerate(tables["sections"].drop(columns="name").to_dict("records")):
+        own = {"source_spatial_key": keys[k].spatial_key, **asdict(keys[k]), **params}
+        record = Record(
+            transforms[k], verdicts[k], own, storable(row), frame, slices[k].name, row.get("z"), tables=tables
+        )
+        results.append(SliceResult(slices[k], keys[k], record))
+    return results
 
 
 @dataclass(frozen=True, eq=False)
 class Output:
-    """One section's results, and the section that gives it labels, if one does."""
+    """One slice's result, and the `giver` of its labels with the `basis` to compare them on, if it gets any."""
 
-    placed: Placed
+    result: SliceResult
     key: str
-    label_reference: Placed | None
+    giver: SliceResult | None
     basis: CommonBasis
 
-    def slots(self, opened: Opened | None = None) -> Slots:
-        """What is written for the section's own cells."""
-        placed, key = self.placed, self.key
-        opened = opened or Opened(placed.slice, placed.slice.open(), placed.keys)
-        transform = placed.transform.padded(opened.points.shape[1])
-        aligned = transform(opened.points)
-        record = make_record(transform, placed.params, placed.diagnostics)
-        slots = Slots(records={key: {**record, "name": placed.slice.name, **placed.shared}})
-        slots.obsm[key] = aligned
-        set_frame(slots, key, placed.frame)
-        if placed.z is not None:
-            z = np.where(np.isnan(aligned[:, 0]), np.nan, placed.z)
-            slots.obsm[f"{key}_3d"] = np.column_stack([aligned[:, :2], z])
-        slots.obs[f"{key}_area_ratio"] = placed.transform.area_ratio(opened.points[:, :2])
-        slots.obs[f"{key}_bridged"] = np.full(len(aligned), placed.diagnostics["bridged"])
-        if (n_pieces := len(transform.pieces)) > 1:
-            numbers = placed.transform.piece_of(opened.points[:, :2])
-            slots.obs[f"{key}_piece"] = pd.Categorical.from_codes(numbers, list(map(str, range(n_pieces))))
-        if self.label_reference is not None:
-            labels, slots.uns = self._labels(self.label_reference, opened)
-            slots.obs |= labels
-        return slots
+    def moved(self, opened: Opened) -> MovedSlice:
+        """The values of the slice's own cells."""
+        record = self.result.record
+        columns = {"bridged": self.result.bridged(opened.points)}
+        labels = Slots() if self.giver is None else self._labels(self.giver, opened)
+        return MovedSlice(record, opened.points, record.move(opened.points), columns, labels, opened.slice.rows)
 
     def write(self, draft: Path) -> Path:
-        """A task: write the section, with its results, to a new file, which the caller is to move to `draft`.
+        """A task: write the slice, with its results, to a new file, which the caller is to move to `draft`.
 
         Each try has a file of its own, since a worker that Dask has given up for lost may still be writing.
         """
-        section = self.placed.slice
-        adata = section.open()
-        slots = self.slots(Opened(section, adata, self.placed.keys))
-        if not isinstance(section.source, Path):
-            adata = copy_of(adata if section.rows is None else adata[section.rows])
-        write_slots(*((adata, step) for step in in_steps(adata, slots, self.key)))
+        opened = self.result.open()
+        member = opened.slice
+        moved = replace(self.moved(opened), rows=None)
+        adata = opened.adata
+        if not member.is_on_disk:
+            adata = copy_of(adata if member.rows is None else adata[member.rows])
+        write_results([source_update(adata, member.role, self.key, [moved])], copy=False)
         path = Path(tempfile.mkdtemp(dir=draft.parent)) / draft.name
         write_slice(adata, path)
         return path
 
-    def _labels(self, reference: Placed, query: Opened) -> tuple[dict[str, Any], dict[str, Any]]:
-        from det.tl._transfer import label_columns
+    def _labels(self, giver: SliceResult, receiver: Opened) -> Slots:
+        from det.tl._transfer import received_labels
 
-        labelled = Opened(reference.slice, reference.slice.open(), reference.keys)
-        scores = None
-        if self.placed.params["features"] == "shared":
-            scores = on_one_basis(values_of(labelled, self.basis), values_of(query, self.basis))
-        points, features = [], []
-        for opened, placed, own in zip(
-            (labelled, query), (reference, self.placed), scores or (None, None), strict=True
-        ):
-            points.append(np.where(opened.fitted[:, None], placed.transform(opened.points[:, :2]), np.nan))
-            features.append(None if own is None else own[np.maximum(opened.fitted.cumsum() - 1, 0)])
-        source = labelled.adata if reference.slice.rows is None else labelled.adata[reference.slice.rows]
-        arrays = points[0], points[1], features[0], features[1], coverage(points[1], points[0])
-        return label_columns(source, self.placed.params["label_key"], *arrays)
+        params = self.result.record.params
+        sides = (giver.open(), receiver)
+        tissues = [
+            np.where(side.fitted[:, None], result.record.transform(side.points[:, :2]), np.nan)
+            for side, result in zip(sides, (giver, self.result), strict=True)
+        ]
+        by_guide_alone = params["guide_key"] is not None and params["guide_weight"] == 1
+        scores = None if by_guide_alone else on_one_basis(*(values_of(side, self.basis) for side in sides))
+        if scores is not None:
+            # A cell that is not fitted has no place, so any row will do for it.
+            scores = [own[np.maximum(side.fitted.cumsum() - 1, 0)] for own, side in zip(scores, sides, strict=True)]
+        # From the whole object, so that all its slices receive the same categories and colours.
+        labels = Labels.read(sides[0].adata, params["label_key"], giver.slice.role)
+        labels = replace(labels, codes=giver.slice.own(labels.codes))
+        covered = coverage(tissues[1], tissues[0])
+        return received_labels(labels, params["label_key"], tissues, scores, params["features"], covered)
 
 
-def write_files(
-    outputs: Sequence[Output],
-    names: Sequence[str],
-    folder: Path,
-    runner: Runner,
-    progress: bool | None,
-) -> None:
-    """Write the sections one by one under hidden names, and publish them once all are whole."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with (
-        atomic_paths(folder, [*names, *REPORTS]) as drafts,
-        progress_bar(len(outputs), "Writing sections", progress) as bar,
-    ):
+@dataclass(frozen=True, eq=False)
+class Destination:
+    """Where the results of `slices` go: under `key` in the objects or their copies, and to `files` in a `folder`."""
+
+    slices: SliceSet
+    key: str
+    copy: bool
+    folder: Path | None
+    files: list[str]
+
+    @classmethod
+    def from_options(
+        cls, slices: SliceSet, key: str, out_dir: str | os.PathLike[str] | None, *, copy: bool
+    ) -> "Destination":
+        """A folder that could not take the files is refused now, before hours of work."""
+        folder = as_folder(out_dir, "out_dir")
+        return cls(slices, key, copy, folder, [] if folder is None else output_names(slices, folder))
+
+    def write(
+        self,
+        results: Sequence[SliceResult],
+        givers: Sequence[int | None],
+        basis: CommonBasis,
+        runner: Runner,
+        progress: bool | None,
+    ) -> Any:
+        """Write all or nothing, and return what the call returns. `givers` has the place of each one's labels."""
+        outputs = [
+            Output(own, self.key, None, None) if giver is None else Output(own, self.key, results[giver], basis)
+            for own, giver in zip(results, givers, strict=True)
+        ]
+        if self.folder is None:
+            return self._write_objects(outputs)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with atomic_paths(self.folder, [*self.files, *REPORTS]) as paths:
+            self._write_files(outputs, paths[0].parent, runner, progress)
+            return self._write_objects(outputs)
+
+    def _write_objects(self, outputs: Sequence[Output]) -> Any:
+        updates: list[Update] = []
+        for places in self.slices.by_object():
+            first = self.slices[places[0]]
+            if not first.is_on_disk and first.read_from is None:
+                moved = [outputs[k].moved(outputs[k].result.open()) for k in places]
+                updates.append(source_update(first.open(), first.object_role, self.key, moved))
+        adatas = write_results(updates, copy=self.copy)
+        return self.slices.as_given(adatas) if self.copy else None
+
+    def _write_files(self, outputs: Sequence[Output], drafts: Path, runner: Runner, progress: bool | None) -> None:
         tasks = [
-            Task("write", partial(output.write, draft), is_portable=output.placed.slice.is_on_disk)
-            for output, draft in zip(outputs, drafts, strict=False)
+            Task("write", partial(output.write, drafts / name), is_portable=output.result.slice.is_on_disk)
+            for output, name in zip(outputs, self.files, strict=True)
         ]
-        for written, draft in zip(runner.run(tasks, bar.update), drafts, strict=False):
-            written.replace(draft)
-        tables = outputs[0].placed.shared
-        write_csv(tables["pairs"], drafts[-2], index=False)
-        write_csv(tables["sections"].assign(file=names), drafts[-1], index=False)
-
-
-def label_references(has_labels: np.ndarray, bridged: np.ndarray) -> list[int | None]:
-    """For each section, the nearest other one with labels; a bridged one only if there is no other."""
-    labelled = np.flatnonzero(has_labels).tolist()
-    return [
-        min(
-            (other for other in labelled if other != k),
-            key=lambda other: (bridged[other], abs(other - k)),
-            default=None,
-        )
-        for k in range(len(bridged))
-    ]
-
-
-def store(given: Any, outputs: Sequence[Output], key: str, copy: bool) -> Any:
-    """Write to the sections that are objects, or to copies that are returned in the form of `given`."""
-    sections = [output.placed.slice for output in outputs]
-    first = sections[0]
-    if first.read_from is not None:
-        return None
-    if first.rows is not None:
-        results = [
-            (
-                first.open(),
-                merged(first.open(), sections, [output.slots() for output in outputs], key, outputs[0].placed.frame),
-            )
-        ]
-    else:
-        as_given = sorted(outputs, key=lambda output: output.placed.slice.position)
-        results = [(source, own.slots()) for own in as_given if isinstance(source := own.placed.slice.source, AnnData)]
-    results = [(copy_of(adata) if copy else adata, slots) for adata, slots in results]
-    write_slots(*((adata, step) for adata, slots in results for step in in_steps(adata, slots, key)))
-    if not copy:
-        return None
-    copies = [adata for adata, _ in results]
-    if isinstance(given, Mapping):
-        return dict(zip(given, copies, strict=True))
-    return copies if first.rows is None else copies[0]
+        with progress_bar(len(tasks), f"Writing {self.slices.noun}s", progress) as bar:
+            for path in runner.run(tasks, bar.update):
+                path.replace(drafts / path.name)
+        tables = outputs[0].result.record.tables
+        write_csv(tables["pairs"], drafts / "pairs.csv", index=False)
+        write_csv(tables["sections"].assign(file=self.files), drafts / "sections.csv", index=False)
