@@ -76,7 +76,9 @@ def test_coordinates_of_unknown_frame_go_with_any():
     a, b, c = slices(3)
     aligned(a, b)
     aligned(b, c)
-    det.get.matches(ad.concat([a]), b)
+    with pytest.warns(det.AlignmentWarning, match="different frames"):
+        det.get.matches(ad.concat([a]), b)
+    det.get.matches(ad.AnnData(a.X, var=a.var, obsm=dict(a.obsm)), b)
     a.obsm["spatial_aligned"] = det.get.transform(b)(a.obsm["spatial_aligned"])
     det.get.matches(a, b)
 
@@ -84,7 +86,7 @@ def test_coordinates_of_unknown_frame_go_with_any():
 def test_a_stack_shares_the_frame_of_its_reference_alone():
     a, b, c, d = slices(4)
     first, second = (det.tl.align_stack([a, b], reference=k, copy=True, **QUICK) for k in (0, 1))
-    with pytest.warns(det.AlignmentWarning, match="separate stacks"):
+    with pytest.raises(ValueError, match="different frames"):
         det.tl.consensus([first[0], second[1]])
     aligned(c, a)
     det.get.matches(c, first[1])

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from functools import partial
 
 import anndata as ad
 import numpy as np
@@ -411,12 +412,14 @@ def transfer_between_the_ends(sections):
 
 @pytest.mark.filterwarnings("ignore:The slices do not overlap")
 @pytest.mark.parametrize("tool", [det.tl.consensus, det.pl.stack, transfer_between_the_ends])
-def test_sections_of_separate_stacks_are_warned_of_unless_those_share_a_reference(tool, tmp_path):
+def test_sections_of_separate_stacks_are_objected_to_unless_those_share_a_reference(tool, tmp_path):
+    pools = tool is det.tl.consensus
+    objects = partial(pytest.raises, ValueError) if pools else partial(pytest.warns, det.AlignmentWarning)
     first, second = quickly(small()[:2], copy=True), quickly(small()[2:], copy=True)
     second = list(map(ad.read_h5ad, as_files(second, tmp_path)))
-    with pytest.warns(det.AlignmentWarning, match="were aligned in separate stacks"):
+    with objects(match="aligned in separate calls"):
         tool(first + second)
-    with pytest.warns(det.AlignmentWarning, match="were aligned in separate stacks"):
+    with objects(match="aligned in separate calls"):
         tool(quickly(small()[:2], reference=0, copy=True) + quickly(small()[2:], reference=0, copy=True))
     first, second = quickly(small()[:2], reference=1, copy=True), quickly(small()[1:], reference=0, copy=True)
     with warnings.catch_warnings():

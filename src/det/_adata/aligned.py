@@ -24,14 +24,14 @@ def read_common_frame(slices: Mapping[str, AnnData], key: str) -> list[np.ndarra
         if np.isnan(own[:, 0]).all():
             raise ValueError(f"{role} has no cell with coordinates in obsm[{key!r}]. Check the filter that made it.")
     first, second = slices.values()
-    one, other = frames = [read_frame(adata, key) for adata in (first, second)]
+    one, other = [read_frame(adata, key) for adata in (first, second)]
     is_one_frame = first is second or (one is not None and other is not None and one.matches(other))
     if not is_one_frame and all(_is_target(adata, key) for adata in (first, second)):
         raise ValueError(
             f"{' and '.join(slices)} have each been a target, but neither was moved, so their obsm[{key!r}] "
             "are not in one frame. Run det.tl.align on these two."
         )
-    check_frames(dict(zip(slices, frames, strict=True)), key)
+    check_frames(slices, key)
     stored = [params["n_dims"] for adata in (first, second) if "n_dims" in (params := read_params(adata, key))]
     n_dims = int(min(stored)) if stored else max(map(_n_spanned, points))
     if min(own.shape[1] for own in points) < n_dims:

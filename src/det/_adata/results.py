@@ -66,6 +66,12 @@ def slices_within(adata: AnnData, key: str) -> dict[str, np.ndarray]:
         return {}
 
 
+def read_bridged(adata: AnnData, key: str) -> np.ndarray:
+    """For each cell, whether its slice or its piece matched no other. After an outer join, some have no such flag."""
+    flags = adata.obs.get(f"{key}_bridged")
+    return np.zeros(adata.n_obs, bool) if flags is None else flags.eq(True).to_numpy(bool, na_value=False)
+
+
 def with_cells(sections: Mapping[str, np.ndarray]) -> list[str]:
     """The names of those `slices_within` an object that subsetting has left."""
     return [name for name, rows in sections.items() if len(rows)]

@@ -7,6 +7,7 @@ from anndata import AnnData
 from det.core.transform import Transform
 
 from .coordinates import read_coordinates
+from .frames import set_frame
 from .slots import Slots, read_records, write_slots
 
 
@@ -49,7 +50,9 @@ def moved_table(table: AnnData, key: str, points: np.ndarray | None) -> AnnData:
 
 def without_alignment(table: AnnData, key: str) -> None:
     """Remove from a copy of a table the coordinates and the record of an earlier alignment."""
-    write_slots((table, Slots(obsm={key: None}, records={key: None, f"{key}_frame": None})))
+    slots = Slots(obsm={key: None}, records={key: None})
+    set_frame(slots, key, None)
+    write_slots((table, slots))
 
 
 def with_input_under(table: AnnData, key: str, spatial_key: str) -> AnnData:

@@ -16,7 +16,7 @@ from anndata import AnnData
 from det._adata.aligned import read_params
 from det._adata.coordinates import read_coordinates
 from det._adata.expression import Expression
-from det._adata.frames import check_frames, read_frame
+from det._adata.frames import FrameCheck, check_frames
 from det._adata.genes import NoSharedExpression
 from det._adata.image_slice import is_image_slice
 from det._adata.params import stored_pair
@@ -203,7 +203,7 @@ def open_all(adatas: Any, library_key: str | None = None) -> Iterator[tuple[AnnD
 def read_series(adatas: Any, key: str, total: int, library_key: str | None = None) -> tuple[list[DrawnSlice], Any]:
     """The sections or samples that were aligned together, with about `total` cells in all; and their common record."""
     slices: list[DrawnSlice] = []
-    frames: dict[str, Any] = {}
+    frames = FrameCheck(key)
     record = None
     for adata, from_file, n_objects in open_all(adatas, library_key):
         record = read_set_record(adata, key)
@@ -224,9 +224,8 @@ def read_series(adatas: Any, key: str, total: int, library_key: str | None = Non
             part = part.copy() if from_file and n_objects > 1 and part.is_view else part  # which frees the rest
             points = read_coordinates(part, key, role=f"section {name!r}")
             slices.append(DrawnSlice(name, part, drawn, len(rows), points, own["params"], own))
-        role = f"section {slices[-1].name!r}"
-        frames[f"{role} at place {len(frames)}" if role in frames else role] = read_frame(adata, key)
-    check_frames(frames, key)
+            frames.add(f"section {name!r}", adata, rows)
+    frames.warn_if_apart()
     if record is not None:
         places = {str(name): place for place, name in enumerate(record["sections"]["name"])}
         slices.sort(key=lambda each: places.get(each.name, -1))

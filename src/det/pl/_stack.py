@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from det._adata.coordinates import read_coordinates
+from det._adata.results import read_bridged
 from det.core.doubt import Verdict
 from det.core.verdict.evidence import LEAST_EVIDENCE
 
@@ -177,7 +178,7 @@ def draw_sections(
         # Of a solid block only the outside shows. The corner that faces the viewer is that of great x and small y.
         hidden = is_cut & (cloud[:, 0] > box[:, 0].mean()) & (cloud[:, 1] < box[:, 1].mean())
         rows = sample(np.flatnonzero(~hidden), max(MAX_CELLS[3] * len(cloud) // sum(map(len, clouds)), 1))
-        bridged = np.asarray(each.adata.obs.get(f"{key}_bridged", np.zeros(len(cloud))), dtype=bool)[rows]
+        bridged = read_bridged(each.adata, key)[rows]
         bridged &= painted is None
         layers += [replace(cells, points=cloud, width=1.3).subset(rows[~bridged])] * int(not bridged.all())
         if bridged.any():

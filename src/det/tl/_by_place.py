@@ -13,11 +13,11 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from det._adata.expression import Expression
-from det._adata.frames import check_frames, read_frame
+from det._adata.frames import FrameCheck
 from det._adata.genes import NoSharedExpression, best_naming, describe_mismatch, shared_genes
 from det._adata.matrix import select_columns
 from det._adata.record import FORMAT_VERSION
-from det._adata.results import stored_library_key
+from det._adata.results import read_bridged, stored_library_key
 from det._adata.slice_inputs import Keys, Opened
 from det._adata.slices import Slice, SliceSet
 from det.core.runtime.checks import check_number
@@ -80,6 +80,9 @@ def by_place(
         The row's sample and place, its number of cells, and its total over all genes.
     `obs["local_size"]`
         The area of the tissue in the sample's own coordinates over that in the common frame.
+    `obs["spatial_frame"]` and `obs["place_size"]`
+        The name of the frame, if it is known, and the side of square places. :func:`det.tl.compare` checks by them
+        that tables which were joined have the same places.
     other `obs` columns
         Those that are constant within each sample, such as the condition.
     `obsm["spatial"]`
@@ -88,6 +91,11 @@ def by_place(
         With `label_key`, a table of the share of the labelled cells that each type has.
     `uns["det"]["by_place"]`
         The `size`, the `region_key`, and whether the values `are_counts`.
+
+    Raises
+    ------
+    ValueError
+        If the samples were aligned into different frames, unless the places are regions.
 
     Examples
     --------
@@ -106,6 +114,8 @@ def by_place(
     keys = Keys(key, None, layer, gene_key, None)
     with threads(n_jobs):
         found = _survey(samples, keys)
+        if region_key is None:  # a region is the same tissue in any frame
+            found.frames.require_one()
         side = None if region_key is not None else float(size or f"{np.median(found.sides):.2g}")
         parts = [_sum_sample(sample, keys, found.genes, side, region_key, label_key) for sample in found.samples]
 
@@ -115,7 +125,8 @@ def by_place(
     centres = obs[["x", "y"]].mul(obs["n_cells"], axis=0).groupby(obs["place"], observed=True).transform("sum")
     centres = centres.div(obs.groupby("place", observed=True)["n_cells"].transform("sum"), axis=0)
     obsm: dict[str, Any] = {"spatial": (centres if side is None else obs[["x", "y"]]).to_numpy(np.float64, copy=True)}
-    obs = _with_constants(obs.drop(columns=["x", "y", "order"]), parts)
+    obs = obs.drop(columns=["x", "y", "order"]).assign(**_grid_columns(obs["sample"], found, side))
+    obs = _with_constants(obs, parts)
     obs.index = pd.Index(obs["sample"].astype(str) + ":" + obs["place"].astype(str), dtype=object)
     if label_key is not None:
         counts = pd.concat([part.label_counts for part in parts], ignore_index=True).fillna(0).set_axis(obs.index)
@@ -140,11 +151,13 @@ class _Found:
     sides: list[float]
     genes: list[str]
     are_counts: bool
+    frames: FrameCheck
 
 
 def _survey(samples: SliceSet, keys: Keys) -> _Found:
     key = keys.spatial_key
-    kept, sides, namings, kinds, frames = [], [], [], {}, {}
+    kept, sides, namings, kinds = [], [], [], {}
+    frames = FrameCheck(key)
     for sample in samples:
         opened = Opened(sample, sample.open(), keys)
         if key not in opened.adata.obsm:
@@ -168,8 +181,7 @@ def _survey(samples: SliceSet, keys: Keys) -> _Found:
         sides.append(default_side(opened.tissue))
         namings.append(expression.namings)
         kinds[scale.kind] = sample.role
-        if sample.rows is None:
-            frames[sample.role] = read_frame(opened.adata, key)
+        frames.add(sample.role, opened.adata, sample.rows)
     if not kept:
         raise ValueError("No sample matched another, so they have no places in common. See det.get.verdict.")
     if len(kinds) > 1:
@@ -183,15 +195,21 @@ def _survey(samples: SliceSet, keys: Keys) -> _Found:
             "and pydeseq2 does not. If a layer has the counts, pass it as layer=.",
             "log-normalised values" if "log" in kinds else "normalised values or intensities",
         )
-    check_frames(frames, key)
-    return _Found(kept, sides, genes, "counts" in kinds)
+    return _Found(kept, sides, genes, "counts" in kinds, frames)
+
+
+def _grid_columns(names: pd.Series, found: _Found, side: float | None) -> dict[str, Any]:
+    """What the places' names refer to. It is kept in the rows, since `anndata.concat` drops `uns`."""
+    columns: dict[str, Any] = {} if side is None else {"place_size": side}
+    if by_role := found.frames.names():
+        frames = {sample.name: by_role.get(sample.role) for sample in found.samples}
+        columns["spatial_frame"] = pd.Categorical(names.astype(object).map(frames))
+    return columns
 
 
 def _is_matched(opened: Opened) -> np.ndarray:
     """For each cell in the tissue. One animal may have several sections, which were aligned each by itself."""
-    flags = opened.adata.obs.get(f"{opened.keys.spatial_key}_bridged")
-    unmatched = np.zeros(len(opened.fitted), bool) if flags is None else opened.slice.own(flags).eq(True)
-    return ~np.asarray(unmatched, bool)[opened.fitted]
+    return ~opened.slice.own(read_bridged(opened.adata, opened.keys.spatial_key))[opened.fitted]
 
 
 @dataclass(frozen=True)

@@ -78,6 +78,11 @@ def compare(
     `uns["det"]["compare"]`
         `groupby`, `groups`, `values`, the `n_samples` of each group, and the `size` of the places.
 
+    Raises
+    ------
+    ValueError
+        If tables were joined whose places are in different frames, or of different sizes.
+
     Warns
     -----
     det.AlignmentWarning
@@ -99,6 +104,7 @@ def compare(
     check_count("min_cells", min_cells)
     check_count("min_samples", min_samples)
     obs = _read_obs(places, groupby, replicate_key)
+    _check_same_places(obs, values)
     names, group = _read_groups(obs[groupby], groupby, groups)
     features, *tables = {"genes": _genes, "composition": _composition, "size": _sizes}[values](places)
     place = pd.Categorical(obs["place"]).remove_unused_categories()
@@ -144,7 +150,7 @@ def compare(
     var["log2_fold_change"] = layers["log2_fold_change"][best, np.arange(len(best))]
     var["n_places"] = (q_by_place < SIGNIFICANT).sum(0)
     record = {"format_version": FORMAT_VERSION, "groupby": groupby, "groups": np.array(names, dtype=object)}
-    record |= {"values": values, "n_samples": n_samples, "size": read_records(places).get("by_place", {}).get("size")}
+    record |= {"values": values, "n_samples": n_samples, "size": _size_of(places)}
     return AnnData(
         layers["log2_fold_change"].copy(),
         obs=pd.DataFrame({"n_first": coverage[0], "n_second": coverage[1]}, labels),
@@ -169,6 +175,31 @@ def _read_obs(places: AnnData, groupby: str, replicate_key: str) -> pd.DataFrame
     if obs[replicate_key].isna().any():
         raise ValueError(f"obs[{replicate_key!r}] is missing for some samples. Name each one's individual.")
     return obs
+
+
+def _check_same_places(obs: pd.DataFrame, values: str) -> None:
+    """A region is the same tissue in any frame, but its size is measured against the frame's."""
+    sizes = _distinct(obs, "place_size")
+    frames = _distinct(obs, "spatial_frame")
+    if len(frames) > 1 and (sizes or values == "size"):
+        raise ValueError(
+            f"places holds samples in different frames, {frames} in obs['spatial_frame']: they were aligned in "
+            "separate calls, so one place is not the same tissue in all. Align all the samples in one call, or give "
+            "each call the same sample as its reference, and run det.tl.by_place again."
+        )
+    if len(sizes) > 1:
+        raise ValueError(
+            f"places joins tables whose squares have the sides {sizes}, so one name is not one place. Run "
+            "det.tl.by_place on all the samples together, or pass each call the same size=."
+        )
+
+
+def _distinct(obs: pd.DataFrame, name: str) -> list[Any]:
+    return obs[name].dropna().unique().tolist() if name in obs else []
+
+
+def _size_of(places: AnnData) -> float | None:
+    return next(iter(_distinct(places.obs, "place_size")), read_records(places).get("by_place", {}).get("size"))
 
 
 def _read_groups(column: pd.Series, groupby: str, groups: Any) -> tuple[list[str], np.ndarray]:

@@ -12,11 +12,11 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from det._adata.expression import Expression
-from det._adata.frames import check_frames, read_frame
+from det._adata.frames import FrameCheck
 from det._adata.genes import NoSharedExpression, best_naming, describe_mismatch, shared_genes
 from det._adata.matrix import select_columns
 from det._adata.record import FORMAT_VERSION
-from det._adata.results import stored_library_key
+from det._adata.results import read_bridged, stored_library_key
 from det._adata.slice_inputs import Keys, Opened
 from det._adata.slices import SliceSet
 from det.core.cohort.consensus import averaging_weights, template_points
@@ -77,6 +77,11 @@ def consensus(
     `uns["det"]["consensus"]`
         The `slices` that took part, by name, and a `format_version`.
 
+    Raises
+    ------
+    ValueError
+        If the slices were aligned into different frames.
+
     Examples
     --------
     >>> import det
@@ -130,7 +135,8 @@ def consensus(
 
 def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], list[str]]:
     """The slices that take part, their cells' places, and the genes that they share."""
-    kept, tissues, namings, kinds, frames = [], [], [], {}, {}
+    kept, tissues, namings, kinds = [], [], [], {}
+    frames = FrameCheck(keys.spatial_key)
     for member in slices:
         opened = Opened(member, member.open(), keys)
         if keys.spatial_key not in opened.adata.obsm:
@@ -138,7 +144,7 @@ def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], l
                 f"{member.role} has no obsm[{keys.spatial_key!r}]. Run det.tl.align_stack on all the slices, "
                 "and pass them, or the files that it wrote."
             )
-        if (flags := opened.adata.obs.get(f"{keys.spatial_key}_bridged")) is not None and member.own(flags).all():
+        if member.own(read_bridged(opened.adata, keys.spatial_key)).all():
             warn(f"The consensus leaves out {member.role}, which matched no neighbour.")
             continue
         expression = opened.expression()
@@ -146,7 +152,7 @@ def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], l
         tissues.append(opened.tissue)
         namings.append(expression.namings)
         kinds[Scale.of(expression).kind] = member.role
-        frames[member.role] = read_frame(opened.adata, keys.spatial_key)
+        frames.add(member.role, opened.adata, member.rows)
     if not kept:
         raise ValueError("No slice matched another, so there is no consensus. See the warnings of det.tl.align_stack.")
     if len(kinds) > 1:
@@ -157,7 +163,7 @@ def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], l
         )
     if not (genes := list(shared_genes(namings))):
         raise NoSharedExpression(describe_mismatch(0, namings, [member.role for member in kept]))
-    check_frames(frames, keys.spatial_key)
+    frames.require_one()
     return replace(slices, members=tuple(kept)), tissues, genes
 
 

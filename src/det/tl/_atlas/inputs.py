@@ -105,6 +105,7 @@ class CellAtlas:
 
 def _only_labels(adata: AnnData) -> str | None:
     columns = [str(name) for name, column in adata.obs.items() if isinstance(column.dtype, pd.CategoricalDtype)]
+    columns = [name for name in columns if not (name.endswith("_frame") and name.removesuffix("_frame") in adata.obsm)]
     if len(columns) != 1:
         logger.warning("No regions are named. For the atlas's labels, pass label_key: its obs has %s.", [*adata.obs])
     return columns[0] if len(columns) == 1 else None
