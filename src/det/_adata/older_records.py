@@ -1,6 +1,7 @@
 """What earlier releases stored in another way than this one does. No other module knows of their records."""
 
 from collections.abc import Mapping
+from pathlib import PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -17,3 +18,10 @@ def stack_rotations(record: Any) -> np.ndarray | None:
         return None
     section = next(iter(record.get("libraries", {}).values()), record)
     return None if section.get("params", {}).get("reference") else table["rotation"].to_numpy(np.float64)
+
+
+def without_folders(record: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A record whose image is named by its file alone. Version 0.2.0 stored the path."""
+    if not isinstance(path := record["params"].get("image"), str):
+        return record
+    return {**record, "params": {**record["params"], "image": PureWindowsPath(path).name}}  # splits at both slashes

@@ -12,6 +12,7 @@ from det.core.runtime.warnings import warn
 from det.core.transform import Transform
 
 from .coordinates import read_numbers, require_anndata
+from .older_records import without_folders
 from .record import FORMAT_VERSION
 from .slots import read_records
 
@@ -39,7 +40,7 @@ def read_record(adata: AnnData, key: str = "spatial_aligned", *, library: object
     for part in ("params", "transform", "diagnostics"):
         if not isinstance(record.get(part), Mapping):
             raise _damaged(where, f"it has no {part!r}")
-    return record
+    return without_folders(record)
 
 
 def read_transform(adata: AnnData, key: str = "spatial_aligned", *, library: object = None) -> Transform:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import det
+from det.io._paths import is_zarr
 
 from .options import (
     CHOICES,
@@ -73,6 +74,13 @@ def run(arguments: argparse.Namespace) -> None:
         _write(source, target, names, drafts, arguments)
 
 
+def _title(source: Path, target: Path) -> str | None:
+    """The report is passed on, so it names no folder: not an instrument's, and not what a link points to."""
+    if any(path.is_dir() and not is_zarr(path) for path in (source, target)):
+        return None
+    return f"{source.name} onto {target.name}"
+
+
 def _is_picture(path: Path) -> bool:
     from det.io._images import is_image_path
 
@@ -108,7 +116,6 @@ def _output_names(arguments: argparse.Namespace) -> list[str]:
 def _write(source: "Side", target: "Side", names: list[str], folder: Path, arguments: argparse.Namespace) -> None:
     from det.io._anndata import write_slice
     from det.io._csv_writing import write_csv
-    from det.io._paths import is_zarr
     from det.io._spatialdata import write_spatialdata
 
     from .outputs import cell_table, save_plot, write_verdict
@@ -119,8 +126,9 @@ def _write(source: "Side", target: "Side", names: list[str], folder: Path, argum
         write_csv(scores.rename_axis("score").to_frame("value"), folder / "scores.csv")
         write_csv(cell_table(target.data, key), folder / "target_cells.csv")
     save_plot(det.pl.overlay(source.data, None if target.is_image else target.data, key=key), folder / "overlay.png")
-    title = f"{arguments.source.resolve().name} onto {arguments.target.resolve().name}"
-    det.pl.report(source.data, target.data, folder / "report.html", key=key, title=title)
+    det.pl.report(
+        source.data, target.data, folder / "report.html", key=key, title=_title(arguments.source, arguments.target)
+    )
     write_csv(cell_table(source.data, key), folder / "source_cells.csv")
     if not target.is_image:
         write_slice(target.data, folder / names[1])

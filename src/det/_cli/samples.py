@@ -84,6 +84,9 @@ def _compare(cohort: Series, rows: "pd.DataFrame | None", arguments: argparse.Na
 
     taken = {name: value for name, value in cohort.options.items() if name in ("layer", "gene_key", "n_jobs")}
     shared = {"size": arguments.size, "region_key": arguments.region_key, "label_key": arguments.label_key}
+    # The table is passed on, so it has no column of obs that the user did not name.
+    from_elsewhere = [None, "sample", *([] if rows is None else rows.columns)]
+    shared["obs_keys"] = [name for name in (arguments.groupby, arguments.replicate_key) if name not in from_elsewhere]
     places = det.tl.by_place(
         dict(zip(cohort.names, cohort.written, strict=True)), key=arguments.key_added, **shared, **taken
     )

@@ -137,7 +137,7 @@ def _as_slice(file: Path, spatial_key: str, arguments: argparse.Namespace, draft
 
     if is_anndata(file):
         return str(file)
-    converted = drafts / SCRATCH / str(number) / file.resolve().parent.name / slice_name(file)
+    converted = drafts / SCRATCH / str(number) / slice_name(file)
     adata = read_cells(file, spatial_key, arguments.table_name)
     converted.parent.mkdir(parents=True)
     write_slice(adata, converted)

@@ -43,7 +43,7 @@ def open_image(image: Any, *, channel_axis: int | None = None) -> Iterator[OpenI
     """
     with ExitStack() as files:
         if isinstance(image, str | os.PathLike):
-            name, stored = f"The image {os.fspath(image)!r}", read_file(Path(image).expanduser(), files)
+            name, stored = f"The image {Path(image).name!r}", read_file(Path(image).expanduser(), files)
         else:
             name, stored = "The image", _in_memory(image)
         axes = _axes(stored, channel_axis, name)

@@ -83,9 +83,9 @@ def _source(item: Any, noun: str) -> AnnData | Path:
 
 
 def _names_in_list(sources: Sequence[AnnData | Path]) -> list[str]:
-    """Files go by their stems, with their folders if those repeat; objects go by their places."""
-    for pattern in ("{0.stem}", "{0.parent.name}_{0.stem}"):
-        names = [pattern.format(source) if isinstance(source, Path) else str(k) for k, source in enumerate(sources)]
-        if len(set(names)) == len(names):
-            return names
-    return [f"{k}_{name}" for k, name in enumerate(names)]
+    """Objects go by their places, and files by their stems; after their places if those repeat.
+
+    Never by their folders, whose names, often a patient's, would be passed on with the result.
+    """
+    names = [source.stem if isinstance(source, Path) else str(k) for k, source in enumerate(sources)]
+    return names if len(set(names)) == len(names) else [f"{k}_{name}" for k, name in enumerate(names)]

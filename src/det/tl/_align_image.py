@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
+from pathlib import Path
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -184,7 +185,7 @@ def align_image(
 
     params = {
         "target": "image",
-        "image": os.fspath(image) if isinstance(image, str | os.PathLike) else None,
+        "image": Path(image).name if isinstance(image, str | os.PathLike) else None,
         "image_shape": np.array(opened.pyramid.shape[:2]),
         "source_spatial_key": spatial_key,
         "target_spatial_key": "spatial",

@@ -40,6 +40,7 @@ def by_place(
     size: float | None = None,
     region_key: str | None = None,
     label_key: str | None = None,
+    obs_keys: str | Sequence[str] | None = None,
     key: str = "spatial_aligned",
     layer: str | None = None,
     gene_key: str | None = None,
@@ -62,6 +63,9 @@ def by_place(
         An `obs` column of regions, which are then the places. Cells with no region are left out.
     label_key
         An `obs` column of cell types, which are counted at each place.
+    obs_keys
+        The `obs` columns to keep, such as the condition. By default all that are constant within each sample: name
+        them if the table is to be passed on.
     key
         The `obsm` key of the coordinates in the common frame.
     layer, gene_key
@@ -84,7 +88,7 @@ def by_place(
         The name of the frame, if it is known, and the side of square places. :func:`det.tl.compare` checks by them
         that tables which were joined have the same places.
     other `obs` columns
-        Those that are constant within each sample, such as the condition.
+        The `obs_keys`.
     `obsm["spatial"]`
         The centre of the place.
     `obsm["composition"]`
@@ -126,7 +130,7 @@ def by_place(
     centres = centres.div(obs.groupby("place", observed=True)["n_cells"].transform("sum"), axis=0)
     obsm: dict[str, Any] = {"spatial": (centres if side is None else obs[["x", "y"]]).to_numpy(np.float64, copy=True)}
     obs = obs.drop(columns=["x", "y", "order"]).assign(**_grid_columns(obs["sample"], found, side))
-    obs = _with_constants(obs, parts)
+    obs = _with_constants(obs, parts, obs_keys)
     obs.index = pd.Index(obs["sample"].astype(str) + ":" + obs["place"].astype(str), dtype=object)
     if label_key is not None:
         counts = pd.concat([part.label_counts for part in parts], ignore_index=True).fillna(0).set_axis(obs.index)
@@ -299,10 +303,20 @@ def _one_count(values: sp.csr_array) -> np.ndarray:
     return least
 
 
-def _with_constants(obs: pd.DataFrame, parts: Sequence[_SampleRows]) -> pd.DataFrame:
+def _with_constants(
+    obs: pd.DataFrame, parts: Sequence[_SampleRows], wanted: str | Sequence[str] | None
+) -> pd.DataFrame:
     """Add the columns that vary within no sample. One that has a name of ours gets the ending `_original`."""
     table = pd.concat([part.constants for part in parts], ignore_index=True)
     table = table.drop(columns=list(set().union(*(part.varying for part in parts))), errors="ignore")
+    if wanted is not None:
+        wanted = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
+        if missing := [name for name in wanted if name not in table]:
+            raise KeyError(
+                f"The samples have no column {missing[0]!r} in obs that is constant within each of them. "
+                f"Name some of {list(table.columns)}."
+            )
+        table = table[wanted]
     table = table.iloc[obs["sample"].cat.codes].set_axis(obs.index)
     for name, column in table.items():
         if name in obs and column.astype(str).equals(obs[name].astype(str)):

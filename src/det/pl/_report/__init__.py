@@ -54,8 +54,8 @@ def report(
     path
         The file to write, by default `report.html`.
     color
-        Columns of `obs` or genes that the reader can colour by. By default the alignment's labels, and a few genes
-        that mark the anatomy.
+        Columns of `obs` or genes that the reader can colour by. By default the alignment's `label_key` and
+        `guide_key`, transferred labels, and a few genes that mark the anatomy. No other column is in the file.
     layer
         The layer that holds the genes' values; by default the one that was aligned.
     key

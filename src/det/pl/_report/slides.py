@@ -29,7 +29,6 @@ from .page import Page, Request, Slide
 
 _LABEL_OPTIONS = ("label_key", "guide_key")
 _MOST_COLUMNS = 3
-_MOST_LABELS = 100
 _MARKER_CELLS = 5000
 
 _MAPS = {
@@ -142,13 +141,10 @@ def _add_scale(page: Page, name: str, title: str, note: str, scale: Any, values:
 
 
 def _label_columns(slices: Sequence[DrawnSlice], key: str) -> list[str]:
-    """The labels that the alignment was told of, then those that all slices have, and the pieces."""
+    """The labels that the alignment was told of, and the pieces. A column that nobody named may be private."""
     told = [stored_pair((each.record or {}).get("params", {}).get(name)) for each in slices for name in _LABEL_OPTIONS]
     names = [name for entry in told for name in (entry if isinstance(entry, tuple) else [entry])]
     names += [f"{name}_transferred" for each in slices for name in transferred_keys(each.adata)]
-    for name, column in slices[0].adata.obs.items() if slices else ():
-        is_labels = isinstance(column.dtype, pd.CategoricalDtype) and 1 < column.nunique() <= _MOST_LABELS
-        names += [name] * (is_labels and all(name in each.adata.obs for each in slices))
     present = [name for name in dict.fromkeys(names) if any(name in each.adata.obs for each in slices)]
     has_pieces = any(f"{key}_piece" in each.adata.obs for each in slices)
     return [name for name in present if isinstance(name, str)][:_MOST_COLUMNS] + [f"{key}_piece"] * has_pieces
