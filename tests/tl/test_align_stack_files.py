@@ -18,6 +18,7 @@ from det._cli import main
 from det.core.stack import solve
 from det.io import _cache as cache
 from det.io import _slices as reading
+from det.io._manifest import MANIFEST
 from det.tl._slice_set import outputs
 from det.tl._stack import scheduler
 
@@ -51,7 +52,7 @@ def test_files_give_the_result_of_objects_and_stay_as_they_are(tmp_path):
     assert quickly(paths, out_dir=tmp_path / "out", label_key="layer") is None
     assert not (tmp_path / "out/c.zarr/earlier").exists()
     assert files(tmp_path / "in") == before
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {*names, "pairs.csv", "sections.csv"}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*names, "pairs.csv", "sections.csv", MANIFEST}
     written = read(tmp_path / "out")
     assert_clean(written, atol=0)
     for section, original in zip(written, small(), strict=True):
@@ -86,7 +87,7 @@ def test_names_from_the_data_stay_in_the_folder_and_stay_text(tmp_path):
     names = ["../escape", "=cmd()", "A", "a"]
     quickly(as_one(small(), names), library_key="section", order=names, out_dir=tmp_path / "deep/out")
     assert {os.path.dirname(name) for name in files(tmp_path)} == {"deep/out"}
-    assert len({name.casefold() for name in files(tmp_path)}) == 6
+    assert len({name.casefold() for name in files(tmp_path)}) == 7
     assert_clean(read(tmp_path / "deep/out"))
     assert pd.read_csv(tmp_path / "deep/out/sections.csv")["name"].tolist() == ["../escape", "'=cmd()", "A", "a"]
     for report in ("pairs.csv", "sections.csv"):
@@ -222,7 +223,7 @@ def test_a_try_that_was_given_up_cannot_spoil_the_file_of_the_next(name, tmp_pat
     monkeypatch.setattr(outputs.Output, "write", tried_twice)
     quickly(paths, out_dir=tmp_path / "out")
     assert_clean(read(tmp_path / "out"), atol=0)
-    assert len(list((tmp_path / "out").iterdir())) == 4
+    assert len(list((tmp_path / "out").iterdir())) == 5
 
 
 def test_two_calls_at_once_share_a_cache(tmp_path):

@@ -13,6 +13,7 @@ from .options import (
     add_alignment_options,
     alignment_options,
     check_paths,
+    input_paths,
     per_side,
     pieces_option,
     positive,
@@ -55,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Align, score and draw; publish the files only once all are written."""
-    from det.io._atomic import atomic_folder
+    from det.io._out_dir import output_folder
     from det.tl._spatialdata.pair import align_sides
 
     from .inputs import read_source, read_target
@@ -69,7 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
     if _is_picture(arguments.source) and not target.is_image:
         options.setdefault("features", "separate")
     align_sides(source, target, options)
-    with atomic_folder(arguments.out) as drafts:
+    with output_folder(arguments.out, input_paths(arguments)) as drafts:
         drafts.mkdir(parents=True)
         _write(source, target, names, drafts, arguments)
 

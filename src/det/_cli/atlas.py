@@ -6,7 +6,7 @@ from typing import Any
 
 import det
 
-from .options import SLICES, add_keys, add_run_options, alignment_options, check_paths, per_side, positive
+from .options import SLICES, add_keys, add_run_options, alignment_options, check_paths, input_paths, per_side, positive
 from .series import REPORTS, in_order, write_cells_and_verdict
 
 _ALLEN = "allen_mouse_brain"
@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Align, write and draw."""
     from det._adata.results import slices_within, with_cells
     from det.io._anndata import read_slice, write_slice
-    from det.io._atomic import atomic_folder
+    from det.io._out_dir import output_folder
     from det.io._paths import safe_file_name
 
     from .inputs import read_cells, slice_name
@@ -62,7 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
     atlas: Any = read_slice(Path(arguments.atlas)) if is_file else _named(arguments.atlas)
     given = sections[0] if len(sections) == 1 else sections
     det.tl.align_atlas(given, atlas, **alignment_options(arguments, *_OWN))
-    with atomic_folder(arguments.out) as drafts:
+    with output_folder(arguments.out, input_paths(arguments)) as drafts:
         drafts.mkdir(parents=True)
         for name, stem, section in zip(names, stems, sections, strict=True):
             for library in with_cells(slices_within(section, key)) or [None]:  # type: ignore[list-item]

@@ -87,6 +87,13 @@ def positive(text: str) -> float:
     return float(text)
 
 
+def input_paths(arguments: argparse.Namespace) -> list[Path]:
+    """Every file that the command was given to read."""
+    given = vars(arguments)
+    single = [given.get(name) for name in ("source", "target", "atlas", "landmarks", "sheet")]
+    return [Path(path) for path in (*given.get("files", ()), *single) if path is not None]
+
+
 def check_paths(inputs: Sequence[Path], folder: Path, names: Sequence[str]) -> None:
     """Refuse, before any work is done, to write `names` to `folder` if that cannot succeed or would harm an input."""
     for path in inputs:

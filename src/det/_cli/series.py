@@ -10,7 +10,7 @@ from typing import Any
 
 import det
 
-from .options import SLICES, add_alignment_options, alignment_options, check_paths, pieces_option
+from .options import SLICES, add_alignment_options, alignment_options, check_paths, input_paths, pieces_option
 
 logger = logging.getLogger("det")
 
@@ -59,12 +59,11 @@ def series(arguments: argparse.Namespace, files: Sequence[Path], reports: Sequen
     if (arguments.library_key is not None) != (len(files) == 1):
         raise ValueError("Pass a file for each slice, or one file with --library-key.")
 
-    from det.io._atomic import atomic_folder
     from det.io._landmarks import read_landmarks_by_pair
-    from det.io._out_dir import output_names
+    from det.io._out_dir import output_folder, output_names
     from det.io._slices import list_slices
 
-    with atomic_folder(arguments.out) as drafts, ExitStack() as stack:
+    with output_folder(arguments.out, [*files, *input_paths(arguments)]) as drafts, ExitStack() as stack:
         keys = arguments.spatial_key or ["spatial"]
         keys = keys * len(files) if len(keys) != len(files) else keys
         paths = {
@@ -131,7 +130,7 @@ def in_order(files: Sequence[Path], *, keep: bool) -> list[Path]:
 def _as_slice(file: Path, spatial_key: str, arguments: argparse.Namespace, drafts: Path, number: int) -> str:
     """An AnnData's own path. Anything else is converted beside the outputs, where a cluster's workers can read it."""
     from det.io._anndata import write_slice
-    from det.io._atomic import SCRATCH
+    from det.io._out_dir import SCRATCH
 
     from .inputs import is_anndata, read_cells, slice_name
 

@@ -1,16 +1,13 @@
 """Output files that appear whole or not at all."""
 
-import secrets
 import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
-
-SCRATCH = ".scratch"
 
 
 @contextmanager
@@ -46,46 +43,21 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     It may be a file or a folder (a zarr store). Each call has a temporary folder of its own.
     """
     path = Path(path)
-    with atomic_paths(path.parent, [path.name]) as (draft,):
-        yield draft
-
-
-@contextmanager
-def atomic_paths(folder: Path, names: Sequence[str]) -> Iterator[list[Path]]:
-    """As `atomic_path`, for files that are published together, once all are written."""
     cleanup = ExitStack()
     try:
         with signals_held():
-            # A Dask worker that was given up for lost may still be writing there.
-            temporary = tempfile.TemporaryDirectory(prefix=".det-", dir=folder, ignore_cleanup_errors=True)
-            hidden = Path(cleanup.enter_context(temporary))
-        yield [hidden / name for name in names]
+            temporary = tempfile.TemporaryDirectory(prefix=".det-", dir=path.parent, ignore_cleanup_errors=True)
+            draft = Path(cleanup.enter_context(temporary)) / path.name
+        yield draft
         with signals_held():
-            for name in names:
-                _replace(hidden / name, folder / name)
+            publish(draft, path)
     finally:
         with signals_held():
             cleanup.close()
 
 
-@contextmanager
-def atomic_folder(folder: Path) -> Iterator[Path]:
-    """Give the path of a hidden folder in `folder`, and publish the files in it together if the block succeeds.
-
-    Neither folder is made until the block makes it. What it puts in the subfolder `SCRATCH` is removed.
-    """
-    hidden = folder / f".det-{secrets.token_hex(8)}"
-    try:
-        yield hidden
-        with signals_held():
-            for draft in sorted(set(hidden.iterdir()) - {hidden / SCRATCH}):
-                _replace(draft, folder / draft.name)
-    finally:
-        with signals_held():
-            shutil.rmtree(hidden, ignore_errors=True)
-
-
-def _replace(draft: Path, path: Path) -> None:
+def publish(draft: Path, path: Path) -> None:
+    """Move a file or a store into place, from a hidden folder that the caller removes."""
     if not (draft.is_dir() and path.is_dir()):
         draft.replace(path)
         return

@@ -1,13 +1,66 @@
 """The folder that takes a run's outputs, and the names of the slices' files in it."""
 
+import logging
 import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from det._adata.slices import SliceSet
 
+from ._atomic import publish, signals_held
+from ._manifest import MANIFEST, unchanged_outputs, write_manifest
 from ._paths import is_zarr, safe_file_name
 
+logger = logging.getLogger("det")
+
+SCRATCH = ".scratch"
 REPORTS = ("pairs.csv", "sections.csv")
+
+
+@contextmanager
+def output_folder(folder: Path, inputs: Sequence[Path]) -> Iterator[Path]:
+    """Give the path of a hidden folder in `folder`, and publish the files in it together if the block succeeds.
+
+    They replace all that det wrote there before, except what has been changed since or holds one of the `inputs`.
+    Neither folder is made until the block makes it. What it puts in the subfolder `SCRATCH` is removed.
+    """
+    hidden = folder / f".det-{secrets.token_hex(8)}"
+    try:
+        yield hidden
+        _publish_all(hidden, folder, inputs)
+    finally:
+        with signals_held():
+            shutil.rmtree(hidden, ignore_errors=True)  # a Dask worker that was given up for lost may still be writing
+
+
+def _publish_all(hidden: Path, folder: Path, inputs: Sequence[Path]) -> None:
+    drafts = sorted(path for path in hidden.iterdir() if path.name not in (SCRATCH, MANIFEST))
+    write_manifest(hidden, drafts)
+    stale = _stale_outputs(folder, {draft.name for draft in drafts}, inputs)
+    aside = Path(tempfile.mkdtemp(dir=hidden))
+    with signals_held():
+        try:
+            # These go first: where case is ignored, one may have the name of a new file.
+            for path in stale:
+                path.replace(aside / path.name)
+            for draft in [*drafts, hidden / MANIFEST]:
+                publish(draft, folder / draft.name)
+        except BaseException:
+            for path in list(aside.iterdir()):
+                path.replace(folder / path.name)
+            raise
+    if stale:
+        logger.warning("Removed from %s the files of an earlier run: %s.", folder, ", ".join(p.name for p in stale))
+
+
+def _stale_outputs(folder: Path, written: set[str], inputs: Sequence[Path]) -> list[Path]:
+    holding_inputs = [each for path in inputs for each in (path.resolve(), *path.resolve().parents) if each.exists()]
+    others = [path for path in sorted(folder.iterdir()) if path.name not in written]
+    return [path for path in unchanged_outputs(folder, others) if not any(map(path.samefile, holding_inputs))]
 
 
 def as_folder(given: str | os.PathLike[str] | None, option: str) -> Path | None:

@@ -84,7 +84,8 @@ def align_samples(
     cache_dir
         A folder for finished registrations, from which a later call resumes.
     out_dir
-        A folder that gets a file for each sample, `pairs.csv` and `sections.csv`. Paths need it.
+        A folder that gets a file for each sample, `pairs.csv` and `sections.csv`. Paths need it. What det
+        wrote there before is removed, unless it has been changed since or is an input.
     spatial_key, use_rep, layer, gene_key, guide_key
         As in :func:`det.tl.align`: one name, or a list with one for each sample as they were given.
     features

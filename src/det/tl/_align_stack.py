@@ -111,7 +111,8 @@ def align_stack(
     cache_dir
         A folder for finished pairs, from which a later call resumes.
     out_dir
-        A folder that gets a file for each section, `pairs.csv` and `sections.csv`. Paths need it.
+        A folder that gets a file for each section, `pairs.csv` and `sections.csv`. Paths need it. What det
+        wrote there before is removed, unless it has been changed since or is an input.
     spatial_key, use_rep, layer, gene_key, guide_key
         As in :func:`det.tl.align`: one name, or a list with one for each section as they were given.
     scale

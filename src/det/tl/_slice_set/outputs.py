@@ -25,9 +25,8 @@ from det.core.geometry.overlap import coverage
 from det.core.runtime.progress import progress_bar
 from det.core.transform import Transform
 from det.io._anndata import write_slice
-from det.io._atomic import atomic_paths
 from det.io._csv_writing import write_csv
-from det.io._out_dir import REPORTS, as_folder, output_names
+from det.io._out_dir import SCRATCH, as_folder, output_folder, output_names
 
 from .basis import CommonBasis, on_one_basis, values_of
 
@@ -91,7 +90,7 @@ class Output:
         return MovedSlice(record, opened.points, record.move(opened.points), columns, labels, opened.slice.rows)
 
     def write(self, draft: Path) -> Path:
-        """A task: write the slice, with its results, to a new file, which the caller is to move to `draft`.
+        """A task: write the slice, with its results, under the name of `draft` in a new folder beside it.
 
         Each try has a file of its own, since a worker that Dask has given up for lost may still be writing.
         """
@@ -160,9 +159,9 @@ class Destination:
         ]
         if self.folder is None:
             return self._write_objects(outputs)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with atomic_paths(self.folder, [*self.files, *REPORTS]) as paths:
-            self._write_files(outputs, paths[0].parent, runner, progress)
+        with output_folder(self.folder, self.slices.files) as drafts:
+            (drafts / SCRATCH).mkdir(parents=True)
+            self._write_files(outputs, drafts, runner, progress)
             return self._write_objects(outputs)
 
     def _write_objects(self, outputs: Sequence[Output]) -> Any:
@@ -177,7 +176,7 @@ class Destination:
 
     def _write_files(self, outputs: Sequence[Output], drafts: Path, runner: Runner, progress: bool | None) -> None:
         tasks = [
-            Task("write", partial(output.write, drafts / name), is_portable=output.result.slice.is_on_disk)
+            Task("write", partial(output.write, drafts / SCRATCH / name), is_portable=output.result.slice.is_on_disk)
             for output, name in zip(outputs, self.files, strict=True)
         ]
         with progress_bar(len(tasks), f"Writing {self.slices.noun}s", progress) as bar:
