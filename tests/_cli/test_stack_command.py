@@ -128,3 +128,10 @@ def test_a_bridged_section_is_a_warning_and_fatal_if_strict(tmp_path, capsys):
     assert main(arguments) == 0
     lines = [line.partition(": No neighbour matches 'S2'")[0] for line in capsys.readouterr().err.splitlines()]
     assert lines == ["det: error", "det: warning"]
+
+
+@pytest.mark.parametrize("flag", ["--seed", "--cache", "--z"])
+def test_a_flag_has_one_name_and_is_not_abbreviated(flag, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["stack", "a.h5ad", "b.h5ad", "--out", "out", flag, "1"])
+    assert f"unrecognized arguments: {flag}" in capsys.readouterr().err

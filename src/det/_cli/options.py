@@ -52,7 +52,7 @@ def add_keys(parser: argparse.ArgumentParser, names: Sequence[str], description:
 def add_run_options(group: Any, key_added: str) -> None:
     """The options that every alignment has."""
     group.add_argument("--key-added", default=key_added, metavar="KEY", help="default: %(default)s")
-    group.add_argument("--rng", "--seed", type=int, metavar="SEED", help="default: 0")
+    group.add_argument("--rng", type=int, metavar="SEED", help="default: 0")
     group.add_argument("--n-jobs", type=int, metavar="N", help="the number of threads (default: all cores)")
 
 

@@ -22,7 +22,7 @@ def add_series_options(parser: argparse.ArgumentParser, noun: str, *, nargs: str
     parser.add_argument("files", type=Path, nargs=nargs, metavar="FILES", help=f"the {noun}s: {SLICES}")
     parser.add_argument("--out", type=Path, metavar="FOLDER", required=True, help="made if it does not exist")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
-    parser.add_argument("--cache-dir", "--cache", type=Path, metavar="FOLDER", help="keep finished pairs, to resume")
+    parser.add_argument("--cache-dir", type=Path, metavar="FOLDER", help="keep finished pairs, to resume")
     parser.add_argument("--reference", metavar="NAME", help=f"the {noun}, or its file, that keeps its coordinates")
     parser.add_argument("--library-key", metavar="KEY", help=f"the obs column that names the {noun}s of a single file")
     parser.add_argument("--label-key", metavar="KEY", help=f"an obs column, which each {noun} receives from another")
