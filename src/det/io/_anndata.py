@@ -62,6 +62,8 @@ def write_slice(adata: ad.AnnData, path: Path) -> None:
         adata.strings_to_categoricals()
         with _QuietFile(path) as file, h5py.File(file, "w") as root:
             ad.io.write_elem(root, "/", adata)
+            if adata.raw is None and "raw" in root:
+                del root["raw"]  # a backed reader takes an empty entry for a damaged one
 
 
 @contextmanager
