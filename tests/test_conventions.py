@@ -108,8 +108,9 @@ def test_the_cores_imports_point_one_way(row):
         if path.parts[1].removesuffix(".py") in CORE_LAYERS[row] and name[:2] == ["det", "core"]
     ]
     assert found
-    # The released Transform.warp_image imports the resampler when it is called.
-    assert {each for each in found if each[1] not in allowed} <= {("core/transform/__init__.py", "warp")}
+    # The method warp_image, of a transform and of its inverse, imports the resampler when it is called.
+    late = {("core/transform/__init__.py", "warp"), ("core/transform/chain.py", "warp")}
+    assert {each for each in found if each[1] not in allowed} <= late
 
 
 def test_the_core_has_few_files_at_its_top_and_every_part_has_a_layer():

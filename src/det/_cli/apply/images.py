@@ -8,8 +8,7 @@ import numpy as np
 
 from det.core.runtime.parallel import n_threads
 from det.core.runtime.warnings import warn
-from det.core.transform import Transform
-from det.core.warp.grid import Grid, Warp, length_scale
+from det.core.warp.grid import ChainWarp, Grid, Warp, length_scale
 from det.core.warp.image import resample
 from det.io._image_writing import TILE, write_image
 from det.io._images import open_image
@@ -21,31 +20,12 @@ logger = logging.getLogger("det")
 FORMATS = (".tif", ".tiff", ".png", ".jpg", ".jpeg")
 
 
-class _Backwards(Warp):
-    """From the target to the source."""
-
-    def __init__(self, forwards: Warp) -> None:
-        super().__init__(Transform.from_matrix(np.linalg.inv(forwards.matrix)), forwards.n_dims)
-        self.forwards = forwards
-
-    @property
-    def pieces(self) -> list[Warp]:
-        return [self]  # each pixel of the source has one place on the target
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self.forwards.inverse(points)
-
-    def inverse(self, points: np.ndarray) -> np.ndarray:
-        return self.forwards(points)
-
-
 def move(movement: Movement, arguments: argparse.Namespace, draft: Path) -> None:
     """With the dtype and the channels that the image has."""
     import dask.array
 
     movement.require_plane("images")
-    warp = Warp(movement.transform, 2)
-    warp = _Backwards(warp) if movement.inverse else warp
+    warp = ChainWarp(movement.transform.inverse, 2) if movement.inverse else Warp(movement.transform, 2)
     with open_image(arguments.file) as image:
         pixels = dask.array.asarray(image.pyramid.levels[0])
         source = Grid.regular(pixels.shape[:2], movement.pixel_size)
@@ -59,7 +39,9 @@ def move(movement: Movement, arguments: argparse.Namespace, draft: Path) -> None
             write_image(moved, image.channels, draft)
 
 
-def _output_shape(movement: Movement, warp: Warp, source: Grid, arguments: argparse.Namespace) -> tuple[int, ...]:
+def _output_shape(
+    movement: Movement, warp: Warp | ChainWarp, source: Grid, arguments: argparse.Namespace
+) -> tuple[int, ...]:
     """That of another image, or else up to the far corner of the moved one."""
     low, high = movement.tissue
     far = (np.array(source.shape[::-1]) - 0.5) * movement.pixel_size

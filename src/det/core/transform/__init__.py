@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from det.core.geometry.small_matrices import determinants
 from det.core.runtime.parallel import chunks, parallel_map
 from det.core.runtime.warnings import warn
 
+from .chain import Chain, InverseMethod, ChainLink, check_follows
 from .split import Split
 from .stage import Stage
 from .stored import check_spaces, decode, encode, encode_split
@@ -162,6 +163,7 @@ class Transform:
         """
         return self._by_chunks(self._forward, points, self.n_dims, (self.n_dims_out,), out)[0]
 
+    @InverseMethod
     def inverse(self, points: Any, *, quiet: bool = False, out: np.ndarray | None = None) -> np.ndarray:
         """Move points from the target's frame to the source's.
 
@@ -169,9 +171,11 @@ class Transform:
         with an :class:`det.AlignmentWarning` unless `quiet`. `out` is as in a call.
         A geodesic field may fold the empty gap of a tear over the tissue; the source on the tissue is then returned.
         From a volume, points are projected onto the section. A point on which no piece lands becomes NaN too.
+
+        The inverse is itself a map: `transform.inverse.warp_image` resamples an image of the target in the source's
+        frame, `transform.inverse.then` composes, and :meth:`then` takes it.
         """
-        if self._flattens:
-            raise ValueError("This transform flattens space, so it has no inverse. Align with model='similarity'.")
+        self._require_inverse()
         out, n_lost = self._by_chunks(self._backward, points, self.n_dims_out, (self.n_dims,), out)
         if n_lost and not quiet and self.split is not None:
             warn(
@@ -193,15 +197,17 @@ class Transform:
         """By how much area (or volume) grows at each point: the size of the Jacobian's determinant."""
         return self._by_chunks(lambda chunk: _growth(self._jacobian(chunk)), points, self.n_dims, ())[0]
 
-    def then(self, other: "Transform") -> "Transform":
-        """The map that applies this one, then `other`."""
-        if not isinstance(other, Transform):
-            raise TypeError(f"then takes a Transform, not {type(other).__name__}. See Transform.from_matrix.")
-        if other.n_dims != self.n_dims_out:
-            raise ValueError(
-                f"A {self.n_dims_out}-D transform cannot be followed by a {other.n_dims}-D one. "
-                "Use padded on the smaller."
-            )
+    @overload
+    def then(self, other: "Transform") -> "Transform": ...
+
+    @overload
+    def then(self, other: Chain) -> "Transform | Chain": ...
+
+    def then(self, other: "Transform | Chain") -> "Transform | Chain":
+        """The map that applies this one, then `other`, which may be an :meth:`inverse`."""
+        check_follows(self, other)
+        if isinstance(other, Chain):
+            return Chain((ChainLink(self),)).then(other)
         if self.split is not None:
             return self._with_branches(lambda branch: branch.then(other))
         if other.split is not None:
@@ -273,6 +279,10 @@ class Transform:
         assert self.split is not None
         before = change(self.split.before) if also_before and self.split.before is not None else self.split.before
         return self._of_split(replace(self.split, before=before, branches=tuple(map(change, self.split.branches))))
+
+    def _require_inverse(self) -> None:
+        if self._flattens:
+            raise ValueError("This transform flattens space, so it has no inverse. Align with model='similarity'.")
 
     def _require_one_space(self, action: str) -> None:
         if self.n_dims_out != self.n_dims:

@@ -17,8 +17,9 @@ from scipy.ndimage import map_coordinates
 from det.core.runtime.memory import require_memory
 from det.core.runtime.parallel import chunks, parallel_map, threads
 from det.core.runtime.warnings import warn
+from det.core.transform.chain import Chain
 
-from .grid import Grid, Warp, acts_within, length_scale
+from .grid import ChainWarp, Grid, Warp, acts_within, length_scale
 from .patchwork import Patchwork
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ _PROBES = 17
 
 
 def warp_image(
-    transform: Transform,
+    transform: Transform | Chain,
     image: Any,
     output_shape: tuple[int, ...] | None = None,
     *,
@@ -115,7 +116,7 @@ def warp_image(
     )
     with threads(n_jobs):
         return resample(
-            Warp(transform, n_dims),
+            ChainWarp(transform, n_dims) if isinstance(transform, Chain) else Warp(transform, n_dims),
             image,
             source,
             target,
@@ -127,7 +128,7 @@ def warp_image(
 
 
 def resample(
-    warp: Warp,
+    warp: Warp | ChainWarp,
     image: Any,
     source: Grid,
     target: Grid,
@@ -336,7 +337,7 @@ def _is_dask(image: Any) -> bool:
     return dask_array is not None and isinstance(image, dask_array.Array)
 
 
-def _spatial_dimensions(transform: Transform, shape: tuple[int, ...], channel_axis: int) -> int:
+def _spatial_dimensions(transform: Transform | Chain, shape: tuple[int, ...], channel_axis: int) -> int:
     """The transform's dimensions; but one that only carries z along also moves a grey or a colour picture."""
     is_picture = len(shape) == 2 or (len(shape) == 3 and (channel_axis != -1 or shape[-1] <= 4))
     return 2 if transform.n_dims > 2 and is_picture and acts_within(transform, 2) else transform.n_dims

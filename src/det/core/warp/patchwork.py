@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .grid import Grid, Warp
+from .grid import ChainWarp, Grid, Warp
 from .lattice import Lattice
 
 _PROBES = 33  # along each side of a tile
@@ -16,23 +16,23 @@ class Patchwork:
     """A lattice for each piece. Where several land on one pixel, it shows the one that has tissue nearest."""
 
     lattices: list[Lattice]
-    warp: Warp
+    warp: Warp | ChainWarp
     source: Grid
+    target: Grid
 
     @classmethod
-    def fit(cls, warp: Warp, source: Grid, target: Grid) -> "Patchwork":
+    def fit(cls, warp: Warp | ChainWarp, source: Grid, target: Grid) -> "Patchwork":
         """For the way back from the grid `target` to `source`."""
 
-        def back(piece: Warp, indices: np.ndarray) -> np.ndarray:
+        def back(piece: Warp | ChainWarp, indices: np.ndarray) -> np.ndarray:
             return source.indices(piece.inverse(target.coordinates(indices)))
 
-        return cls([Lattice.fit(partial(back, piece), target.shape) for piece in warp.pieces], warp, source)
+        return cls([Lattice.fit(partial(back, piece), target.shape) for piece in warp.pieces], warp, source, target)
 
     @property
     def arrays(self) -> list[np.ndarray]:
         """What tells this map from another."""
-        split = self.warp.transform.split
-        return [each.values for each in self.lattices] + ([] if split is None else [split.sites, split.labels])
+        return [each.values for each in self.lattices] + self.warp.borders
 
     def pieces_in(self, tile: tuple[slice, ...]) -> list[int]:
         """The pieces that show in a tile."""
@@ -44,7 +44,7 @@ class Patchwork:
         probed = [0] if len(self.lattices) == 1 else self._probed(tile)
         places = {int(k): self.lattices[k].at(indices) for k in probed if k >= 0}
         if len(probed) > 1:
-            shown = self._shown(places)
+            shown = self._shown(places, indices)
             for piece, own in places.items():
                 own[:, shown != piece] = np.nan
         return places
@@ -52,15 +52,11 @@ class Patchwork:
     def _probed(self, tile: tuple[slice, ...]) -> list[int]:
         """The pieces at a grid of probes, and −1 if some have none."""
         probes = [np.linspace(side.start, side.stop - 1, _PROBES) for side in tile]
-        return np.unique(self._shown({k: each.at(probes) for k, each in enumerate(self.lattices)})).tolist()
+        return np.unique(self._shown({k: each.at(probes) for k, each in enumerate(self.lattices)}, probes)).tolist()
 
-    def _shown(self, places: dict[int, np.ndarray]) -> np.ndarray:
-        shape = next(iter(places.values())).shape[1:]
-        shown, least = np.full(np.prod(shape), -1), np.full(np.prod(shape), np.inf)
-        for piece, own in places.items():
-            points = self.source.coordinates(own.reshape(len(own), -1).T)
-            rows = np.flatnonzero(np.isfinite(points).all(1))
-            gaps, nearest = self.warp.locate(points[rows])
-            is_better = (nearest == piece) & (gaps < least[rows])
-            shown[rows[is_better]], least[rows[is_better]] = piece, gaps[is_better]
-        return shown.reshape(shape)
+    def _shown(self, places: dict[int, np.ndarray], indices: list[np.ndarray]) -> np.ndarray:
+        """The piece that shows on the product of `indices`, from each piece's `places` there."""
+        pixels = np.stack(np.meshgrid(*indices, indexing="ij"), axis=-1)
+        sources = {piece: self.source.coordinates(own.reshape(len(own), -1).T) for piece, own in places.items()}
+        targets = self.target.coordinates(pixels.reshape(-1, len(indices)))
+        return self.warp.shown(sources, targets).reshape(pixels.shape[:-1])
