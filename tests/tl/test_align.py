@@ -31,6 +31,7 @@ def test_writes_its_slots_and_changes_no_input():
     before = [contents(source), contents(target)]
     assert det.tl.align(source, target, label_key="cell_type", **QUICK) is None
     shared = {"cell_type", "cell_type_transferred", "cell_type_transferred_confidence", "spatial_aligned_overlap"}
+    shared |= {"spatial_aligned_frame", "spatial_aligned_checksum"}
     assert (set(source.obs), set(target.obs)) == (shared | {"spatial_aligned_area_ratio"}, shared)
     for adata, old in zip((source, target), before, strict=True):
         assert set(adata.obsm) == {"spatial", "spatial_aligned", "X_joint_pca"}

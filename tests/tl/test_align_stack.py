@@ -43,7 +43,9 @@ def test_writes_its_slots_and_changes_no_input():
     assert errors(sections).max() < 0.1
     for k, (section, old) in enumerate(zip(sections, before, strict=True)):
         assert set(section.obsm) - set(old["obsm"]) == {"spatial_aligned", "spatial_aligned_3d"}
-        assert set(section.obs) - set(old["obs"]) == {"spatial_aligned_area_ratio", "spatial_aligned_bridged"}
+        assert set(section.obs) - set(old["obs"]) == {
+            f"spatial_aligned_{name}" for name in ("area_ratio", "bridged", "frame", "checksum")
+        }
         np.testing.assert_array_equal(section.X.toarray(), old["X"])
         points, aligned = section.obsm["spatial"], section.obsm["spatial_aligned"]
         np.testing.assert_array_equal(points, old["obsm"]["spatial"])

@@ -96,10 +96,10 @@ def test_scaled_and_mixed_values_are_refused_by_name():
         det.tl.by_place(samples)
 
 
-def test_samples_from_two_alignments_get_a_warning():
+def test_samples_from_two_alignments_are_refused():
     samples = aligned()
     det.tl.align_samples([samples["c"], samples["d"]])
-    with pytest.warns(det.AlignmentWarning, match="frame"):
+    with pytest.raises(ValueError, match="different frames"):
         det.tl.by_place(samples)
 
 

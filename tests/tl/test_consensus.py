@@ -92,7 +92,7 @@ def test_slices_that_are_not_aligned_are_aligned_as_copies():
 def test_a_bridged_slice_is_left_out():
     slices = replicates(3)
     slices[1].obs["spatial_aligned_bridged"] = True
-    with pytest.warns(det.AlignmentWarning, match="leaves out section '1'"):
+    with pytest.warns(det.AlignmentWarning, match="leaves out slice '1'"):
         template = det.tl.consensus(slices)
     np.testing.assert_array_equal(template.X.toarray(), det.tl.consensus(slices[::2]).X.toarray())
 
@@ -115,7 +115,7 @@ def test_bad_input_is_named(tmp_path):
         ([first, log], {}, ValueError, "different scales"),
         ([first, foreign], {}, ValueError, "'x', 'y', 'z'"),
         ([first, second], {"min_slices": 3}, ValueError, "from 1 to 2"),
-        ([first, second], {"reference": "S9"}, KeyError, "no section"),
+        ([first, second], {"reference": "S9"}, KeyError, "no slice"),
         ([first, small(1)[0]], {}, KeyError, "section '1' has no obsm"),
         (as_files(small(2), tmp_path), {}, KeyError, "the files that it wrote"),
         (first, {}, ValueError, "library_key"),

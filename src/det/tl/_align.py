@@ -134,6 +134,8 @@ def align(
         Local growth: the size of the Jacobian determinant.
     `obs[f"{key_added}_piece"]`, on the source
         Each cell's piece, if there are several, with categories in the order of :attr:`det.Transform.pieces`.
+    `obs[f"{key_added}_frame"]` and `obs[f"{key_added}_checksum"]`, on both
+        Which frame the coordinates are in, and a check that they are still these.
     `uns["det"][key_added]`, on the source
         `format_version`, `params`, `transform` (see :func:`det.get.transform`) and `diagnostics`
         (see :func:`det.get.verdict`).

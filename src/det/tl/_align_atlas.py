@@ -112,6 +112,8 @@ def align_atlas(
         The name of its region; missing outside the organ. With an AnnData atlas, only if that has labels.
     `obs[f"{key_added}_region_confidence"]`
         From 0 to 1. It is lower near a border, and with any doubt of the plane.
+    `obs[f"{key_added}_frame"]` and `obs[f"{key_added}_checksum"]`
+        Which frame the coordinates are in, and a check that they are still these.
     `uns["det"][key_added]`
         `params`; `transform`, from 2-D to 3-D (see :func:`det.get.transform`); what :func:`det.pl.atlas` draws; and
         `diagnostics`: the verdict, `orientation`, `hemisphere`, `depth`, `tilts` (degrees), `normal`, `rotation`,

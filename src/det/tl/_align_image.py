@@ -122,6 +122,8 @@ def align_image(
         1 where the image shows tissue under the cell, else 0.
     `obs[f"{key_added}_area_ratio"]`
         Local growth: the size of the Jacobian determinant.
+    `obs[f"{key_added}_frame"]` and `obs[f"{key_added}_checksum"]`
+        Which frame the coordinates are in, and a check that they are still these.
     `uns["det"][key_added]`
         The record that :func:`det.get.transform` and :func:`det.get.verdict` read. Its `diagnostics` say in
         `on_nuclei` whether the cells were laid on single nuclei.

@@ -114,6 +114,8 @@ def align_samples(
         The coordinates in the common frame.
     `obs[f"{key_added}_area_ratio"]` and `obs[f"{key_added}_bridged"]`
         Local growth on the way there; and whether the cell's sample, or its piece, matched no other.
+    `obs[f"{key_added}_frame"]` and `obs[f"{key_added}_checksum"]`
+        Which frame the coordinates are in, and a check that they are still these.
     `uns["det"][key_added]`
         The tables `sections`, with a row for each sample, and `pairs`, with one for each registration; and each
         sample's transform and verdict (see :func:`det.get.transform` and :func:`det.get.verdict`).

@@ -144,6 +144,8 @@ def align_stack(
         Local growth; and whether the section matched no neighbour.
     `obs[f"{key_added}_piece"]`
         On a section that was aligned in pieces, each cell's piece.
+    `obs[f"{key_added}_frame"]` and `obs[f"{key_added}_checksum"]`
+        Which frame the coordinates are in, and a check that they are still these.
     `uns["det"][key_added]`
         The tables `pairs` and `sections`, and each section's transform and verdict (see :func:`det.get.transform`
         and :func:`det.get.verdict`), with its `params` and a `format_version`.
