@@ -19,6 +19,7 @@ from warps import similarity
 import det
 from det._cli import main
 from det._cli.inputs import read_cells, slice_name
+from det.io._manifest import MANIFEST
 
 OF_THE_SOURCE = {"source_cells.csv", "overlay.png", "report.html", "verdict.json"}
 QUICK = ["--levels", "merfish", "--model", "rigid"]
@@ -43,7 +44,14 @@ def verdict(folder):
 def test_writes_both_slices_the_scores_and_the_overlay(tmp_path):
     before = files(tmp_path)
     assert main(["align", "a.h5ad", "b.h5ad", "--out", "new/out", "--label-key", "cell_type", "--mirror", "no"]) == 0
-    assert set(files(tmp_path / "new/out")) == {"a.h5ad", "b.h5ad", "target_cells.csv", "scores.csv", *OF_THE_SOURCE}
+    assert set(files(tmp_path / "new/out")) == {
+        "a.h5ad",
+        "b.h5ad",
+        "target_cells.csv",
+        "scores.csv",
+        *OF_THE_SOURCE,
+        MANIFEST,
+    }
     assert before.items() <= files(tmp_path).items()
     source, target = det.tl.align(*pair(), label_key="cell_type", mirror=False, copy=True)
     np.testing.assert_array_equal(
@@ -220,7 +228,7 @@ def test_an_image_as_the_target(tmp_path, capsys):
     assert "label_key does not apply" in capsys.readouterr().err
     options = ["--prealigned", "--pixel-size", "0.5", "--nuclei", "yes", "--model", "affine"]
     assert main(["align", "a.h5ad", "dapi.tif", "--out", "out", *options]) == 0
-    assert set(files(tmp_path / "out")) == {"a.h5ad", *OF_THE_SOURCE}
+    assert set(files(tmp_path / "out")) == {"a.h5ad", *OF_THE_SOURCE, MANIFEST}
     assert np.abs(pd.read_csv("out/source_cells.csv").filter(like="_aligned") - truth).mean(axis=None) < 0.5
 
 

@@ -8,6 +8,7 @@ from atlases import RADIUS, cut, error, make_atlas, volume
 
 import det
 from det._cli import main
+from det.io._manifest import MANIFEST
 
 NARROW = ["--orientation", "coronal", "--depth-range", "3000", "4800", "--model", "affine"]
 
@@ -23,7 +24,7 @@ def inputs(tmp_path, monkeypatch):
 def test_a_section_gets_its_regions_and_its_transcripts_follow(tmp_path):
     assert main(["atlas", "a.h5ad", "allen_mouse_brain", "--out", "out", *NARROW]) == 0
     names = {path.name for path in (tmp_path / "out").iterdir()}
-    assert names == {"a.h5ad", "atlas.png", "cells.csv", "report.html", "verdict.json"}
+    assert names == {"a.h5ad", "atlas.png", "cells.csv", "report.html", "verdict.json", MANIFEST}
     section, cells = ad.read_h5ad("out/a.h5ad"), pd.read_csv("out/cells.csv")
     assert error(section) < 0.05 * RADIUS
     np.testing.assert_allclose(cells.filter(like="_aligned"), section.obsm["spatial_atlas"])

@@ -8,6 +8,7 @@ from stacks import disturb
 
 import det
 from det._cli import main
+from det.io._manifest import MANIFEST
 from det.io._sheet import Sheet
 
 FILES = ["007.h5ad", "b.h5ad", "c.h5ad", "d.h5ad"]
@@ -47,7 +48,13 @@ def test_a_sheet_of_files_gives_the_frame_and_the_changed_gene(samples, tmp_path
         "comparison.h5ad",
     }
     pictures = {"samples.png", "comparison.png", "report.html"}
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {*FILES, *tables, *pictures, "verdict.json"}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        *FILES,
+        *tables,
+        *pictures,
+        "verdict.json",
+        MANIFEST,
+    }
 
     places = ad.read_h5ad("out/places.h5ad")
     assert dict(places.obs[["sample", "Genotype"]].to_numpy()) == {"007": "KO", "b": "WT", "c": "KO", "d": "WT"}

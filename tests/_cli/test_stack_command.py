@@ -9,6 +9,7 @@ from stacks import as_files, as_one, files, scrambled, small
 
 import det
 from det._cli import main
+from det.io._manifest import MANIFEST
 
 pytestmark = pytest.mark.slow
 
@@ -32,7 +33,7 @@ def test_writes_the_sections_the_tables_and_the_picture(tmp_path, capsys):
     options = ["--z-spacing", "20", "--reference", "S2.h5ad", "--label-key", "layer", "--cache-dir", "cache"]
     assert main(["stack", *sorted(NAMES), "--out", "out", *options]) == 0  # as a shell expands S*
     assert "S2 before S10" in capsys.readouterr().err
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {*NAMES, *REPORTS}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*NAMES, *REPORTS, MANIFEST}
     assert before.items() <= files(tmp_path).items()
     assert (order(), len(files(tmp_path / "cache"))) == (["S1", "S2", "S10"], 3)
     expected = det.tl.align_stack(small(3), z_spacing=20, reference=1, cache_dir="cache", copy=True)[2]
@@ -60,7 +61,7 @@ def test_a_store_among_the_files_the_sections_own_z_and_landmarks(tmp_path):
     marks.assign(source="S2", target="S1").to_csv("marks.csv")
     options = ["--z-spacing", "own", "--landmarks", "marks.csv", "--reference", "S2.zarr", "--model", "rigid"]
     assert main(["stack", "S1.h5ad", "S2.zarr", "--out", "out", *options]) == 0
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {*NAMES[:2], *REPORTS}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*NAMES[:2], *REPORTS, MANIFEST}
     np.testing.assert_allclose(
         ad.read_h5ad("out/S2.h5ad").obsm["spatial_aligned_3d"], second.obsm["spatial"], atol=1e-6
     )

@@ -186,7 +186,7 @@ def test_a_million_cells_make_a_file_of_a_few_megabytes(read, tmp_path, monkeypa
     mark(src, src.obsm["spatial_aligned"], [(200, 200), (800, 300), (500, 800)], 60)
     mark(tgt, tgt.obsm["spatial"], [(200, 200), (800, 300), (500, 800)], 60)
     monkeypatch.setattr("det.pl._report.pair._scores", lambda *_: pd.DataFrame())  # slow, and not drawn
-    path = det.pl.report(src, tgt, tmp_path / "r.html")
+    path = det.pl.report(src, tgt, tmp_path / "r.html", color="mark")
     assert path.stat().st_size < 3e6
     reader = read(path)
     reader.color_by("mark")
