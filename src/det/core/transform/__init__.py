@@ -12,7 +12,7 @@ from det.core.geometry.small_matrices import determinants
 from det.core.runtime.parallel import chunks, parallel_map
 from det.core.runtime.warnings import warn
 
-from .chain import Chain, InverseMethod, ChainLink, check_follows
+from .chain import Chain, ChainLink, InverseMethod, check_follows
 from .split import Split
 from .stage import Stage
 from .stored import check_spaces, decode, encode, encode_split
