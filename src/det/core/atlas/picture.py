@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from det.core.geometry.points import spacing_of
+from det.core.geometry.footprint import Footprint
 from det.core.transform import Transform
 
 from .organ import Organ
@@ -47,14 +46,14 @@ def borders(codes: np.ndarray) -> np.ndarray:
 
 def commonest_label(points: np.ndarray, codes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Regions from labelled cells: at any place, the commonest code of the nearest few, or -1 far from them all."""
-    tree = KDTree(points)
-    reach, count = spacing_of(tree, _N_VOTERS), min(_N_VOTERS, len(points))
+    footprint = Footprint.from_points(points, _N_VOTERS)
+    count = min(_N_VOTERS, len(points))
 
     def at(places: np.ndarray) -> np.ndarray:
-        distances, nearest = tree.query(places, list(range(1, count + 1)))
+        distances, nearest = footprint.tree.query(places, list(range(1, count + 1)))
         votes = codes[nearest]
         winners = (votes[:, :, None] == votes[:, None]).sum(2).argmax(1)
-        return np.where(distances[:, 0] < reach, votes[np.arange(len(votes)), winners], -1)
+        return np.where(distances[:, 0] < footprint.reach, votes[np.arange(len(votes)), winners], -1)
 
     return at
 

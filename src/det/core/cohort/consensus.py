@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from det.core.geometry.overlap import coverage
-from det.core.geometry.points import spacing_of
+from det.core.geometry.spacing import neighbour_spacing
 from det.core.transfer.carry import LEAST_OVERLAP
 
 _BANDWIDTH = 0.5  # of the distance to a cell's fourth neighbour: a spot's own ring of spots counts little
@@ -27,7 +27,7 @@ def averaging_weights(template: np.ndarray, cells: np.ndarray) -> sp.csr_array:
     """Template points × cells. A row sums to 1 where the slice has tissue, and is empty elsewhere."""
     covered = coverage(template, cells) >= LEAST_OVERLAP
     tree = KDTree(cells)
-    own, wanted = (spacing_of(each, n_around=4) or 1.0 for each in (tree, KDTree(template)))
+    own, wanted = (neighbour_spacing(each, n_around=4) or 1.0 for each in (tree, KDTree(template)))
     count = min(int(np.clip(_NEIGHBOURS[0] * (wanted / own) ** cells.shape[1], *_NEIGHBOURS)), len(cells))
     distances, near = tree.query(template[covered], np.arange(count) + 1)
     weights = np.exp((distances[:, :1] ** 2 - distances**2) / (2 * (_BANDWIDTH * max(own, wanted)) ** 2))

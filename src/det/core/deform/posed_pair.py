@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from det.core.geometry.footprint import Footprint
 from det.core.geometry.points import Frame
 from det.core.geometry.pose import scale_of
 from det.core.geometry.tissue import Tissue
@@ -52,10 +52,9 @@ class PosedPair:
         return self if source is self.source else replace(self, source=source, target=target)
 
     @cached_property
-    def _target_tree(self) -> KDTree:
-        return KDTree(self.target.patches(self.side / 2).centres)
+    def _target_footprint(self) -> Footprint:
+        return Footprint.from_reach(self.target.patches(self.side / 2).centres, max(self.side, 2 * self.resolution))
 
     def on_target(self, points: np.ndarray, margin: float) -> np.ndarray:
         """Whether each point is within `margin` patches of the target's tissue."""
-        reach = margin * max(self.side, 2 * self.resolution)
-        return np.isfinite(self._target_tree.query(points, distance_upper_bound=reach)[0])
+        return self._target_footprint.covers(points, margin)

@@ -5,8 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .points import spacing_of
-from .rows import row_spacing
+from .spacing import Spacing
 from .voxels import group_sums, sites_and_groups, voxel_groups
 
 _N_SITES = 2500
@@ -27,8 +26,7 @@ def islands(
     if gap is None:
         sites, site_of = sites_and_groups(points, n_sites)
         distinct = np.unique(sites, axis=0) if len(sites) == len(points) else sites
-        tree = KDTree(distinct)
-        gap = _GAP * max(spacing_of(tree, 8), row_spacing(distinct, tree.query))
+        gap = _GAP * Spacing.from_tree(KDTree(distinct), 8).widest
     else:
         sites, site_of = _pooled(points, gap / 6)
     counts, pairs = np.bincount(site_of), KDTree(sites).query_pairs(gap, output_type="ndarray")

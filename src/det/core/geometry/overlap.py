@@ -10,7 +10,7 @@ import numpy as np
 from det.core.runtime.parallel import parallel_map
 
 from .neighbours import Neighbours
-from .rows import row_spacing
+from .spacing import Spacing
 
 # Overlap is 1 within one reach of a point of the other slice, and 0 from this many reaches on.
 _FADE_END = 2.2
@@ -70,8 +70,8 @@ class _Tissue:
         first, site_of_point = _distinct(points, voxel)
         sites = Neighbours(points[first])
         # Sites come in the order of their hashes, so the first ones are a fair sample in any order of rows.
-        spacing = float(np.median(_neighbours(sites, np.arange(min(len(sites), 1000)))[0]))
-        return cls(sites, site_of_point, max(spacing, _ROW_REACH * row_spacing(sites.points, sites.query)))
+        spacing = Spacing.from_tree(sites, _simplex(sites), sample=sites.points[:1000])
+        return cls(sites, site_of_point, max(spacing.neighbours, _ROW_REACH * spacing.rows))
 
     def reach(self, sites: np.ndarray) -> np.ndarray:
         """Wider where the tissue is sparse, but not for a stray point whose neighbours are dense."""
@@ -95,9 +95,14 @@ def _distinct(points: np.ndarray, voxel: float) -> tuple[np.ndarray, np.ndarray]
     return rows, index
 
 
+def _simplex(tree: Neighbours) -> int:
+    """The number of neighbours that can surround a site."""
+    return max(tree.points.shape[1], 2) + 1
+
+
 def _neighbours(tree: Neighbours, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The spacing at these sites, as the distance that takes in a simplex of neighbours, and those neighbours."""
-    distance, index = tree.query(tree.points[sites], max(tree.points.shape[1], 2) + 2)
+    distance, index = tree.query(tree.points[sites], _simplex(tree) + 1)
     return distance[:, -1], index[:, min(1, len(tree) - 1) :]
 
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from det.core.runtime.parallel import chunks, parallel_map
 
@@ -76,11 +75,6 @@ def feature_frames(source: np.ndarray, target: np.ndarray, normalization: str) -
 def radius_of(points: np.ndarray) -> float:
     """The root mean square distance from the centre."""
     return float(np.sqrt(points.var(0).sum()))
-
-
-def spacing_of(tree: KDTree, n_around: int) -> float:
-    """The median distance that takes in `n_around` neighbours, over a sample of the points."""
-    return float(np.median(tree.query(tree.data[:: 1 + tree.n // 2000], [min(n_around + 1, tree.n)])[0]))
 
 
 def rms_distance(points: np.ndarray, others: np.ndarray) -> float:

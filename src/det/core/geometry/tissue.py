@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from .points import Frame, Points
 from .pose import closest_rotation, scale_of
-from .rows import row_spacing
 from .smoothing import Smoother
+from .spacing import Spacing
 from .tiles import in_fours, spatial_order
 from .voxels import group_sums, side_for, voxel_groups
 
@@ -36,6 +36,8 @@ class Tissue:
         The cells in each site, over their mean.
     resolution
         The smallest useful bandwidth: one that averages about eight sites in any dimension, and reaches the next row.
+    has_rows
+        Whether the sites lie in distant rows or planes.
     axes
         The tissue's own axes, as columns. Grids lie along them, so that a result follows the tissue's pose.
     phase
@@ -46,6 +48,7 @@ class Tissue:
     features: np.ndarray
     weights: np.ndarray
     resolution: float
+    has_rows: bool
     axes: np.ndarray
     phase: np.ndarray
 
@@ -63,7 +66,9 @@ class Tissue:
         coordinates = frame(coordinates)
         order = spatial_order(coordinates @ axes)
         weights = weights[order] / weights.mean()
-        return cls(coordinates.take(order, 0), features.take(order, 0), weights, _resolution(coordinates), axes, phase)
+        spacing = _spacing(coordinates, may_have_rows=True)
+        coordinates = coordinates.take(order, 0)
+        return cls(coordinates, features.take(order, 0), weights, _resolution(spacing), spacing.rows > 0, axes, phase)
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -85,11 +90,14 @@ class Tissue:
     def halves(self, rng: np.random.Generator) -> list["Tissue"]:
         """Two tissues that share no site."""
         first = rng.permutation(len(self)) < len(self) / 2
-        return [
-            Tissue(points, self.features[rows], self.weights[rows], _resolution(points), self.axes, self.phase)
-            for rows in (first, ~first)
-            for points in [self.coordinates[rows]]
-        ]
+        return [self._part(rows) for rows in (first, ~first)]
+
+    def _part(self, rows: np.ndarray) -> "Tissue":
+        points = self.coordinates[rows]
+        resolution = _resolution(_spacing(points, may_have_rows=self.has_rows))
+        return replace(
+            self, coordinates=points, features=self.features[rows], weights=self.weights[rows], resolution=resolution
+        )
 
     def placed(self, linear: np.ndarray, offset: np.ndarray) -> "Tissue":
         """The tissue after an affine map. Its axes only rotate, so that patches stay square."""
@@ -142,9 +150,13 @@ def _own_axes(coordinates: np.ndarray, frame: Frame) -> np.ndarray:
     return axes * np.where((along * along * along).sum(1) < 0, -1, 1)
 
 
-def _resolution(coordinates: np.ndarray) -> float:
+def _spacing(coordinates: np.ndarray, *, may_have_rows: bool) -> Spacing:
     by_radius = coordinates.take(np.argsort(np.einsum("ij,ij->i", coordinates, coordinates)), axis=0)
     distinct = by_radius[np.r_[True, np.logical_or.reduce([np.diff(column) != 0 for column in by_radius.T])]]
     tree = KDTree(distinct, leafsize=64, balanced_tree=False, compact_nodes=False)
-    distances = tree.query(distinct[:: 1 + len(distinct) // 500], [min(_NEIGHBOURS + 1, len(distinct))])[0]
-    return float(np.clip(max(np.median(distances), row_spacing(distinct, tree.query)) / 2, 1e-4, 1))
+    sample = distinct[:: 1 + len(distinct) // 500]
+    return Spacing.from_tree(tree, _NEIGHBOURS, sample=sample, may_have_rows=may_have_rows)
+
+
+def _resolution(spacing: Spacing) -> float:
+    return float(np.clip(spacing.widest / 2, 1e-4, 1))

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 from det.core.deform.block_matching import BlockField, shift_scores, squares
 from det.core.freedom import Freedom
+from det.core.geometry.spacing import neighbour_distances
 from det.core.transform.stage import Stage
 
 from .pyramid import Patch, Pyramid
@@ -76,7 +77,7 @@ def fit_nuclei(
 
 
 def _distances(places: np.ndarray) -> np.ndarray:
-    return KDTree(places).query(places[:: 1 + len(places) // 5000], [2])[0]
+    return neighbour_distances(KDTree(places), 1, places[:: 1 + len(places) // 5000])[:, -1]
 
 
 def _reach(error: float, blobs: Patch) -> int:

@@ -13,6 +13,8 @@ from scipy.special import logsumexp
 
 from det.core.deform.block_matching import BlockField, shift_scores, squares
 from det.core.freedom import Freedom
+from det.core.geometry.footprint import Footprint
+from det.core.geometry.spacing import neighbour_distances
 from det.core.similarity.canonical import Canonical
 from det.core.transform.stage import Stage
 
@@ -64,7 +66,7 @@ def fit_spots(
 
 def spacing_of(places: np.ndarray) -> float:
     """The typical distance from a point to its four nearest."""
-    return float(np.median(KDTree(places).query(places[:: 1 + len(places) // 2000], np.arange(2, 6))[0].mean(1)))
+    return float(np.median(neighbour_distances(KDTree(places), 4)[:, 1:].mean(1)))
 
 
 def _as_spots(places: np.ndarray, features: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -127,10 +129,8 @@ class _BandPass:
         canonical = Canonical.of(self.features - self.features.mean(0), under - under.mean(0), np.ones(len(places)))
         chance = (np.sqrt(self.features.shape[1]) + np.sqrt(under.shape[1])) ** 2 / (2 * len(places) * self.weight)
         shared = np.clip(canonical.correlations[:4] ** 2 - chance, 0, 0.8)
-        own, maps = (
-            _soft_clipped(self.features @ canonical.source[:, :4]),
-            _soft_clipped(self.image.pixels @ canonical.target[:, :4]),
-        )
+        own = _soft_clipped(self.features @ canonical.source[:, :4])
+        maps = _soft_clipped(self.image.pixels @ canonical.target[:, :4])
         # A bivariate normal's density over the product of its marginals, term by term.
         maps = np.dstack([maps, maps**2 @ (shared / (1 - shared)) / -2])
         weights = np.column_stack([own * np.sqrt(shared) / (1 - shared), np.ones(len(own))])
@@ -159,7 +159,7 @@ class _Outline:
         angles = np.arange(6) * np.pi / 3
         around = (spots[:, None] + 1.1 * spacing * np.column_stack([np.cos(angles), np.sin(angles)])).reshape(-1, 2)
         tree = KDTree(spots)
-        beyond = around[tree.query(around)[0] > 0.85 * spacing]
+        beyond = around[~Footprint(tree, 0.85 * spacing).covers(around)]
         beyond = squares(beyond, spacing)[0]
         share = ndimage.gaussian_filter(tissue, 0.3 * spacing / image.step[::-1])
         maps = np.dstack([np.log(0.05 + 0.95 * share), np.log(10 - 9 * share)])

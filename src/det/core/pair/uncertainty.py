@@ -8,7 +8,8 @@ from scipy.stats import chi2
 
 from det.core.deform.posed_pair import PosedPair
 from det.core.deform.refinement import Refinement, refine
-from det.core.geometry.points import Points, radius_of, spacing_of
+from det.core.geometry.footprint import Footprint
+from det.core.geometry.points import Points, radius_of
 from det.core.geometry.pose import fit_pose
 from det.core.runtime.parallel import chunks, parallel_map
 from det.core.search.reduced_pair import ReducedPair
@@ -61,7 +62,7 @@ def uncertainty(
         )
     places = pair.source.patches(pair.source.side_for(_N_PLACES)).centres
     covariance = _inflation(pair, refined, start, rng) * refined.posterior.covariance(places)
-    covariance += _extrapolation(refined, places)
+    covariance += _extrapolation(refined, places, has_rows=pair.source.has_rows)
     unfitted = refined.stage(places) - given(places)
     covariance += _UNFITTED_ERROR**2 * (unfitted**2).sum(1)[:, None, None] * np.eye(places.shape[1])
     radii = _radius(covariance, unfitted) * pair.frame.scale * x.scale
@@ -77,8 +78,9 @@ def uncertainty_by_piece(
         if not (rows := numbers == number).any():
             continue
         places = piece(source.coordinates[rows][:: 1 + rows.sum() // _N_PLACES])
-        reach = _AROUND_PIECE * radius_of(places)
-        near = np.isfinite(KDTree(places).query(target.coordinates, distance_upper_bound=reach)[0])
+        footprint = Footprint.from_points(places, 1)
+        reach = max(footprint.reach, _AROUND_PIECE * radius_of(places))
+        near = replace(footprint, reach=reach).covers(target.coordinates)
         if near.sum() >= _LEAST_CELLS:
             radii[rows] = uncertainty(source[rows], target[near], piece, similarity, rng)
     return radii
@@ -91,8 +93,8 @@ def widened_by_doubt(radii: np.ndarray, points: np.ndarray, best: Transform, run
 
 def widened_by_tear(radii: np.ndarray, points: np.ndarray, best: Transform, piece: Transform) -> np.ndarray:
     """Radii that also reach a loose piece's better place, for the points in and near its support."""
-    patches, radii = KDTree(piece.support), radii.copy()
-    is_near = np.isfinite(patches.query(points, distance_upper_bound=_PIECE_MARGIN * spacing_of(patches, 2))[0])
+    radii = radii.copy()
+    is_near = Footprint.from_points(piece.support, 2).covers(points, _PIECE_MARGIN)
     radii[is_near] = widened_by_doubt(radii[is_near], points[is_near], best, piece)
     return radii
 
@@ -120,12 +122,11 @@ def _inflation(pair: PosedPair, whole: Refinement, start: Move, rng: np.random.G
     return float(_INFLATION * disagreement**_DISAGREEMENT_POWER * prior_left**_PRIOR_POWER)
 
 
-def _extrapolation(whole: Refinement, places: np.ndarray) -> np.ndarray:
+def _extrapolation(whole: Refinement, places: np.ndarray, *, has_rows: bool) -> np.ndarray:
     """Beyond the overlap the tissue may go on straining as it does inside, in any direction."""
     jacobians, identity = whole.stage.with_jacobian(whole.support)[1], np.eye(places.shape[1])
     strain = ((jacobians - jacobians.mean(0)) ** 2).mean()
-    tree = KDTree(whole.support)
-    beyond = np.maximum(tree.query(places)[0] - spacing_of(tree, 3), 0)
+    beyond = Footprint.from_points(whole.support, 3, may_have_rows=has_rows).distance(places)
     return strain * beyond[:, None, None] ** 2 * identity
 
 

@@ -65,7 +65,7 @@ def unlikeness(patterns: Sequence[Pattern]) -> tuple[np.ndarray, np.ndarray]:
     """
     places = even_sites(np.vstack([pattern.sites for pattern in patterns]), _N_SITES)
     bandwidth = _BANDWIDTH * float(np.median([radius_of(pattern.sites) for pattern in patterns]))
-    covered = np.array([Footprint.of(pattern.sites).covers(places) for pattern in patterns], dtype=float)
+    covered = np.array([Footprint.from_sites(pattern.sites).covers(places) for pattern in patterns], dtype=float)
     means, alike = [], []
     for pattern, own in zip(patterns, covered, strict=True):
         halves = pattern.at(places, bandwidth) * own[:, None, None]

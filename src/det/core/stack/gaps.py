@@ -19,7 +19,7 @@ def split_sections(sites: Sequence[np.ndarray]) -> list[int]:
     """The places of those that have come apart, among sections that are posed in one frame, in the stack's order."""
     if len(sites) < 3:
         return []
-    tissues = [Footprint.of(points) for points in sites]
+    tissues = [Footprint.from_sites(points) for points in sites]
     found = []
     for k, own in enumerate(tissues):
         start = min(max(k - 1, 0), len(sites) - 3)

@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.geometry.points import radius_of, spacing_of
+from det.core.geometry.points import radius_of
+from det.core.geometry.spacing import neighbour_distances, neighbour_spacing
 from det.core.geometry.voxels import sites_and_groups
 
 Layout = Literal["array", "cells", "unclear"]
@@ -26,7 +27,7 @@ class Summary:
     sites, counts
         A few hundred places spread evenly over it, and the number of cells at each.
     spacing
-        The distance between its cells.
+        The distance between its cells. In a line scan it is that along the rows, which shows the units as well.
     layout
         An array of spots or bins, cells where they lay, or too regular for the one and not enough for the other.
     """
@@ -43,7 +44,7 @@ class Summary:
         sites, groups = sites_and_groups(points, _N_SITES)
         layout = _layout(tree)
         # A spot's eighth neighbour is a diagonal one, or further if one is missing. Its second is at the pitch.
-        spacing = np.sqrt(2) * spacing_of(tree, 2) if layout == "array" else spacing_of(tree, _N_AROUND)
+        spacing = np.sqrt(2) * neighbour_spacing(tree, 2) if layout == "array" else neighbour_spacing(tree, _N_AROUND)
         return cls(sites, np.bincount(groups), spacing or radius_of(sites), layout)
 
     @property
@@ -53,7 +54,9 @@ class Summary:
 
 
 def _layout(tree: KDTree) -> Layout:
-    nearest, third = tree.query(tree.data[:: 1 + tree.n // 2000], [2, 4])[0].T
+    if tree.n <= 3:
+        return "unclear"
+    nearest, third = neighbour_distances(tree, 3)[:, [1, 3]].T
     evenness = np.median(np.divide(nearest, third, out=np.zeros_like(third), where=third > 0))
     if evenness >= _LEAST_OF_ARRAYS:
         return "array"

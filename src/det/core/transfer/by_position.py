@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from det.core.geometry.neighbours import Neighbours
+from det.core.geometry.spacing import neighbour_spacing
 
 from .cell_votes import Values, dense
 
@@ -59,5 +60,4 @@ def binned_sum(
 
 def _pitch(points: Neighbours) -> float:
     """The distance between a lattice's neighbours. The third nearest gives about the same for scattered cells."""
-    distances = points.query(points.points[points.order[:: 1 + len(points) // 3000]], 4)[0][:, -1]
-    return float(np.median(distances)) or np.inf
+    return neighbour_spacing(points, 3, points.points[points.order[:: 1 + len(points) // 3000]]) or np.inf

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from det.core.geometry.spacing import neighbour_spacing
 from det.core.runtime.jit import kernel
 from det.core.runtime.parallel import chunks, parallel_map
 from det.core.runtime.simd import LANES, exp2, load, maximum, splat, store
@@ -74,8 +75,8 @@ def match(pair: CrossValidation) -> sp.csr_array:
     """For each query cell (a row that sums to 1), the probability that each nearby reference cell is its match."""
     query = pair.query
     # A spot is matched by the cells all over its area.
-    footprint = np.median(query.query(query.points[pair.sampled], 2)[0][:, -1]) / 3
-    width = max(pair.error, footprint, pair.spacing / 2) / pair.spacing
+    spot_radius = neighbour_spacing(query, 1, query.points[pair.sampled]) / 3
+    width = max(pair.error, spot_radius, pair.spacing / 2) / pair.spacing
     count = int(np.clip(12 * width**2, _N_MATCH_CANDIDATES, 4 * N_NEAR))
 
     reference = _Reference.of(pair, pair.shuffled[:0])

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from det.core.geometry.neighbours import Neighbours
+from det.core.geometry.spacing import neighbour_distances
 from det.core.runtime.parallel import parallel_map
 
 from .expression_search import ExpressionSearch
@@ -151,7 +152,7 @@ def _nearest(cells: Neighbours, points: np.ndarray, count: int, left_out: np.nda
 
 
 def _spacing(cells: Neighbours, sample: np.ndarray) -> float:
-    distances = cells.query(cells.points[sample], 5)[0][:, -1]
+    distances = neighbour_distances(cells, 4, cells.points[sample])[:, -1]
     if (distances > 0).any():
         return float(np.median(distances[distances > 0]))
     return float(np.linalg.norm(np.ptp(cells.points, axis=0)) / len(cells) ** (1 / cells.points.shape[1])) or 1.0

@@ -7,8 +7,10 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from det.core.geometry.points import Frame, spacing_of
+from det.core.geometry.footprint import Footprint
+from det.core.geometry.points import Frame
 from det.core.geometry.pose import scale_of
+from det.core.geometry.spacing import neighbour_spacing
 from det.core.geometry.tissue import Patches, Tissue
 from det.core.search.reduced_pair import ReducedPair
 from det.core.transform import Transform
@@ -46,7 +48,7 @@ class Places:
     @cached_property
     def spacing(self) -> float:
         """The distance that takes in four neighbours, in the normalised source."""
-        return spacing_of(self.tree, 4)
+        return neighbour_spacing(self.tree, 4)  # patches are wide enough for that to reach the next row
 
     @cached_property
     def bandwidth(self) -> float:
@@ -61,11 +63,11 @@ class Places:
 
     def on_target(self, moved: np.ndarray) -> np.ndarray:
         """Whether the target has tissue at each."""
-        return np.isfinite(self._target_tree.query(moved, distance_upper_bound=1.5 * self.slices.target.resolution)[0])
+        return self._target_footprint.covers(moved)
 
     @cached_property
-    def _target_tree(self) -> KDTree:
-        return KDTree(self.slices.target.coordinates, balanced_tree=False, compact_nodes=False)
+    def _target_footprint(self) -> Footprint:
+        return Footprint.from_reach(self.slices.target.coordinates, 1.5 * self.slices.target.resolution)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
-from scipy.spatial import KDTree
 from scipy.special import softmax
 
 from det.core.algorithm.solver import OutOfReachError
@@ -42,7 +41,8 @@ def has_gap(slices: ReducedPair, search: PoseSearch, transform: Transform) -> bo
     if source.shape[1] != 2:
         return False
     placed = slices.target_frame(transform(source * slices.source_frame.scale + slices.source_frame.centre))
-    sides = Footprint.of(placed), Footprint.of(target)
+    # A patch is never much narrower than the distance between rows.
+    sides = [Footprint.from_sites(patches, may_have_rows=False) for patches in (placed, target)]
     smaller, shares = min(len(side.sites) * side.reach**2 for side in sides), []
     for own, other in (sides, sides[::-1]):
         uncovered = other.sites[own.may_enclose(other.sites) & ~own.covers(other.sites)]
@@ -102,7 +102,7 @@ def _flap(
     if loose.mean() < _LEAST_PIECE or rows.sum() < _LEAST_SITES or not is_explained.any():
         return None
     reach = max(0.75 * places.spacing * places.scale, slices.target.resolution)
-    free = np.isinf(KDTree(moved[is_explained]).query(slices.target.coordinates, distance_upper_bound=reach)[0])
+    free = ~Footprint.from_reach(moved[is_explained], reach).covers(slices.target.coordinates)
     if free.sum() < _LEAST_SITES:
         return None
     pair, main = cut(slices, rows, free), present.matrix[:-1, :-1]
