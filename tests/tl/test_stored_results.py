@@ -67,9 +67,10 @@ def test_a_rerun_removes_the_labels_of_both_sides_unless_it_repeats_the_result(a
 def test_a_pair_leaves_nothing_of_a_stack_also_after_concat():
     moving, fixed = pair()
     as_stack(moving, fixed)
+    det.tl.uncertainty(moving, fixed)
     moving = ad.concat([moving])
     as_pair(moving, pair()[1])
-    assert f"{KEY}_bridged" not in moving.obs and f"{KEY}_3d" not in moving.obsm
+    assert not {f"{KEY}_bridged", f"{KEY}_uncertainty"} & set(moving.obs) and f"{KEY}_3d" not in moving.obsm
 
 
 def test_coordinates_in_3d_that_are_the_input_stay():

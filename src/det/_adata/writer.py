@@ -152,7 +152,7 @@ def _in_rows(parts: Sequence[Slots], moved: Sequence[MovedSlice]) -> Slots:
 def _stale(adata: AnnData, key: str, record: Record, aligned: np.ndarray) -> Slots:
     """Remove what another kind of alignment has stored, and what rested on a result that is not repeated."""
     if not has_record(adata, key):
-        stale = Slots(records={f"{key}_derived": None})
+        stale = Slots(obs={f"{key}_uncertainty": None}, records={f"{key}_derived": None})  # concat keeps the column
     elif _is_repeated(adata, key, record, aligned):
         stale = Slots()
     else:
