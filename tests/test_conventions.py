@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from collections import defaultdict
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
@@ -117,6 +118,15 @@ def test_the_core_has_few_files_at_its_top_and_every_part_has_a_layer():
     assert len(list((PACKAGE / "core").glob("*.py"))) <= 12
     parts = {path.relative_to(PACKAGE / "core").parts[0].removesuffix(".py") for path in PACKAGE.glob("core/**/*.py")}
     assert parts - {"__init__"} <= set().union(*CORE_LAYERS)
+
+
+def test_no_class_outside_the_core_has_a_namesake():
+    places = defaultdict(list)
+    for path in PACKAGE.rglob("*.py"):
+        for name in re.findall(r"^class (\w+)", path.read_text(encoding="utf-8"), re.M):
+            places[name].append(path.relative_to(PACKAGE).parts[0])
+    assert "Transform" in places
+    assert {name: parts for name, parts in places.items() if len(parts) > 1 and set(parts) != {"core"}} == {}
 
 
 def test_the_core_knows_only_arrays():

@@ -116,7 +116,7 @@ def test_bad_input_is_named(tmp_path):
         ([first, foreign], {}, ValueError, "'x', 'y', 'z'"),
         ([first, second], {"min_slices": 3}, ValueError, "from 1 to 2"),
         ([first, second], {"reference": "S9"}, KeyError, "no slice"),
-        ([first, small(1)[0]], {}, KeyError, "section '1' has no obsm"),
+        ([first, small(1)[0]], {}, KeyError, "slice '1' has no obsm"),
         (as_files(small(2), tmp_path), {}, KeyError, "the files that it wrote"),
         (first, {}, ValueError, "library_key"),
         ([], {}, ValueError, "no slices"),
