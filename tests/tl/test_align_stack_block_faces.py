@@ -68,7 +68,7 @@ def test_a_slant_is_lost_without_the_faces_and_kept_with_them(sections, faces, p
     assert "on_block_face" not in table(sections[0], "sections")
     with caplog.at_level(logging.INFO, "det"):
         without_warning(sections, block_faces=faces, **pairs)
-    assert "9 of 9 pairs are in the cache" in caplog.text
+    assert "9 of 9 registrations are in the cache" in caplog.text
     assert errors_in_place(sections).max() < 0.05
     assert np.abs(area_changes(sections)).max() < 0.05
     assert on_their_faces(sections[0]) == [True] * 6
