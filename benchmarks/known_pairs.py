@@ -14,10 +14,12 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 from joblib import Memory
+from PIL import Image, ImageDraw
 from scipy.spatial import KDTree
 
 import det
 from det.core.geometry.overlap import coverage
+from det.core.geometry.pose import moved, similarity
 from det.pp._features import shared_features
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -53,7 +55,20 @@ IMAGES = {
     "lung": ["rat_lung"],
     "embryo": ["embryo_cytassist"],
 }
+SERIES = {
+    "breast": ["her2st_A/A1 A2 A3 A4", "st_breast/slice1 slice2 slice3 slice4"],
+    "synovium": ["synovium_RA2/RA2_1 RA2_2 RA2_3 RA2_4"],
+    "heart": ["heart/s3 s4 s5 s6"],
+    "hypothalamus": ["hypothalamus_serial/bregma_-0.04 bregma_-0.09 bregma_-0.14 bregma_-0.19"],
+}
+CELLS = {
+    "brain": ["xenium_mouse_brain/ctx_hp"],
+    "embryo": ["seqfish_embryo/embryo1_z5", "seqfish_embryo/embryo3_z5"],
+    "hypothalamus": ["merfish_hypothalamus/animal7_bregma_+0.16"],
+    "cortex": ["starmap_mpfc/BZ14"],
+}
 _MOST_CELLS = 14_000
+_N_DEALT = 4
 
 
 @dataclass(frozen=True)
@@ -66,12 +81,13 @@ class Pair:
     target_features: np.ndarray
     truth: np.ndarray
     radius: float
+    is_unrelated: bool = False
 
     def only(self, source: np.ndarray | slice = slice(None), target: np.ndarray | slice = slice(None)) -> "Pair":
         """Some cells of each side."""
         tables = self.source, self.target, self.source_features, self.target_features, self.truth
         rows = source, target, source, target, source
-        return Pair(*(table[kept] for table, kept in zip(tables, rows, strict=True)), self.radius)
+        return Pair(*(table[kept] for table, kept in zip(tables, rows, strict=True)), self.radius, self.is_unrelated)
 
     def register(self, **options: object) -> det.Registration:
         """With no warnings."""
@@ -87,7 +103,7 @@ class Pair:
     def is_right(self, aligned: np.ndarray) -> bool:
         """Where the slices share next to no tissue, any answer is wrong."""
         misses = self.misses(aligned)
-        return bool(len(misses) and misses.mean() < 0.15 and (misses > 0.3).mean() < 0.1)
+        return bool(len(misses) and not self.is_unrelated and misses.mean() < 0.15 and (misses > 0.3).mean() < 0.1)
 
 
 def read(name: str) -> ad.AnnData:
@@ -107,8 +123,8 @@ def known_pair(name: str, features: str = "shared") -> Pair:
 @stored
 def _arrays(name: str, features: str) -> tuple[np.ndarray, ...]:
     if "/" not in name:
-        source = ad.read_h5ad(DATA / "images" / f"{name}.h5ad")
-        target, truth = det.pp.from_image(DATA / "images" / source.uns["image"]), source.obsm["spatial"]
+        source, image = histology(name)
+        target, truth = det.pp.from_image(image, n_points=8000), source.obsm["spatial"]
     elif " " in name:
         folder, both = name.split("/")
         source, target = (read(f"{folder}/{each}") for each in both.split())
@@ -123,8 +139,50 @@ def _arrays(name: str, features: str) -> tuple[np.ndarray, ...]:
     return *points, *shared_features(source, target, features=features), np.asarray(truth, float)
 
 
+def histology(name: str) -> tuple[ad.AnnData, np.ndarray]:
+    """Spots in their image's pixels, and the image. After a name that ends in `+pen`, a ring is drawn on it."""
+    spots = ad.read_h5ad(DATA / "images" / f"{name.removesuffix('+pen')}.h5ad")
+    image = Image.open(DATA / "images" / spots.uns["image"]).convert("RGB")
+    if name.endswith("+pen"):
+        centre, reach = spots.obsm["spatial"].mean(0), 1.6 * radius(spots.obsm["spatial"])
+        ImageDraw.Draw(image).ellipse((*centre - reach, *centre + reach), outline=(30, 40, 110), width=int(reach / 20))
+    return spots, np.asarray(image)
+
+
+@cache
+def known_series(name: str) -> list[Pair]:
+    """Each section as a source, with its true places in one frame. They are neighbours, or one section dealt out."""
+    with warnings.catch_warnings(action="ignore"):
+        sections = _series_arrays(name)
+    return [Pair(points, truth, values, values, truth, radius(truth)) for points, values, truth in sections]
+
+
+@stored
+def _series_arrays(name: str) -> list[tuple[np.ndarray, ...]]:
+    if " " in name:
+        folder, names = name.split("/")
+        sections = [read(f"{folder}/{each}") for each in names.split()]
+        truths = [each.obsm["spatial_aligned"] for each in det.tl.align_stack(sections, mirror=False, copy=True)]
+    else:
+        whole = read(name)
+        rows = np.random.default_rng(0).permutation(whole.n_obs)
+        sections = [whole[np.sort(own)].copy() for own in np.array_split(rows, _N_DEALT)]
+        truths = [each.obsm["spatial"] for each in sections]
+    det.pp.joint_pca(sections)
+    return [
+        (each.obsm["spatial"][:, :2], each.obsm["X_joint_pca"], truth[:, :2])
+        for each, truth in zip(sections, truths, strict=True)
+    ]
+
+
 def ranks(values: np.ndarray) -> np.ndarray:
     return values.argsort().argsort() / len(values)
+
+
+def interpolated(points: np.ndarray, sites: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Where a smooth map that takes `sites` to `places` takes these points."""
+    pose = similarity(sites, places)
+    return moved(pose, points) + (places - moved(pose, sites))[KDTree(sites).query(points)[1]]
 
 
 def heading(rng: np.random.Generator) -> np.ndarray:
@@ -156,6 +214,11 @@ def with_lesion(pair: Pair, share: float, rng: np.random.Generator) -> Pair:
     inside, values = ranks(np.linalg.norm(pair.truth - rng.choice(pair.truth), axis=1)) < share, pair.source_features
     other = values[:, rng.permutation(values.shape[1])] + rng.normal(0, values.std(), values.shape[1])
     return replace(pair, source_features=np.where(inside[:, None], other, values))
+
+
+def shuffled(pair: Pair, rng: np.random.Generator) -> Pair:
+    """The source keeps its outline, but its features are other cells', so no pose is right."""
+    return replace(pair, source_features=rng.permutation(pair.source_features), is_unrelated=True)
 
 
 def with_drift(pair: Pair, size: float, rng: np.random.Generator) -> Pair:

@@ -37,6 +37,7 @@ CORE_LAYERS = [
     {"stack", "cohort", "atlas", "image"},
     {"register"},
     {"pair"},
+    {"result"},
     {"stats", "transfer"},
     {"verdict"},
     {"search"},
@@ -44,7 +45,7 @@ CORE_LAYERS = [
     {"similarity"},
     {"algorithm"},
     {"warp"},
-    {"level", "result", "doubt", "freedom", "landmarks"},
+    {"level", "freedom", "landmarks", "hints", "series_hints"},
     {"transform"},
     {"geometry"},
     {"runtime"},
@@ -120,13 +121,13 @@ def test_the_core_has_few_files_at_its_top_and_every_part_has_a_layer():
     assert parts - {"__init__"} <= set().union(*CORE_LAYERS)
 
 
-def test_no_class_outside_the_core_has_a_namesake():
+def test_no_class_has_a_namesake():
     places = defaultdict(list)
     for path in PACKAGE.rglob("*.py"):
         for name in re.findall(r"^class (\w+)", path.read_text(encoding="utf-8"), re.M):
             places[name].append(path.relative_to(PACKAGE).parts[0])
     assert "Transform" in places
-    assert {name: parts for name, parts in places.items() if len(parts) > 1 and set(parts) != {"core"}} == {}
+    assert {name: parts for name, parts in places.items() if len(parts) > 1} == {}
 
 
 def test_the_core_knows_only_arrays():

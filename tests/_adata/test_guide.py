@@ -2,6 +2,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+from doubts import raises_doubt
 from scipy.spatial.distance import pdist
 from slices import aligned, distance, pair
 
@@ -93,6 +94,6 @@ def test_a_continuous_guide_that_runs_the_other_way_is_doubted():
 def test_align_warns_of_a_guide_that_contradicts_expression():
     source, target = pair()
     source.obs["code"], target.obs["code"] = source.obs["cell_type"].cat.codes, target.obs["cell_type"].cat.codes + 1
-    with pytest.warns(det.AlignmentWarning, match="guide_key contradicts the expression"):
+    with raises_doubt("guide", "guide_key contradicts the expression"):
         aligned(source, target, guide_key="code")
     assert "guide" in det.get.verdict(source).codes

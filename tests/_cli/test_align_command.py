@@ -74,7 +74,7 @@ def test_writes_both_slices_the_scores_and_the_overlay(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_verdict_has_each_doubts_code_and_the_other_warnings():
+def test_the_verdict_has_each_doubts_code_and_the_other_warnings(capsys):
     source = pair()[0]
     source.obsm["spatial"] *= [-1, 1]
     source.obsm["spatial"][0] = np.nan
@@ -84,7 +84,25 @@ def test_the_verdict_has_each_doubts_code_and_the_other_warnings():
     assert expected.doubts and not verdict("out")["ok"]
     assert [each["code"] for each in verdict("out")["doubts"]] == list(expected.codes)
     assert sum("NaN coord" in text for text in verdict("out")["warnings"]) == 1
-    assert not set(verdict("out")["warnings"]) & set(map(str, expected.doubts))
+    assert expected.codes == ("ruled_out", "inputs")
+    doubt = verdict("out")["doubts"][0]
+    assert (doubt["remedies"][0]["action"], doubt["remedies"][0]["options"]) == ("set", {"mirror": True})
+    assert doubt["message"].endswith("pass --mirror yes.")
+    assert f"det: warning: {doubt['message']}" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("spoil", "flags"), [(False, []), (True, []), (False, ["--pose", "3"])])
+def test_strict_the_verdict_and_the_reports_headline_agree(spoil, flags):
+    source = pair()[0]
+    source.obsm["spatial"][: int(spoil)] = np.nan
+    source.write_h5ad("a.h5ad")
+    assert main(["align", "a.h5ad", "b.h5ad", "--out", "out", *flags]) == 0
+    with open("out/report.html", encoding="utf-8") as page:
+        has_passed = "The alignment passed its checks" in page.read()
+    is_strictly_ok = main(["align", "a.h5ad", "b.h5ad", "--out", "strict", "--strict", *flags]) == 0
+    is_ok = det.get.verdict(ad.read_h5ad("out/a.h5ad")).ok
+    assert verdict("out")["ok"] == is_ok == has_passed == is_strictly_ok == (not spoil and not flags)
 
 
 def test_landmarks_from_excel_with_no_features(tmp_path):

@@ -136,3 +136,23 @@ def test_a_flag_has_one_name_and_is_not_abbreviated(flag, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["stack", "a.h5ad", "b.h5ad", "--out", "out", flag, "1"])
     assert f"unrecognized arguments: {flag}" in capsys.readouterr().err
+
+
+def test_a_sections_pose_is_chosen_by_name_and_the_order_of_the_files_is_an_assumption(tmp_path, capsys):
+    assert main(["stack", *sorted(NAMES), "--out", "out", "--pose", "S10=3"]) == 0
+    assert "with --keep-order" in capsys.readouterr().err
+    verdict = json.loads((tmp_path / "out/verdict.json").read_text())
+    assert (verdict["slices"]["S1"]["ok"], verdict["slices"]["S10"]["ok"]) == (True, False)
+    assert [each["code"] for each in verdict["assumptions"]] == ["name_order"]
+    assert "S2 before S10" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+def test_a_warning_about_a_file_is_stored_without_its_folder(tmp_path):
+    sections = small(2)
+    sections[1].obsm["spatial"][0] = np.nan
+    (tmp_path / "Case0419").mkdir()
+    as_files(sections, tmp_path / "Case0419", NAMES[:2])
+    assert main(["stack", *(f"Case0419/{name}" for name in NAMES[:2]), "--out", "out", *QUICK]) == 0
+    assert "NaN coordinates" in (tmp_path / "out/verdict.json").read_text()
+    outputs = [path for path in (tmp_path / "out").iterdir() if b"Case0419" in path.read_bytes()]
+    assert outputs == []

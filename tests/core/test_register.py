@@ -92,7 +92,7 @@ def test_one_bad_landmark_among_several_is_named_and_left_out():
     case = patterned(twofold)
     clicked = case.truth[:5].copy()
     clicked[3] = -clicked[3] + 0.5
-    with pytest.warns(det.AlignmentWarning, match=r"landmarks in rows \[3\]"):
+    with pytest.warns(det.AlignmentWarning, match="left out: number 4."):
         assert case.error(case.register(landmarks=(case.source[:5], clicked)).aligned) < 0.03
 
 

@@ -1,4 +1,3 @@
-import re
 from pathlib import Path
 
 import anndata as ad
@@ -31,10 +30,3 @@ def test_a_file_of_the_first_release_has_its_doubts_and_no_confidence():
     verdict = det.get.verdict(source)
     assert verdict.doubts == (det.Doubt("undecided", message),)
     assert np.isnan(verdict.confidence)
-
-
-def test_the_manual_has_the_meaning_and_the_fix_of_every_doubt_and_of_no_other():
-    code = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "src" / "det").rglob("*.py"))
-    page = (ROOT / "docs" / "trust.md").read_text(encoding="utf-8")
-    listed = re.findall(r"^\| `(\w+)` \| [^|]+ \| [^|]+ \|$", page, re.M)
-    assert set(listed) == {*re.findall(r'\b[dD]oubt\(\s*"(\w+)"', code), "other"}

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from atlases import CENTRE, VOXEL, cells_at, cut, error, make_atlas, volume
+from doubts import assumption, raises_doubt
 
 import det
 
@@ -86,9 +87,11 @@ def test_the_hemisphere_is_the_users_to_state(atlas, caplog):
     assert error(section, either_side=False) < VOXEL
     assert set(section.obs[f"{KEY}_region"].cat.categories) <= {f"Lobe {k}" for k in range(1, 5)}
     assert "left from right" not in caplog.text
+    assert not det.get.verdict(section, key=KEY).assumptions
     det.tl.align_atlas(section, atlas, **hints)
     assert diagnostics(section)["hemisphere"] == "left"
     assert caplog.text.count("left from right") == 1
+    assert "hemisphere" in assumption(det.get.verdict(section, key=KEY), "hemisphere").remedies[0].options
 
 
 def test_an_asymmetric_atlas_tells_the_hemisphere(caplog):
@@ -102,7 +105,7 @@ def test_an_asymmetric_atlas_tells_the_hemisphere(caplog):
 def test_a_repeated_anatomy_is_doubted_until_a_range_of_depths_decides(atlas):
     half = atlas.labels[:, 25:45]
     twice, section = det.Atlas(np.hstack([half, half]), voxel_size=VOXEL, axes="lpi"), cut(atlas, offset=0)
-    with pytest.warns(det.AlignmentWarning, match="about equally well"):
+    with raises_doubt("close_plane", "about equally well"):
         det.tl.align_atlas(section, twice, orientation="coronal", model="affine")
     assert det.get.verdict(section, key=KEY).codes == ("close_plane",)
     assert section.obs[f"{KEY}_region_confidence"].max() < 0.85
@@ -112,7 +115,7 @@ def test_a_repeated_anatomy_is_doubted_until_a_range_of_depths_decides(atlas):
 
 def test_another_organ_of_the_same_outline_is_doubted(atlas):
     section = cut(make_atlas(seed=1))
-    with pytest.warns(det.AlignmentWarning):
+    with raises_doubt("not_this_organ"):
         det.tl.align_atlas(section, atlas, orientation="coronal", model="affine")
     assert det.get.verdict(section, key=KEY).confidence < 0.5
 
@@ -140,7 +143,7 @@ def test_a_series_in_one_object_is_parallel_and_in_order(atlas, caplog, tmp_path
 
 def test_a_section_that_is_out_of_order_is_named_and_keeps_its_plane(atlas):
     sections = {name: cut(atlas, offset=offset) for name, offset in zip("abcd", [-1500, 1500, 0, 700], strict=True)}
-    with pytest.warns(det.AlignmentWarning, match="Section '[bc]'.*not between") as caught:
+    with raises_doubt("out_of_order", "Section '[bc]'.*not between") as caught:
         copies = det.tl.align_atlas(sections, atlas, orientation="coronal", model="affine", copy=True)
     assert len(caught) == 2
     assert max(map(error, copies.values())) < VOXEL

@@ -1,8 +1,11 @@
+import warnings
+
 import anndata as ad
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
+from doubts import raises_doubt
+from PIL import Image, ImageDraw
 from slides import cells_and_nuclei, fluorescence, he, in_spacings
 from stacks import radius
 
@@ -64,7 +67,7 @@ def test_a_mirrored_file_of_fluorescence_is_read_by_its_nuclear_channel(slide, t
 @pytest.mark.slow
 def test_the_nuclei_of_another_section_are_not_taken_for_the_cells_own(slide):
     other = he(*cells_and_nuclei(1500, 700, seed=1)[2:])
-    with pytest.warns(det.AlignmentWarning):
+    with raises_doubt("nuclei"):
         placed = det.tl.align_image(slide[0], other, nuclei=True, copy=True)
     assert "nuclei" in det.get.verdict(placed).codes
     assert not diagnostics(placed)["on_nuclei"]
@@ -94,3 +97,29 @@ def test_real_sections_return_to_their_images(name, shared):
     cells.obsm["spatial"] = 3.7 * truth @ [[0.6, 0.8], [-0.8, 0.6]]
     det.tl.align_image(cells, np.asarray(Image.open(image).convert("RGB")))
     assert np.linalg.norm(cells.obsm[KEY] - truth, axis=1).mean() < 0.015 * radius(truth)
+
+
+@pytest.mark.slow
+def test_the_other_poses_start_from_the_cells_own_coordinates(slide):
+    cells, truth, nuclei, cytoplasm = slide
+    placed = det.tl.align_image(cells, he(nuclei, cytoplasm), pixel_size=2.5, nuclei=False, copy=True)
+    first = det.Transform.from_dict(diagnostics(placed)["poses"]["1"]["transform"])
+    assert np.linalg.norm(first(cells.obsm["spatial"]) - truth, axis=1).mean() < 0.1 * radius(truth)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slip", ["pen", "cropped"])
+def test_a_right_result_under_a_pen_ring_or_on_a_cropped_stain_is_not_called_chance(slip, shared):
+    name = {"pen": "her2_C2", "cropped": "bulb_1"}[slip]
+    spots = ad.read_h5ad(shared / "data/images" / f"{name}.h5ad")
+    truth, image = spots.obsm["spatial"].copy(), Image.open(shared / "data/images" / spots.uns["image"]).convert("RGB")
+    if slip == "pen":
+        centre, reach = truth.mean(0), 1.7 * radius(truth)
+        ImageDraw.Draw(image).ellipse((*centre - reach, *centre + reach), outline=(20, 70, 60), width=int(reach / 17))
+    else:
+        image = image.crop((0, 0, int(np.quantile(truth[:, 0], 0.7)), image.height))
+    spots.obsm["spatial"] = truth[:, ::-1] * [-1, 1]
+    with warnings.catch_warnings(action="ignore", category=det.AlignmentWarning):
+        det.tl.align_image(spots, np.asarray(image))
+    assert np.median(np.linalg.norm(spots.obsm[KEY] - truth, axis=1)) < 0.1 * radius(truth)
+    assert "chance" not in det.get.verdict(spots).codes

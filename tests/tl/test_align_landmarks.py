@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from doubts import raises_doubt
 from splits import bent_halves, misses, turned
 
 import det
@@ -30,21 +31,21 @@ def corners(source, rows=slice(None)):
 
 
 @pytest.mark.parametrize(
-    ("slip", "code"),
+    ("slip", "raises"),
     [
-        (lambda own, other: (own[:, ::-1], other[:, ::-1]), "landmarks_swapped"),
-        (lambda own, other: (own, other[:, ::-1]), "landmarks_swapped"),
-        (lambda own, other: (other, own), "landmarks_exchanged"),
-        (lambda own, other: (own, other[[1, 0, 2, 3]]), "landmarks_order"),
-        (lambda own, other: (own, other[[1, 2, 3, 0]]), "landmarks_order"),
+        (lambda own, other: (own[:, ::-1], other[:, ::-1]), raises_doubt("landmarks_swapped")),
+        (lambda own, other: (own, other[:, ::-1]), raises_doubt("landmarks_swapped")),
+        (lambda own, other: (other, own), raises_doubt("landmarks_exchanged")),
+        (lambda own, other: (own, other[[1, 0, 2, 3]]), raises_doubt("landmarks_order")),
+        (lambda own, other: (own, other[[1, 2, 3, 0]]), raises_doubt("landmarks_order")),
     ],
     ids=["row, column", "the target's as row, column", "exchanged", "two rows exchanged", "rows shifted"],
 )
-def test_a_slip_is_named_and_no_row_is_blamed(slip, code, pair):
-    with pytest.warns(det.AlignmentWarning):
+def test_a_slip_is_named_and_no_row_is_blamed(slip, raises, pair):
+    with raises as caught:
         det.tl.align(*pair, landmarks=slip(*corners(pair[0])))
     verdict = det.get.verdict(pair[0])
-    assert verdict.codes[0] == code
+    assert verdict.doubts == (caught[0].message.doubt,)
     assert "landmarks_left_out" not in verdict.codes
     assert verdict.confidence < 0.1
 
@@ -53,7 +54,7 @@ def test_one_wrong_row_is_named_and_left_out(pair):
     source, target = pair
     own, other = corners(source)
     landmarks = np.vstack([own, own.mean(0)]), np.vstack([other, other[0]])
-    with pytest.warns(det.AlignmentWarning, match=r"rows \[4\] disagree"):
+    with raises_doubt("landmarks_left_out", "left out: number 5."):
         det.tl.align(source, target, landmarks=landmarks)
     assert np.median(misses(source, source.obsm["spatial_aligned"])) < 0.03
 

@@ -4,6 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+from doubts import raises_doubt
 from scipy.spatial import KDTree
 from splits import bent_halves, misses, radius, turned
 from stacks import tear
@@ -100,7 +101,7 @@ def as_cores(source, target, lost=None):
 
 def test_cores_in_any_order_and_one_that_the_target_lacks(pair):
     source, target = as_cores(*pair, lost=2)
-    with pytest.warns(det.AlignmentWarning, match="no counterpart for piece '3'"):
+    with raises_doubt("piece_unmatched", "no counterpart for piece '3'"):
         det.tl.align(source, target)
     is_lost = (source.obs["core"] == 2).to_numpy()
     assert np.quantile(misses(source, source.obsm["spatial_aligned"])[~is_lost], 0.95) < 0.06

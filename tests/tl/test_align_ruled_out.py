@@ -6,6 +6,7 @@ import warnings
 import anndata as ad
 import numpy as np
 import pytest
+from doubts import raises_doubt
 from splits import bent_halves, halves, misses, radius, turned
 from stacks import deal, disturb, table
 
@@ -44,7 +45,7 @@ def test_the_option_is_named_and_its_mend_works(factors, options, fix, pair, tmp
     source, target = pair
     stretch(source, factors)
     advice = " and ".join(f"{name}={value!r}" for name, value in fix.items())
-    with pytest.warns(det.AlignmentWarning, match=f"{RULED_OUT}.*pass {advice}\\.") as caught:
+    with raises_doubt("ruled_out", f"{RULED_OUT}.*pass {advice}\\.") as caught:
         det.tl.align(source, target, **options)
     assert [str(each.message) for each in caught] == [diagnostics(source)["warnings"]]
     assert np.median(misses(source, source.obsm["spatial_aligned"])) > 0.25
@@ -159,7 +160,7 @@ def test_landmarks_in_the_wrong_order_are_named_in_a_pair_and_in_a_stack(pair):
     source.obsm["spatial"] = turned(source.obsm["spatial"] - centre, 90) + centre
     own, other = landmarks_of(source)
     det.tl.align(source, target, landmarks=(own, other))
-    with pytest.warns(det.AlignmentWarning, match="with the two sides exchanged.*the source's first"):
+    with raises_doubt("landmarks_exchanged", "with the two sides exchanged.*the source's first"):
         det.tl.align(source, target, landmarks=(other, own))
     assert diagnostics(source)["ruled_out_by"] == "landmarks"
     with pytest.warns(det.AlignmentWarning, match="(?i)between '0' and '1'.*landmarks"):

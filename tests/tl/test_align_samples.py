@@ -4,6 +4,7 @@ import anndata as ad
 import numpy as np
 import pytest
 from cohorts import KEY, aligned, animals, disagreement
+from doubts import raises_doubt
 from scipy.spatial import KDTree
 from stacks import as_one, cropped, disturb, radius, scrambled, table, tear
 
@@ -83,7 +84,7 @@ def test_a_sample_that_matches_no_other_is_named_and_does_not_shape_the_template
     scrambled(stranger)
     stranger.obsm["spatial"] *= [3, 1]
     samples = dict(zip("abcd", animals(), strict=True)) | {"odd": stranger}
-    with pytest.warns(det.AlignmentWarning, match="The match of 'odd' to the other samples is no better than chance"):
+    with raises_doubt("unmatched", "Sample 'odd': The match to the other samples is no better than chance"):
         det.tl.align_samples(samples)
     assert det.get.verdict(stranger).codes == ("unmatched",)
     assert det.get.verdict(stranger).confidence <= 0.5
@@ -100,7 +101,7 @@ def test_samples_that_all_differ_are_all_named():
     for sample in samples:
         scrambled(sample)
     samples[2].X = samples[2].X * 0
-    with pytest.warns(det.AlignmentWarning, match="'0', '1', '2' to the other samples"):
+    with pytest.warns(det.AlignmentWarning, match="Samples '0', '1', '2': The match"):
         det.tl.align_samples(samples)
     with warnings.catch_warnings(), pytest.raises(ValueError, match="No sample matched another"):
         warnings.simplefilter("ignore")
@@ -138,7 +139,7 @@ def test_debris_is_marked_and_is_not_summed():
     debris, own = other[:250].copy(), samples[1].obsm["spatial"]
     debris.obsm["spatial"] = own.max(0) + radius(own) * (0.5 + np.random.default_rng(0).random((250, 2)))
     samples[1] = ad.concat([samples[1][:1200], debris], index_unique="-", keys=["tissue", "debris"])
-    with pytest.warns(det.AlignmentWarning, match="A piece of '1' has no counterpart"):
+    with pytest.warns(det.AlignmentWarning, match="Sample '1': The target has no counterpart for piece"):
         det.tl.align_samples(samples)
     np.testing.assert_array_equal(samples[1].obs[f"{KEY}_bridged"], np.arange(1450) >= 1200)
     assert disagreement([samples[0], samples[1][:1200]]).max() < 0.03
@@ -244,7 +245,7 @@ def test_one_sample_is_refused():
 @pytest.mark.slow
 def test_real_mice_agree_on_their_layers(series):
     mice = series("starmap_mpfc")
-    with pytest.warns(det.AlignmentWarning, match="The pose of"):  # the layers say nothing about a flip along them
+    with pytest.warns(det.AlignmentWarning, match="^Samples? "):  # the layers say nothing about a flip along them
         det.tl.align_samples(mice)
 
     for one, other in zip(mice, mice[1:] + mice[:1], strict=True):

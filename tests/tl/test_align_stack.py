@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from doubts import raises_doubt
 from drawn import dots, scatters
 from matplotlib.figure import Figure
 from slices import contents, distance, logged
@@ -432,7 +433,7 @@ def test_sections_of_separate_stacks_are_objected_to_unless_those_share_a_refere
 def test_the_uncertainty_of_a_doubtful_section_repeats_the_doubt():
     sections = disturb(generated(4))
     scrambled(sections[1])
-    with pytest.warns(det.AlignmentWarning, match="No neighbour matches '1'"):
+    with raises_doubt("bridged", "No neighbour matches '1'"):
         det.tl.align_stack(sections)
     assert [det.get.verdict(own).codes for own in sections] == [(), ("bridged",), (), ()]
     assert det.get.verdict(sections[1]).confidence <= 0.5

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from doubts import raises_doubt
 from shapely import affinity
 from skimage.measure import find_contours
 from stacks import (
@@ -152,7 +153,7 @@ def test_a_face_that_does_not_belong_is_named_and_spoils_nothing(fault, k, secti
         "turned": affinity.rotate(faces[k], 70),
         "halved": affinity.scale(faces[k], 0.5, 0.5),
     }[fault]
-    with pytest.warns(det.AlignmentWarning, match=f"The block face does not fit '{k}', and is left out"):
+    with raises_doubt("block_face_refused", f"The block face does not fit '{k}', and is left out"):
         det.tl.align_stack(sections, block_faces=faces, **pairs)
     assert on_their_faces(sections[0]) == [other != k for other in range(6)]
     assert table(sections[0], "sections")["doubtful"].tolist() == [other == k for other in range(6)]
@@ -172,7 +173,7 @@ def test_round_faces_are_warned_of_and_turn_the_stack_least():
     centre, size = sections[0].obsm["spatial"].mean(0), 0.7 * radius(sections[0].obsm["spatial"])
     sections = [own[np.linalg.norm(own.obsm["spatial"] - centre, axis=1) < size].copy() for own in sections]
     disturb(sections, warp=0.02, turn=0.05)
-    with pytest.warns(det.AlignmentWarning, match="about as well with the whole stack rotated or mirrored"):
+    with raises_doubt("block_faces_undecided", "about as well with the whole stack rotated or mirrored"):
         det.tl.align_stack(sections, block_faces=[shapely.Point(centre).buffer(size)] * 4)
     assert errors_in_place(sections).max() < 0.15
 

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import pytest
+from doubts import raises_doubt
 from stacks import area_changes, as_array, deal, disturb, errors, radius, resized, table, without_warning
 
 import det
@@ -47,7 +48,7 @@ def test_sparser_cells_in_other_units_are_converted(others, factor, section):
 
 def test_a_jump_in_size_that_is_kept_is_named_and_the_mends_work(section, tmp_path):
     sections = disturb(resized(deal(section("xenium_mouse_brain/ctx_hp")[::2], 6), [1, 1, 1, 0.6, 0.6, 0.6]), warp=0.02)
-    with pytest.warns(det.AlignmentWarning, match="The size jumps between '2' and '3', more"):
+    with raises_doubt("size_jump", "The size jumps between '2' and '3', more"):
         det.tl.align_stack(sections, cache_dir=tmp_path)
     assert table(sections[0], "sections")["doubtful"].tolist() == [k in (2, 3) for k in range(6)]
     without_warning(sections, z_spacing=[0, 1, 2, 12, 13, 14], cache_dir=tmp_path)

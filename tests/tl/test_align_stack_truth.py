@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from doubts import raises_doubt
 from stacks import (
     area_changes,
     chain,
@@ -177,7 +178,7 @@ def test_a_folded_section_is_named_and_spoils_no_other(k, section):
 def test_a_piece_that_no_pair_follows_is_named_and_put_back(k, section):
     sections = disturb(deal(section("xenium_mouse_brain/ctx_hp")[::3], 4))
     is_loose = tear(sections[k], 0.6, share=0.25)
-    with pytest.warns(det.AlignmentWarning, match=f"a tear or a fold in '{k}':"):
+    with raises_doubt("reassembled", f"a tear or a fold in '{k}':"):
         whole = det.tl.align_stack(sections, pieces=False, copy=True)
         det.tl.align_stack(sections)
     assert table(sections[0], "sections")["doubtful"].tolist() == [other == k for other in range(4)]

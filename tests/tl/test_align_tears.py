@@ -5,6 +5,7 @@ import re
 import anndata as ad
 import numpy as np
 import pytest
+from doubts import raises_doubt
 from scipy.spatial import KDTree
 from splits import bent_halves, misses, radius, turned
 from stacks import cropped, table, tear
@@ -38,7 +39,7 @@ def test_a_loose_piece_of_the_source_is_named_and_its_place_kept(units, pair, tm
     source, target = pair
     is_loose = tear(source, **TEAR)
     source.obsm["spatial"] = turned(source.obsm["spatial"], 130) * units + 5000
-    with pytest.warns(det.AlignmentWarning, match="a tear in the source.*align each piece") as caught:
+    with raises_doubt("torn", "a tear in the source.*align each piece") as caught:
         det.tl.align(source, target, pieces=False)
     assert diagnostics(source)["warnings"] == str(caught[0].message)
     *centre, distance = map(float, re.search(r"\((.*), (.*)\).*about (\S+) of", str(caught[0].message)).groups())

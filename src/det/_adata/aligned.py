@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from det.core.similarity.choice import similarity_for
 from det.core.transform import Transform
 
 from .coordinates import read_coordinates
@@ -79,7 +80,7 @@ def read_feature_options(slices: Mapping[str, AnnData], key: str) -> dict[str, A
         return value[0 if params[side] else 1] if isinstance(value, tuple) else value
 
     pairs = {name: (option(name, 0), option(name, 1)) for name in _FEATURE_OPTIONS}
-    if None in pairs["use_rep"] and read_feature_kind(slices, key) != "separate":
+    if None in pairs["use_rep"] and not similarity_for(read_feature_kind(slices, key)).learns_relation:
         pairs["use_rep"] = (None, None)
     return {name: pair[0] if pair[0] == pair[1] else pair for name, pair in pairs.items()}
 

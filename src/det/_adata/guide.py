@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from det.core.doubt import Doubt, doubt
+from det.core.verdict import catalogue
+from det.core.verdict.doubt import Doubt
 
 _MAX_COLUMNS = 50
 # The check against expression looks at this many cells, and at the largest classes that have enough of them.
@@ -56,16 +57,7 @@ def guide_doubts(columns: Sequence[pd.Series], scores: Sequence[np.ndarray]) -> 
     if np.average(gains, weights=weights[rows, namesakes]) < _LEAST_GAIN:
         return []
     worst = rows[np.argmax(gains * weights[rows, namesakes])]
-    return [_contradicted(label=first.index[worst], resembles=second.index[likeness[worst].argmax()])]
-
-
-@doubt("guide")
-def _contradicted(*, label: str, resembles: str) -> str:
-    return (
-        f"The guide_key contradicts the expression: the cells that are {label!r} in the source resemble those that "
-        f"are {resembles!r} in the target, and not their namesakes. The guide then pulls the alignment off. Give "
-        "each class one name on both slices (codes and separate clusterings do not agree), or drop guide_key."
-    )
+    return [catalogue.GUIDE(label=first.index[worst], resembles=second.index[likeness[worst].argmax()])]
 
 
 def _profiles(column: pd.Series, scores: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-logger = logging.getLogger("det")
+from det.core.verdict import catalogue
+from det.core.verdict.conclusion import assume
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 # A dash after a digit is no sign (2024-01-05), and a number with two points is no decimal (1.2.3).
@@ -40,7 +41,7 @@ def counts_up_and_down(names: Sequence[str]) -> bool:
 
 
 def report_reading(names: Sequence[str]) -> None:
-    """Log how the names were read, if another reading would give another order."""
+    """Note how the names were read, if another reading would give another order."""
     if all(map(_PLAIN_NUMBER.fullmatch, names)):
         return
     signed, has_decimals = _reading(names)
@@ -57,8 +58,8 @@ def report_reading(names: Sequence[str]) -> None:
     if notes:
         is_usual = not has_points and not signed  # S-1, S-2
         listed = ", ".join(repr(names[k]) for k in order[:20]) + ", …" * (len(names) > 20)
-        message = "In the sections' names, %s, which gives the order %s. To change that, pass order=."
-        logger.log(logging.INFO if is_usual else logging.WARNING, message, " and ".join(notes), listed)
+        reading = f"In the sections' names, {' and '.join(notes)}, which gives the order {listed}."
+        assume(catalogue.NAME_ORDER(reading=reading), logging.INFO if is_usual else logging.WARNING)
 
 
 def _reading(names: Sequence[str]) -> tuple[set[str], bool]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from det.core.doubt import Verdict
 from det.core.transform import Transform
+from det.core.verdict.verdict import Verdict
 
 from .frames import CoordinateFrame
 from .params import storable

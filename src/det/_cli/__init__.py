@@ -13,8 +13,10 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import det
+from det.core.runtime.warnings import takes_notes
 
 from . import align, apply, atlas, compile_kernels, samples, stack
+from .remedies import in_flags
 
 _COMMANDS = {
     "align": align,
@@ -49,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     try:
         with _messages(verbose=arguments.verbose, strict=arguments.strict) as arguments.warnings:
-            _COMMANDS[arguments.command].run(arguments)
+            takes_notes(_COMMANDS[arguments.command].run)(arguments)
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return 130
@@ -68,11 +70,12 @@ def _messages(*, verbose: bool, strict: bool) -> Iterator[list[str]]:
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         given.extend([str(message)] * issubclass(category, det.AlignmentWarning))
-        _say("warning", str(message))
+        _say("warning", _worded(message))
 
     logger, handler = logging.getLogger("det"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("det: %(message)s"))
     level = logger.level
+    handler.addFilter(_in_own_terms)
     logger.addHandler(handler)
     logger.setLevel(logging.INFO if verbose else logging.WARNING)
     try:
@@ -87,13 +90,25 @@ def _messages(*, verbose: bool, strict: bool) -> Iterator[list[str]]:
         logger.setLevel(level)
 
 
+def _worded(message: object) -> str:
+    """A doubt, or the warning of one, with its remedies as flags. Anything else as it is."""
+    doubt = getattr(message, "doubt", message)
+    return doubt.worded(in_flags) if hasattr(doubt, "worded") else str(message)
+
+
+def _in_own_terms(record: logging.LogRecord) -> bool:
+    """An assumption is logged as the message itself."""
+    record.msg = _worded(record.msg)
+    return True
+
+
 def _describe(error: Exception) -> str:
     if isinstance(error, KeyError) and error.args:
         return str(error.args[0])  # str(error) would quote it
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"{error.strerror}, so nothing was written. Free some space, or pass another --out."
     if isinstance(error, ValueError | TypeError | OSError | ImportError | Warning):
-        return str(error)
+        return _worded(error)
     return f"{type(error).__name__}: {error} (--verbose shows where)"
 
 

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,11 @@ from anndata import AnnData
 
 import det
 from det._adata.annotations import transferred_keys
-from det.core.doubt import Verdict
+from det.core.verdict import catalogue
+from det.core.verdict.doubt import Doubt
+from det.core.verdict.verdict import Verdict, extended
+
+from .remedies import in_flags
 
 
 def cell_table(adata: AnnData, key: str) -> pd.DataFrame:
@@ -31,13 +36,16 @@ def cell_table(adata: AnnData, key: str) -> pd.DataFrame:
 def write_verdict(verdicts: Verdict | Mapping[str, Verdict], warnings: Sequence[str], path: Path) -> None:
     """Of several slices, the lowest confidence and all their doubts come first, so that one gate fits every command.
 
-    `warnings` are all that the command has given. Those that are no doubt, as of cells that were left out, are listed.
+    `warnings` are all that the command has given. One that came after the alignment is a doubt of the whole run.
     """
     every = [verdicts] if isinstance(verdicts, Verdict) else list(verdicts.values())
+    whole = Verdict()
+    for each in every:
+        whole = extended(whole, each.doubts, each.assumptions)
+    whole = extended(whole, (catalogue.INPUTS(warning=text) for text in warnings if text not in map(str, whole.doubts)))
     lowest = min((each.confidence for each in every if not math.isnan(each.confidence)), default=math.nan)
-    doubts = tuple(dict.fromkeys(doubt for each in every for doubt in each.doubts))
-    content = _described(Verdict(lowest, doubts))
-    content["warnings"] = [text for text in dict.fromkeys(warnings) if text not in map(str, doubts)]
+    content = _described(replace(whole, confidence=lowest))
+    content["warnings"] = [each.message for each in whole.doubts if each.code == catalogue.INPUTS.code]
     if not isinstance(verdicts, Verdict):
         content["slices"] = {name: _described(verdict) for name, verdict in verdicts.items()}
     # JSON has no NaN, and the readers of R and of JavaScript refuse Python's.
@@ -46,8 +54,16 @@ def write_verdict(verdicts: Verdict | Mapping[str, Verdict], warnings: Sequence[
 
 
 def _described(verdict: Verdict) -> dict[str, Any]:
-    doubts = [{"code": each.code, "message": each.message, "details": dict(each.details)} for each in verdict.doubts]
-    return {"ok": not doubts, "confidence": verdict.confidence, "doubts": doubts}
+    doubts, assumptions = (list(map(_doubt, each)) for each in (verdict.doubts, verdict.assumptions))
+    return {"ok": verdict.ok, "confidence": verdict.confidence, "doubts": doubts, "assumptions": assumptions}
+
+
+def _doubt(doubt: Doubt) -> dict[str, Any]:
+    remedies = [
+        {"action": each.action, "options": dict(each.options), "slices": each.slices, "text": each.worded(in_flags)}
+        for each in doubt.remedies
+    ]
+    return {"code": doubt.code, "message": doubt.worded(in_flags), "details": dict(doubt.details), "remedies": remedies}
 
 
 def save_plot(axes: Any, path: Path) -> None:

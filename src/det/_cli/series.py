@@ -1,7 +1,6 @@
 """What `stack`, `samples` and `atlas` share: many inputs, and the outputs for each of them."""
 
 import argparse
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -11,8 +10,6 @@ from typing import Any
 import det
 
 from .options import SLICES, add_alignment_options, alignment_options, check_paths, input_paths, pieces_option
-
-logger = logging.getLogger("det")
 
 REPORTS = ["cells.csv", "verdict.json", "report.html"]
 
@@ -30,6 +27,8 @@ def add_series_options(parser: argparse.ArgumentParser, noun: str, *, nargs: str
     meaning = f"source and target, which name two {noun}s, and source_x, source_y, target_x, target_y"
     group = add_alignment_options(parser)
     group.add_argument("--landmarks", type=Path, metavar="CSV", help=meaning)
+    meaning = f"take another of the poses that the report shows for a {noun}; may be given several times"
+    group.add_argument("--pose", type=_pose, action="append", metavar="NAME=N", help=meaning)
     group.add_argument("--pieces", type=pieces_option, metavar="{auto,no}", help=f"move a torn {noun}'s pieces apart")
 
 
@@ -79,6 +78,7 @@ def series(arguments: argparse.Namespace, files: Sequence[Path], reports: Sequen
         options = alignment_options(arguments, "library_key", "cache_dir", "label_key", "pieces")
         reference = arguments.reference and paths.get(str(Path(arguments.reference)), arguments.reference)
         options |= {"reference": reference, "out_dir": drafts}
+        options["pose"] = arguments.pose and dict(arguments.pose)
         if arguments.landmarks is not None:
             options["landmarks"] = read_landmarks_by_pair(arguments.landmarks)
         if arguments.scheduler is not None:
@@ -117,14 +117,23 @@ def write_cells_and_verdict(names: Sequence[str], files: Sequence[Path], argumen
 def in_order(files: Sequence[Path], *, keep: bool) -> list[Path]:
     """By the numbers in their names, if they are in the alphabetical order that a shell gives."""
     from det._adata.name_order import report_reading, sort_names
+    from det.core.verdict import catalogue
+    from det.core.verdict.conclusion import assume
 
     paths = list(map(str, files))
     natural = [paths[place] for place in sort_names(paths)]
     if keep or not paths == sorted(paths) != natural:
         return list(files)
-    logger.warning("The files are stacked by the numbers in their names, S2 before S10. See --keep-order.")
-    report_reading(paths)
+    assume(catalogue.NAME_ORDER(reading="The files are stacked by the numbers in their names, S2 before S10."))
+    report_reading([file.name for file in files])
     return list(map(Path, natural))
+
+
+def _pose(text: str) -> tuple[str, int]:
+    name, _, number = text.rpartition("=")
+    if not (name and number.isdecimal()):
+        raise argparse.ArgumentTypeError(f"{text} is not a name and a number, such as S3=2")
+    return name, int(number)
 
 
 def _as_slice(file: Path, spatial_key: str, arguments: argparse.Namespace, drafts: Path, number: int) -> str:

@@ -49,6 +49,15 @@ class Freedom:
         """Whether the source is mirrored, for each case to try."""
         return (False, True) if self.mirror == "auto" else (bool(self.mirror),)
 
+    @property
+    def given_scale(self) -> Choice:
+        """`scale` as an option that gives this freedom again."""
+        return "auto" if self.is_scale_implied else self.scale
+
+    def lifted(self) -> "Freedom":
+        """The poses that a search has if the user rules none out. A free scale holds the fixed one."""
+        return Freedom("nonrigid", True if self.scalings == (True,) else "auto", "auto")
+
     def levels(self, levels: Any) -> tuple[Level, ...]:
         """A preset, cut down to what is allowed; or the user's own levels, which run as given or not at all."""
         if isinstance(levels, str):

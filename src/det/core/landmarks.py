@@ -1,5 +1,6 @@
 """Pairs of points that the user says are the same place, some of which may be wrong."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, islice
 from typing import Any
@@ -11,11 +12,11 @@ from det.core.geometry.pose import fit_pose, scale_of
 from det.core.runtime.checks import as_table
 from det.core.runtime.warnings import warn
 
-from .doubt import Doubt, doubt
 from .freedom import Freedom
 
-_TOLERANCE = 0.3  # of a pair under a pose, in the smaller slice's pooled standard deviations
-_BEYOND_BENDING = 1.0
+TOLERANCE = 0.3  # of a pair under a pose, in the smaller slice's pooled standard deviations
+_ROUGHLY = 0.5  # how far from its place a prealigned source may lie
+_CLICK_ERROR = 0.03
 _MOST_SUBSETS = 300
 
 
@@ -26,9 +27,10 @@ class Landmarks:
     source: np.ndarray
     target: np.ndarray
     frames: tuple[Frame, Frame] | None = None
+    rows: np.ndarray | None = None  # of the user's table, if these are only some
 
     @classmethod
-    def of(cls, landmarks: Any, n_dims: int) -> "Landmarks":
+    def from_pair(cls, landmarks: Any, n_dims: int) -> "Landmarks":
         """Check the user's argument."""
         if not hasattr(landmarks, "__len__") or len(landmarks) != 2:
             raise ValueError("landmarks must be a pair (source_points, target_points), with a row for each landmark.")
@@ -39,6 +41,50 @@ class Landmarks:
                 f"at least one, and {n_dims} columns, each in its own slice's coordinates."
             )
         return cls(source, target)
+
+    @classmethod
+    def from_parts(cls, parts: Sequence["Landmarks"]) -> "Landmarks":
+        """The rows of all, in turn."""
+        return cls(np.vstack([each.source for each in parts]), np.vstack([each.target for each in parts]))
+
+    def reversed(self) -> "Landmarks":
+        """With the target as the source."""
+        return Landmarks(*self.as_given[::-1], rows=self.rows)
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """What messages call each pair: its row, counted from 1 as the report does."""
+        return 1 + (np.arange(len(self)) if self.rows is None else self.rows)
+
+    @property
+    def fix_the_pose(self) -> bool:
+        """Whether there are enough to settle the handedness too."""
+        return len(self) > self.source.shape[1]
+
+    @property
+    def lie_together(self) -> bool:
+        """Whether most pairs roughly meet without any move. They must have `frames`."""
+        assert self.frames is not None
+        gaps = np.linalg.norm(np.subtract(*self.as_given), axis=1)
+        return bool(np.median(gaps) < _ROUGHLY * min(frame.scale for frame in self.frames))
+
+    def handedness(self) -> bool | None:
+        """Whether they mirror the source. `None` if they are too few, in a line, or fit no pose."""
+        if not self.fix_the_pose:
+            return None
+        # Three in four must fit, so that one stray pair hides nothing.
+        misfits = [
+            min(
+                np.quantile(self.misses(linear, offset), 0.75, method="higher")
+                for linear, offset, *_ in self.poses(Freedom("similarity", True, mirrored), 1.0)
+            )
+            for mirrored in (False, True)
+        ]
+        is_clear = min(misfits) < TOLERANCE / 2 and max(misfits) > 3 * (min(misfits) + _CLICK_ERROR)
+        return bool(np.argmin(misfits)) if is_clear else None
 
     @property
     def as_given(self) -> tuple[np.ndarray, np.ndarray]:
@@ -55,11 +101,11 @@ class Landmarks:
     def reread(self, source: np.ndarray, target: np.ndarray) -> "Landmarks":
         """Other points of the user's, in the same frames."""
         if self.frames is None:
-            return Landmarks(source, target)
-        return Landmarks(self.frames[0](source), self.frames[1](target), self.frames)
+            return replace(self, source=source, target=target)
+        return replace(self, source=self.frames[0](source), target=self.frames[1](target))
 
     def __getitem__(self, rows: np.ndarray) -> "Landmarks":
-        return Landmarks(self.source[rows], self.target[rows], self.frames)
+        return Landmarks(self.source[rows], self.target[rows], self.frames, self.numbers[rows] - 1)
 
     def misses(self, linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """How far apart a pose between the normalised slices leaves each pair, in the smaller one's units."""
@@ -69,7 +115,7 @@ class Landmarks:
 
     def fitting(self, linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """Whether each pair agrees with that pose."""
-        return self.misses(linear, offset) < _TOLERANCE
+        return self.misses(linear, offset) < TOLERANCE
 
     def poses(self, freedom: Freedom, unit_ratio: float) -> list[tuple[np.ndarray, np.ndarray, bool, bool]]:
         """For each allowed case, the poses that most pairs agree with: matrix, offset, mirrored, scaled."""
@@ -85,17 +131,6 @@ class Landmarks:
                 for rows in sorted(best)[:4]:
                     found.append((*self._pose(np.array(rows), mirrored, scaled, unit_ratio), mirrored, scaled))
         return found
-
-    def agreeing(self, linear: np.ndarray, offset: np.ndarray) -> tuple["Landmarks", list[Doubt]]:
-        """Without the pairs that are far from what the others and the pose say, and a doubt that names those."""
-        misses, fitting = self.misses(linear, offset), self.fitting(linear, offset)
-        kept = fitting | (misses <= 3 * np.median(misses))
-        # Any pose can be made to fit two pairs, so no more than that cannot say which of the others are wrong.
-        if fitting.sum() <= self.source.shape[1] < len(misses) and misses.max() > 2 * _TOLERANCE:
-            return self[kept], [_inconsistent()]
-        if fitting.any():  # where half are wrong, the median is no guide
-            kept &= misses < _BEYOND_BENDING
-        return self[kept], [] if kept.all() else [left_out(rows=np.flatnonzero(~kept))]
 
     def _pose(self, rows: np.ndarray, mirrored: bool, scaled: bool, unit_ratio: float) -> tuple[np.ndarray, np.ndarray]:
         kind = "similarity" if scaled else "rigid"
@@ -129,20 +164,3 @@ def _axes(side: Any) -> Any:
     """Of a table that has columns called x and y, those and any z. Anything else as it is."""
     columns = {str(name).strip().lower(): name for name in getattr(side, "columns", ())}
     return side[[columns[axis] for axis in "xyz" if axis in columns]] if {"x", "y"} <= set(columns) else side
-
-
-@doubt("landmarks_left_out")
-def left_out(*, rows: np.ndarray) -> str:
-    """Some pairs are far from what the rest say."""
-    return (
-        f"The landmarks in rows {rows.tolist()} disagree with the others, and were left out. "
-        "Check that each row is the same place on both slices."
-    )
-
-
-@doubt("landmarks_inconsistent")
-def _inconsistent() -> str:
-    return (
-        "The landmarks fit no one pose, and too few of them agree to tell which are wrong. Check that each row is the "
-        "same place on both slices, and that the options allow the mirror and the scale that they imply; or add more."
-    )

@@ -5,40 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .doubt import Verdict
-from .level import Level
+from .algorithm.level_fit import LevelFit
 from .transform import Transform
-
-
-@dataclass(frozen=True, eq=False)
-class LevelFit:
-    """How one run of Algorithm 1 ended.
-
-    Attributes
-    ----------
-    level
-        The options that it ran with.
-    sigma
-        σ, the spread of a match, in normalised units (the target's pooled standard deviation is 1).
-    n_matched
-        N̂, the expected number of (sampled) target points that have a match.
-    n_iter
-        The iterations that it took.
-    converged
-        Whether it stopped by `tol`, and not by `max_iter`.
-    sigma_history
-        σ after each iteration.
-    displacement_variance
-        σ_m² of each (sampled) source point, in normalised units, if `level.posterior_variance`.
-    """
-
-    level: Level
-    sigma: float
-    n_matched: float
-    n_iter: int
-    converged: bool
-    sigma_history: np.ndarray = field(repr=False)
-    displacement_variance: np.ndarray | None = field(default=None, repr=False)
+from .verdict.verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +29,8 @@ class Registration:
         - `overlap`: the share of the source that lies on the target.
         - `sigma`: the spread of a match, in the target's units.
         - `converged`, and `sigma_history`, a dict from each level's number to its σ by iteration.
-        - `confidence` and `doubts`, which :attr:`verdict` reads, and `warnings`: the doubts' messages, one a line.
+        - `confidence`, `doubts` and `assumptions`, which :attr:`verdict` reads, and `warnings`: the doubts'
+          messages, one a line.
 
         `levels="auto"` adds:
 

@@ -3,7 +3,7 @@
 from anndata import AnnData
 
 from det._adata.results import read_record, read_transform
-from det.core.doubt import Verdict
+from det.core.verdict.verdict import Verdict
 
 
 def verdict(adata: AnnData, *, key: str = "spatial_aligned", library: object = None) -> Verdict:

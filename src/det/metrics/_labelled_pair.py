@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from det.core.geometry.neighbours import Neighbours
+from det.core.geometry.spacing import neighbour_spacing
 from det.core.runtime.checks import check_count, check_number
 from det.core.runtime.parallel import parallel_map
 
@@ -126,7 +127,7 @@ class LabelledPair:
         """The median radius of a neighbourhood, in the coarser slice."""
 
         def radius(tree: Neighbours) -> float:
-            return float(np.median(tree.query(tree.points[:: 1 + len(tree) // 20_000], self.n_neighbors + 1)[0][:, -1]))
+            return neighbour_spacing(tree, self.n_neighbors, tree.points[:: 1 + len(tree) // 20_000])
 
         return max(parallel_map(radius, self._trees))
 

@@ -12,8 +12,8 @@ from det._adata.coordinates import read_coordinates
 from det._adata.results import read_record, read_transform, slices_within
 from det.core.atlas.picture import borders, cut_picture
 from det.core.atlas.regions import Regions
-from det.core.doubt import Verdict
 from det.core.transform import Transform
+from det.core.verdict.verdict import Verdict
 from det.io._brainglobe import read_atlas
 
 from ._backdrop import backdrop, draw_backdrop

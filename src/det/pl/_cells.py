@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from det.core.geometry.spacing import neighbour_spacing
+
 from ._canvas import on_axes
 
 if TYPE_CHECKING:
@@ -126,8 +128,7 @@ def spacing(points: np.ndarray) -> float:
     if len(points) < 2:
         return np.inf
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    distances = tree.query(points[:: max(len(points) // 500, 1)], k=[min(5, len(points))])[0]
-    return float(np.median(distances))
+    return neighbour_spacing(tree, 4, points[:: max(len(points) // 500, 1)])
 
 
 def _quota(counts: list[int], total: int) -> int:

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from det._adata.coordinates import read_coordinates
 from det._adata.results import read_record, read_transform
+from det.core.geometry.footprint import Footprint
 from det.core.warp.grid import Warp
 
 from ._canvas import draw_lines, extent, footnote, frame, make_panels, on_axes, plot_dimensions, returned
@@ -124,7 +125,7 @@ class TissueGrid:
             ticks.append((low + high) / 2 + self.step * np.linspace(-half, half, count))
         nodes = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
         rest = np.median(self.points[:, self.n_axes :], axis=0)
-        covered = self.tree.query(nodes)[0] <= self.reach
+        covered = Footprint(self.tree, self.reach).covers(nodes)
         return np.concatenate([nodes, np.broadcast_to(rest, (*covered.shape, len(rest)))], axis=-1), covered
 
     def nodes(self) -> np.ndarray:

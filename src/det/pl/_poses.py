@@ -48,7 +48,8 @@ def poses(
     Parameters
     ----------
     adata_src, adata_tgt
-        The slices, as they were given to :func:`det.tl.align`.
+        The slices, as they were given to :func:`det.tl.align`. Or a section of a stack and the one before it, or a
+        sample of a cohort and any other. An image may be left out.
     color
         A column of `obs` or a gene, on one scale for both slices. The target's dots are wide and pale.
     layer
@@ -92,7 +93,8 @@ def poses(
         raise ValueError(f"ax is one Axes, but there are {len(ranked)} poses. Pass one for each, or leave ax out.")
 
     for number, (panel, pose, own, box) in enumerate(zip(axes, ranked, places, boxes, strict=True)):
-        frame(panel, box, f"Pose {pose.number}{' (taken)' * (pose.number == taken)}: score {pose.score:.0%}")
+        title = f"Pose {pose.number}{' (taken)' * (pose.number == taken)}: score {pose.score:.0%}"
+        frame(panel, box, title if pose.number else "The result")
         panel.set(xticks=[], yticks=[])
         if anatomy is None:
             draw_cells(panel, [below, replace(above, points=own)], size)

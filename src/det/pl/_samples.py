@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from det.core.doubt import Verdict
+from det.core.verdict.verdict import Verdict
 
 from ._canvas import extent, footnote, frame, make_panels, returned
 from ._cells import MAX_CELLS, Cells, draw_cells, sample

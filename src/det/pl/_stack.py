@@ -11,8 +11,8 @@ import pandas as pd
 
 from det._adata.coordinates import read_coordinates
 from det._adata.results import read_bridged
-from det.core.doubt import Verdict
 from det.core.verdict.evidence import LEAST_EVIDENCE
+from det.core.verdict.verdict import Verdict
 
 from ._canvas import as_text, extent, footnote, frame, make_panels, returned
 from ._cells import MAX_CELLS, Cells, checkered, draw_cells, sample

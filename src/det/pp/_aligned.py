@@ -12,7 +12,7 @@ from det._adata.genes import NoSharedExpression
 from det._adata.tissue import in_tissue
 from det.core.geometry.points import Points
 from det.core.runtime.parallel import parallel_map
-from det.core.similarity.separate import comparable_features
+from det.core.similarity.choice import similarity_for
 
 from ._features import shared_features
 
@@ -41,11 +41,12 @@ def aligned_features(
     if use_rep is not None:
         return shared_features(first, second, use_rep=use_rep, roles=list(slices))
     kind, options = read_feature_kind(slices, key), read_feature_options(slices, key)
-    if kind == "none":
+    similarity = similarity_for(kind)
+    if not similarity.uses_features:
         return None, None
     try:
         scores = shared_features(first, second, **options, roles=list(slices), features=kind)
     except NoSharedExpression as cause:
         logger.info("Expression is left out. %s", cause)
         return None, None
-    return scores if kind == "shared" else comparable_features(*map(Points, points, scores))
+    return similarity.comparable(*map(Points, points, scores)) or (None, None)

@@ -12,6 +12,8 @@ from det._adata.expression import Expression, PerSlice, gene_keys, per_slice, re
 from det._adata.genes import NoSharedExpression
 from det._adata.scores import JOINT_KEY, basis_record, read_scores, read_shared_scores
 from det._adata.slots import Slots
+from det.core.similarity.base import Similarity
+from det.core.similarity.choice import similarity_for
 
 from ._basis import GeneBasis
 from ._joint_pca import describe_basis, project_all
@@ -38,7 +40,7 @@ def shared_features(
     Raises `NoSharedExpression` if there is nothing to compare.
     """
     return features_and_slots(
-        dict(zip(roles, (adata_a, adata_b), strict=True)), use_rep, layer, gene_key, features=features
+        dict(zip(roles, (adata_a, adata_b), strict=True)), use_rep, layer, gene_key, similarity=similarity_for(features)
     )[0]
 
 
@@ -48,7 +50,7 @@ def features_and_slots(
     layer: PerSlice,
     gene_key: PerSlice,
     *,
-    features: str = "shared",
+    similarity: Similarity,
     fitted: Sequence[np.ndarray] | None = None,
     warn_if_few: bool = False,
     progress: bool | None = None,
@@ -57,10 +59,10 @@ def features_and_slots(
 
     Cells outside the masks `fitted` are projected, but do not shape the basis.
     """
-    if features == "none":
+    if not similarity.uses_features:
         first, second = (np.empty((adata.n_obs, 0), np.float32) for adata in slices.values())
         return (first, second), [Slots(), Slots()]
-    if features == "separate":
+    if similarity.learns_relation:
         return _separate(slices, use_rep, layer, gene_key, fitted, progress), [Slots(), Slots()]
     if use_rep is not None:
         keys = [key for key in per_slice(use_rep, 2, "use_rep") if key is not None]

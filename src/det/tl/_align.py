@@ -17,24 +17,28 @@ from det._adata.frames import frame_of
 from det._adata.genes import NoSharedExpression
 from det._adata.guide import guide_doubts, read_guide
 from det._adata.labels import Labels, has_labels
+from det._adata.pieces import labelled_pieces, piece_names
 from det._adata.record import Record
 from det._adata.slots import Slots, check_writable
 from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
 from det._adata.writer import MovedSlice, source_update, target_update, write_results
-from det.core.doubt import warn_of
 from det.core.geometry.overlap import overlap
+from det.core.hints import Hints
 from det.core.level import Level
-from det.core.register import check_options, register
-from det.core.result import Registration
+from det.core.pair.method import Method, checked_points
 from det.core.runtime.checks import Seed, check_number
 from det.core.runtime.limits import check_room_to_align
-from det.core.runtime.parallel import threads
+from det.core.runtime.parallel import parallel_map, threads
+from det.core.runtime.warnings import takes_notes
+from det.core.similarity.base import Similarity
+from det.core.verdict.conclusion import concluded
 from det.io._landmarks import read_landmarks
 from det.pp._features import ROLES, features_and_slots, with_guide
 
 logger = logging.getLogger("det")
 
 
+@takes_notes
 def align(
     adata_src: AnnData,
     adata_tgt: AnnData,
@@ -96,7 +100,8 @@ def align(
     landmarks
         `(source_points, target_points)`: a few pairs that correspond, each in its slice's coordinates. Each side is
         an array, a DataFrame, or SpatialData points or shapes; rows that have names are matched by them. Or one
-        DataFrame or CSV file with the columns `source_x`, `source_y`, `target_x` and `target_y`.
+        DataFrame or CSV file with the columns `source_x`, `source_y`, `target_x` and `target_y`. They win over `pose`,
+        and must not contradict `prealigned` or `mirror`.
     pose
         Take the pose of this number, as :func:`det.pl.poses` shows them after a call with the same options: 2 is the
         runner-up. 1 is the best, as by default, but with no warning that another comes close.
@@ -172,26 +177,18 @@ def align(
     check_destination(adata_src, adata_tgt, key_added, spatial_keys, embeddings)
     references = _label_references(slices, label_key)
     check_number("guide_weight", guide_weight, above=0, at_most=1)
-    by_hand = _given_pieces(adata_src, pieces)
+    method = Method(features, levels, feature_normalization, rng)
     guide_keys = [] if guide_key is None else _names(guide_key, "guide_key")
     guide = read_guide(slices, guide_keys) if guide_keys else None
 
     with threads(n_jobs, n_cells=adata_src.n_obs + adata_tgt.n_obs):
         fitted, n_dims = _fitted_cells(slices, points)
-        options: dict[str, Any] = {
-            "features": features,
-            "model": model,
-            "levels": levels,
-            "scale": scale,
-            "mirror": mirror,
-            "prealigned": prealigned,
-            "landmarks": _landmarks(landmarks, points, n_dims),
-            "pose": pose,
-            "feature_normalization": feature_normalization,
-            "rng": rng,
-        }
-        # Before the preprocessing, which takes long.
-        check_options(int(fitted[0].sum()), int(fitted[1].sum()), n_dims, **options, by_hand=by_hand is not None)
+        hints = Hints.from_options(
+            model=model, scale=scale, mirror=mirror, prealigned=prealigned, pose=pose, n_dims=n_dims,
+            landmarks=_landmarks(landmarks, points, n_dims),
+            pieces=labelled_pieces(adata_src, pieces, fitted[0], ROLES[0]),
+        )  # fmt: skip
+        method.check(hints, int(fitted[0].sum()), int(fitted[1].sum()), n_dims)  # the preprocessing takes long
         scores, (on_source, on_target) = None, (Slots(), Slots())
         if guide is None or guide_weight < 1:
             try:
@@ -200,7 +197,7 @@ def align(
                     use_rep,
                     layer,
                     gene_key,
-                    features=features,
+                    similarity=method.similarity,
                     fitted=fitted,
                     warn_if_few=guide is None,
                     progress=progress,
@@ -209,29 +206,34 @@ def align(
                 if guide is None:
                     raise
                 logger.info("Aligning by guide_key alone. %s", cause)
-        fit = register(
-            *(select_rows(own[:, :n_dims], mask) for own, mask in zip(points, fitted, strict=True)),
-            *map(select_rows, with_guide(scores, guide, guide_weight), fitted),
-            **options,
-            pieces=pieces if by_hand is None else by_hand[fitted[0]],
-            progress=progress,
-            quiet=True,
-        )
+        places = (select_rows(own[:, :n_dims], mask) for own, mask in zip(points, fitted, strict=True))
+        values = map(select_rows, with_guide(scores, guide, guide_weight), fitted)
+        y, x = parallel_map(lambda side: checked_points(*side), zip(("source", "target"), places, values, strict=True))
+        fit = method.register(y, x, hints, progress=progress)
         verdict = fit.verdict
-        if guide is not None and scores is not None and features == "shared":
+        if guide is not None and scores is not None and method.similarity.shares_basis:
             columns = [adata.obs[key] for adata, key in zip(slices.values(), guide_keys, strict=True)]
             verdict = replace(verdict, doubts=(*guide_doubts(columns, scores), *verdict.doubts))
-        warn_of(verdict.doubts)
+        (verdict,) = concluded([verdict])
 
         inputs = {"use_rep": use_rep, "layer": layer, "gene_key": gene_key, "guide_key": guide_key}
         params = {"source_spatial_key": spatial_keys[0], "target_spatial_key": spatial_keys[1], "n_dims": n_dims}
-        params |= {**inputs, "label_key": label_key, **options, "pieces": pieces, "guide_weight": guide_weight}
+        params |= {
+            **inputs,
+            "label_key": label_key,
+            **vars(method),
+            **hints.to_options(),
+            "pieces": pieces,
+            "guide_weight": guide_weight,
+        }
         frame = frame_of(adata_tgt, spatial_keys[1])
-        record = Record(fit.transform, verdict, params, fit.diagnostics, frame, piece_names=_piece_names(fit))
+        record = Record(
+            fit.transform, verdict, params, fit.diagnostics, frame, piece_names=piece_names(fit.diagnostics)
+        )
         aligned = fit.aligned if fit.aligned.shape == points[0].shape else record.move(points[0])
         tissues = [_only(own[:, :n_dims], mask) for own, mask in zip((aligned, points[1]), fitted, strict=True)]
         overlaps = overlap(*tissues)
-        labels = _transferred(slices, label_key, references, tissues, scores, features, overlaps)
+        labels = _transferred(slices, label_key, references, tissues, scores, method.similarity, overlaps)
         moved = MovedSlice(record, points[0], aligned, {"overlap": overlaps[0]}, labels[0])
         still = MovedSlice(record, points[1], points[1], {"overlap": overlaps[1]}, labels[1])
         of_source = source_update(adata_src, ROLES[0], key_added, [moved], on_source)
@@ -268,24 +270,6 @@ def _landmarks(landmarks: Any, points: list[np.ndarray], n_dims: int) -> tuple[n
     )
 
 
-def _given_pieces(source: AnnData, pieces: object) -> np.ndarray | None:
-    if pieces is False or pieces is np.False_ or (isinstance(pieces, str) and pieces == "auto"):
-        return None
-    if not isinstance(pieces, str):
-        raise TypeError(f"pieces must be 'auto', False, or the name of an obs column, not {pieces!r:.60}.")
-    if pieces not in source.obs.columns:
-        raise KeyError(
-            f"adata_src.obs has no column {pieces!r}, only {list(source.obs.columns)}. "
-            "Pass one of those as pieces, or label the pieces with det.pp.split_pieces."
-        )
-    return source.obs[pieces].to_numpy(object)
-
-
-def _piece_names(fit: Registration) -> list[str] | None:
-    table = fit.diagnostics.get("pieces")
-    return None if table is None else [each["name"] for each in table.values()]
-
-
 def _only(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return points if mask.all() else np.where(mask[:, None], points, np.nan)
 
@@ -306,7 +290,7 @@ def _transferred(
     references: list[int],
     points: list[np.ndarray],
     scores: Sequence[np.ndarray] | None,
-    features: str,
+    similarity: Similarity,
     overlaps: Sequence[np.ndarray],
 ) -> list[Slots]:
     """The columns that each slice receives."""
@@ -320,5 +304,5 @@ def _transferred(
         labels = Labels.read(slices[ROLES[giver]], label_key, ROLES[giver])
         tissues = [points[side] for side in sides]
         own_scores = None if scores is None else [scores[side] for side in sides]
-        received[1 - giver] = received_labels(labels, label_key, tissues, own_scores, features, overlaps[1 - giver])
+        received[1 - giver] = received_labels(labels, label_key, tissues, own_scores, similarity, overlaps[1 - giver])
     return received

@@ -1,6 +1,7 @@
 """Place flat sections in an atlas, and name each cell's region."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,17 +17,21 @@ from det.core.atlas.limits import Limits
 from det.core.atlas.place import place, prepared
 from det.core.atlas.regions import Regions
 from det.core.atlas.volume import Atlas
-from det.core.doubt import warn_of
 from det.core.geometry.points import Points
 from det.core.runtime.checks import Seed, as_generator, check_choice
 from det.core.runtime.parallel import threads
 from det.core.runtime.progress import progress_bar
+from det.core.runtime.warnings import takes_notes
+from det.core.similarity.base import Similarity
+from det.core.similarity.choice import similarity_for
+from det.core.verdict.conclusion import concluded
 from det.io._brainglobe import read_atlas
 
 from ._atlas.inputs import CellAtlas, open_sections, section_features
 from ._atlas.outputs import AtlasCells, atlas_update
 
 
+@takes_notes
 def align_atlas(
     adata: AnnData | Sequence[AnnData] | Mapping[str, AnnData],
     atlas: Any,
@@ -154,30 +159,33 @@ def align_atlas(
             check_writable(own[0].adata)
     volume = _volume(read_atlas(atlas), spatial_key, label_key, region_level)
     features = features if is_cells else "separate"
+    similarity = similarity_for(features)
 
     with threads(n_jobs), progress_bar(2 * len(opened), "Placing", progress) as bar:
         if isinstance(volume, Regions):
             searches = [
                 prepared(
-                    _tissue(each, section_features(each)), volume.atlas, features, limits, each.slice.role, generator
+                    _tissue(each, section_features(each)), volume.atlas, similarity, limits, each.slice.role, generator
                 )
                 for each in opened
             ]
         else:
             scores = {
-                each: pair for own in holders for each, pair in _with_cells(own, volume, features, inputs).items()
+                each: pair for own in holders for each, pair in _with_cells(own, volume, similarity, inputs).items()
             }
             searches = [
-                prepared(_tissue(each, own), volume.tissue(other), features, limits, each.slice.role, generator)
+                prepared(_tissue(each, own), volume.tissue(other), similarity, limits, each.slice.role, generator)
                 for each in opened
                 for own, other in [scores[each]]
             ]
         names = [each.slice.name if len(opened) > 1 else None for each in opened]
         placements = place(searches, names, bend=model == "nonrigid", rng=generator, bar=bar)
+        verdicts = concluded([each.verdict for each in placements])
+        placements = [replace(each, verdict=own) for each, own in zip(placements, verdicts, strict=True)]
         placed = {
             each: AtlasCells.among_regions(each, placement, volume)
             if isinstance(volume, Regions)
-            else AtlasCells.among_cells(each, placement, volume, scores[each] if features == "shared" else None)
+            else AtlasCells.among_cells(each, placement, volume, scores[each] if similarity.shares_basis else None)
             for each, placement in zip(opened, placements, strict=True)
         }
 
@@ -189,7 +197,6 @@ def align_atlas(
         "library_key": library_key,
     }
     params |= {**inputs, **vars(limits), **options}
-    warn_of(doubt for placement in placements for doubt in placement.verdict.doubts)
     with threads(n_jobs):
         updates = [atlas_update([placed[each] for each in own], volume, key_added, params) for own in holders]
     results = write_results(updates, copy=copy)
@@ -215,12 +222,12 @@ def _tissue(opened: Opened, features: np.ndarray) -> Points:
 
 
 def _with_cells(
-    sections: list[Opened], atlas: CellAtlas, features: str, inputs: dict[str, Any]
+    sections: list[Opened], atlas: CellAtlas, similarity: Similarity, inputs: dict[str, Any]
 ) -> dict[Opened, tuple[np.ndarray, np.ndarray]]:
     """For each section of one AnnData, its features and the atlas's."""
     holder = sections[0].adata
     fitted = np.zeros(holder.n_obs, bool)
     for each in sections:
         fitted[slice(None) if each.slice.rows is None else each.slice.rows] = each.fitted
-    own, other = atlas.features_with(holder, fitted, features, **inputs)
+    own, other = atlas.features_with(holder, fitted, similarity, **inputs)
     return {each: (each.slice.own(own), other) for each in sections}

@@ -18,20 +18,25 @@ from det._adata.expression import Expression
 from det._adata.frames import frame_of
 from det._adata.image_slice import LIBRARY, image_slice
 from det._adata.images import Library, read_libraries, source_slots, warped_library
+from det._adata.pieces import labelled_pieces, piece_names
 from det._adata.record import Record
 from det._adata.scores import read_scores
 from det._adata.slots import check_writable
 from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
 from det._adata.writer import MovedSlice, source_update, write_results
-from det.core.doubt import Verdict, warn_of
-from det.core.freedom import Freedom
+from det.core.hints import Hints
 from det.core.image.recipe import Image, register_image
 from det.core.image.spots import spacing_of
 from det.core.image.stain import Background
 from det.core.image.survey import Survey
+from det.core.pair.method import checked_points
+from det.core.pair.poses import preceded_by
 from det.core.runtime.checks import Seed, as_generator, check_choice, check_number
 from det.core.runtime.parallel import threads
+from det.core.runtime.warnings import takes_notes
 from det.core.transform import Transform
+from det.core.verdict.conclusion import concluded
+from det.core.verdict.verdict import Verdict
 from det.core.warp.grid import length_scale
 from det.io._images import OpenImage, open_image
 from det.io._landmarks import read_landmarks
@@ -42,6 +47,7 @@ logger = logging.getLogger("det")
 _NUCLEAR_STAIN = re.compile(r"dapi|hoechst|draq|^dna|nucle", re.IGNORECASE)
 
 
+@takes_notes
 def align_image(
     adata: AnnData,
     image: Any,
@@ -51,9 +57,12 @@ def align_image(
     layer: str | None = None,
     model: Literal["rigid", "similarity", "affine", "nonrigid"] = "nonrigid",
     pixel_size: float | None = None,
+    scale: bool | Literal["auto"] = "auto",
     mirror: bool | Literal["auto"] = "auto",
     prealigned: bool = False,
     landmarks: Any = None,
+    pose: int | None = None,
+    pieces: str | Literal[False] = "auto",
     nuclei: bool | Literal["auto"] = "auto",
     nuclear_channel: int | str | None = None,
     channel_axis: int | None = None,
@@ -86,6 +95,8 @@ def align_image(
     pixel_size
         The width of a full-resolution pixel in the unit of the coordinates. By default it is found from the data.
         Give it if the slice covers only a small part of the image, and for `model="rigid"`.
+    scale
+        Whether the slice may change size against the image. `False` trusts `pixel_size` exactly.
     mirror
         Whether the image is mirrored; `"auto"` decides from the data.
     prealigned
@@ -93,6 +104,8 @@ def align_image(
         or in its pixels times `pixel_size`.
     landmarks
         A few pairs that correspond, as for :func:`det.tl.align`. The image's are (x, y) in full-resolution pixels.
+    pose, pieces
+        As for :func:`det.tl.align`. `det.pl.poses(adata)` shows the poses.
     nuclei
         Whether to finish by laying each cell on its nucleus. `"auto"` tries it for single cells, and keeps the result
         if cells that were held out land on nuclei too. `True` also warns if they do not.
@@ -155,33 +168,32 @@ def align_image(
     check_destination(adata, adata, key_added, [spatial_key] * 2, [] if use_rep is None else [use_rep])
     check_number("pixel_size", pixel_size, above=0, optional=True)
     check_choice("nuclei", nuclei, ("auto", True, False))
-    check_choice("prealigned", prealigned, (True, False))
     check_choice("background", background, get_args(Background))
-    freedom, generator, clicked = _freedom(model, pixel_size, mirror), as_generator(rng), read_landmarks(landmarks)
+    generator = as_generator(rng)
+    clicked = read_landmarks(landmarks)
+    fitted = _fitted_cells(adata, points)
     to_pixels = Transform.from_matrix(np.diag([1 / (pixel_size or 1)] * 2 + [1]))
+    hints = Hints.from_options(
+        model=model, scale=_scale(scale, model, pixel_size), mirror=mirror, prealigned=prealigned, pose=pose,
+        landmarks=None if clicked is None else (to_pixels(clicked[0][:, :2]), clicked[1][:, :2]),
+        pieces=labelled_pieces(adata, pieces, fitted, "adata"),
+    )  # fmt: skip
 
     with threads(n_jobs), _opened(image, channel_axis) as opened:
-        fitted = _fitted_cells(adata, points)
         survey = Survey.of(opened.pyramid, background, opened.name)
         channel = _nuclear_channel(nuclear_channel, opened, len(survey.light.empty))
+        features = select_rows(_features(adata, use_rep, layer, fitted, progress), fitted)
+        cells = checked_points("source", to_pixels(select_rows(points[:, :2], fitted)), features)
         transform, diagnostics = register_image(
-            to_pixels(select_rows(points[:, :2], fitted)),
-            select_rows(_features(adata, use_rep, layer, fitted, progress), fitted),
-            Image(opened.pyramid, survey, channel),
-            freedom,
-            prealigned=prealigned,
-            landmarks=None if clicked is None else (to_pixels(clicked[0][:, :2]), clicked[1][:, :2]),
-            nuclei=nuclei if nuclei == "auto" else bool(nuclei),
-            rng=generator,
-            progress=progress,
-        )
+            cells, Image(opened.pyramid, survey, channel), hints,
+            nuclei=nuclei if nuclei == "auto" else bool(nuclei), rng=generator, progress=progress,
+        )  # fmt: skip
         transform = to_pixels.then(transform)
-        diagnostics["scale"] = length_scale(transform.matrix)
+        diagnostics = preceded_by(to_pixels, diagnostics) | {"scale": length_scale(transform.matrix)}
         aligned = transform.padded(points.shape[1])(points)
         on_tissue = np.zeros(len(points), np.float32)
         on_tissue[fitted] = survey.is_tissue(aligned[fitted, :2])
-    verdict = Verdict.from_dict(diagnostics)
-    warn_of(verdict.doubts)
+    (verdict,) = concluded([Verdict.from_dict(diagnostics)])
     if "nuclei_evidence" in diagnostics and not diagnostics["on_nuclei"]:
         logger.info("The cells match no single nuclei in this image, and are aligned to the tissue's pattern.")
 
@@ -197,14 +209,19 @@ def align_image(
         "layer": layer,
         "model": model,
         "pixel_size": pixel_size,
+        "scale": scale,
         "mirror": mirror,
         "prealigned": prealigned,
         "landmarks": clicked,
+        "pose": pose,
+        "pieces": pieces,
         "nuclei": nuclei,
         "rng": rng,
     }
     target = image_slice(opened.pyramid, opened.channels, survey)
-    record = Record(transform, verdict, params, diagnostics, frame_of(target, "spatial"))
+    record = Record(
+        transform, verdict, params, diagnostics, frame_of(target, "spatial"), piece_names=piece_names(diagnostics)
+    )
     moved = MovedSlice(record, points, aligned, {"overlap": on_tissue})
     backdrop = source_slots(adata, key_added, [_backdrop(target, key_added, aligned[fitted, :2])])
     with threads(n_jobs):
@@ -223,13 +240,17 @@ def _opened(image: Any, channel_axis: int | None) -> Iterator[OpenImage]:
         yield opened
 
 
-def _freedom(model: Any, pixel_size: float | None, mirror: Any) -> Freedom:
-    if model == "rigid" and pixel_size is None:
+def _scale(scale: Any, model: Any, pixel_size: float | None) -> bool:
+    """Whether it is free. By default it is, since a stated size of pixels is seldom exact."""
+    check_choice("scale", scale, ("auto", True, False))
+    is_free = bool(model != "rigid" if scale == "auto" else scale)
+    if not is_free and pixel_size is None:
+        option, other = ("model='rigid'", "model='similarity'") if model == "rigid" else ("scale=False", "scale=True")
         raise ValueError(
-            "model='rigid' keeps every length, so it needs the size of the image's pixels. Pass pixel_size, in the "
-            "unit of the coordinates, or model='similarity'."
+            f"{option} keeps the slice's size, so it needs the size of the image's pixels. Pass pixel_size, in the "
+            f"unit of the coordinates, or {other}."
         )
-    return Freedom(model, model != "rigid", mirror)
+    return is_free
 
 
 def _fitted_cells(adata: AnnData, points: np.ndarray) -> np.ndarray:

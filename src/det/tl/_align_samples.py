@@ -7,33 +7,39 @@ from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from det._adata.expression import PerSlice
 from det._adata.frames import CoordinateFrame, frame_of, named_frame
 from det._adata.slots import check_key
 from det._jobs import Runner
-from det.core.cohort.doubts import judge
+from det.core.cohort.doubts import judge_cohort
 from det.core.cohort.solve import Groupwise
-from det.core.doubt import warn_of
 from det.core.level import Level
-from det.core.register import check_options
-from det.core.runtime.checks import Seed, check_choice, check_number
+from det.core.pair.method import Method
+from det.core.pair.poses import poses_in_frame
+from det.core.runtime.checks import Seed, check_number
 from det.core.runtime.parallel import threads
 from det.core.runtime.progress import progress_bar
+from det.core.runtime.warnings import takes_notes
+from det.core.verdict.conclusion import concluded
+from det.core.verdict.verdict import extended
 from det.io._out_dir import as_folder
 from det.io._slices import list_slices
 
 from ._samples.runner import SampleScheduler
 from ._samples.sites import content_order, doubts_of_guide, fit_one_basis, load_sites, with_features
 from ._samples.tables import pairs_table, samples_table
-from ._slice_set.arguments import check_call, landmarks_by_pair, read_keys
+from ._slice_set.arguments import check_call, read_keys
+from ._slice_set.hints import read_hints, stored_hints
 from ._slice_set.inventory import reading_tasks, take_inventory
 from ._slice_set.outputs import Destination, slice_results
 
 Source: TypeAlias = AnnData | str | os.PathLike[str]
 
 
+@takes_notes
 def align_samples(
     adatas: Source | Iterable[Source] | Mapping[Any, Source],
     *,
@@ -52,7 +58,8 @@ def align_samples(
     scale: bool | Literal["auto"] = "auto",
     mirror: bool | Literal["auto"] = "auto",
     prealigned: bool = False,
-    landmarks: Mapping[tuple[Any, Any], Any] | None = None,
+    landmarks: Mapping[tuple[Any, Any], Any] | str | os.PathLike[str] | pd.DataFrame | None = None,
+    pose: Mapping[Any, int] | None = None,
     pieces: Literal["auto", False] = "auto",
     guide_key: PerSlice = None,
     guide_weight: float = 0.5,
@@ -94,7 +101,11 @@ def align_samples(
     mirror
         Whether some samples may be mirrored. With `"auto"` or `True`, the data decide which.
     landmarks
-        `{(name, other_name): (points, other_points)}`, for samples whose pose needs help.
+        `{(name, other_name): (points, other_points)}`, which move the first sample to where the second lies.
+        Or the CSV file of landmarks that :func:`det.pl.report` saves, or its table.
+    pose
+        `{name: number}`: take that pose of a sample, as `det.pl.poses(sample, other)` shows them after a call with
+        the same options.
     pieces
         `"auto"` gives each piece of a torn sample its own pose and warp. `False` keeps every sample whole.
     label_key
@@ -138,21 +149,19 @@ def align_samples(
     1  mouse1    False
     2  mouse2    False
     """
+    method = Method(features, levels, feature_normalization, rng).with_one_seed()
     slices = list_slices(adatas, library_key, noun="sample")
     inputs = {"spatial_key": spatial_key, "use_rep": use_rep, "layer": layer, "gene_key": gene_key}
-    keys = read_keys(slices, {**inputs, "guide_key": guide_key}, features)
+    keys = read_keys(slices, {**inputs, "guide_key": guide_key}, method.similarity)
     check_call(slices, client, out_dir, copy)
     fixed = None if reference is None else slices.find(reference, "reference")
     check_key(key_added)
-    check_choice("pieces", pieces, ("auto", False))
     check_number("guide_weight", guide_weight, above=0, at_most=1)
-    options: dict[str, Any] = {"features": features, "model": model, "levels": levels, "scale": scale}
-    options |= {"mirror": "auto" if mirror is True else mirror, "prealigned": prealigned}
-    options |= {"feature_normalization": feature_normalization}
-    freedom, _, _, generator = check_options(5, 5, 2, **options, landmarks=None, rng=rng)
-    options["pieces"] = pieces
-    options["rng"] = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**31))
-    clicked = landmarks_by_pair(landmarks, slices, None)
+    hints = read_hints(
+        slices, model=model, scale=scale, mirror=mirror, prealigned=prealigned, landmarks=landmarks, pose=pose,
+        pieces=pieces,
+    )  # fmt: skip
+    method.check_series(hints)
     destination = Destination.from_options(slices, key_added, out_dir, copy=copy)
     cache = as_folder(cache_dir, "cache_dir")
     runner = Runner(cache, client, n_jobs)
@@ -160,7 +169,7 @@ def align_samples(
     with threads(n_jobs):
         with progress_bar(2 * len(slices), "Reading samples", progress) as bar:
             found = take_inventory(
-                slices, keys, key_added=key_added, label_key=label_key, cache=None, features=features,
+                slices, keys, key_added=key_added, label_key=label_key, cache=None, similarity=method.similarity,
                 guide_alone=guide_key is not None and guide_weight == 1, advance=bar.update,
                 fit=partial(fit_one_basis, n_samples=len(slices), warn_if_few=guide_key is None),
             )  # fmt: skip
@@ -168,23 +177,20 @@ def align_samples(
         # From here on, samples are numbered by `order`. `rank` leads back from the order in which they were given.
         order = content_order(sites, found.n_cells)
         rank, names, sites = np.argsort(order).tolist(), [slices[k].name for k in order], [sites[k] for k in order]
-        warn_of(doubts_of_guide(sites) if features == "shared" else ())
+        hints = hints.renumbered(rank)
+        hints.refuse_contradictions(names, [own.points for own in sites])
         samples = with_features(sites, guide_weight)
-        cohort = Groupwise(
-            samples,
-            SampleScheduler(samples, [own.role for own in sites], options, runner, progress),
-            freedom,
-            reference=None if fixed is None else rank[fixed],
-            landmarks={(rank[one], rank[other]): points for (one, other), points in clicked.items()},
-            has_mean=features != "separate",
-            batch_effect=feature_normalization == "independent",
-        ).solve()
-        doubts, verdicts = judge(names, cohort)
-        warn_of(doubts)
+        schedule = SampleScheduler(samples, [own.role for own in sites], method, runner, progress)
+        cohort = Groupwise(samples, schedule, method.similarity, hints, None if fixed is None else rank[fixed]).solve()
+        verdicts = judge_cohort(names, cohort, hints)
+        if method.similarity.shares_basis:
+            verdicts = list(map(extended, verdicts, doubts_of_guide(sites, names)))
+        verdicts = concluded(verdicts, [found.warnings[k] for k in order])
 
         table = samples_table(names, cohort, verdicts).iloc[rank].reset_index(drop=True)
         tables = {"pairs": pairs_table(names, cohort), "sections": table}
-        params = {**options, "n_dims": 2, "guide_weight": guide_weight, "label_key": label_key}
+        params = {**vars(method), **stored_hints(hints, names)}
+        params |= {"n_dims": 2, "guide_weight": guide_weight, "label_key": label_key}
         params |= {"library_key": library_key, "reference": None if fixed is None else slices[fixed].name}
         params["target_spatial_key"] = keys[order[cohort.start]].spatial_key
         frame: CoordinateFrame | None
@@ -194,7 +200,11 @@ def align_samples(
             frame = frame_of(slices[fixed].open(), keys[fixed].spatial_key, rows=slices[fixed].rows)
         transforms = [cohort.transforms[k] for k in rank]
         verdicts = [verdicts[k] for k in rank]
-        results = slice_results(slices, keys, transforms, verdicts, params=params, tables=tables, frame=frame)
+        poses = [
+            poses_in_frame(cohort.fits[k].poses, cohort.transforms[k], cohort.onwards) if k in cohort.targets else {}
+            for k in rank
+        ]
+        results = slice_results(slices, keys, transforms, verdicts, poses, params=params, tables=tables, frame=frame)
         results = [replace(own, n_placed=cohort.fits[k].n_placed) for own, k in zip(results, rank, strict=True)]
         labelled = sorted((k for k in order if found.has_labels[k]), key=lambda k: not cohort.is_matched(rank[k]))
         givers = [next((other for other in labelled if other != k), None) for k in range(len(slices))]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from det._adata.expression import PerSlice, per_slice
 from det.core.level import Level
 from det.core.runtime.checks import Seed
+from det.core.runtime.warnings import takes_notes
 
 from ._spatialdata.frames import require_spatialdata
 from ._spatialdata.pair import align_sides
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
 
+@takes_notes
 def align_spatialdata(
     sdata_src: SpatialData,
     sdata_tgt: SpatialData,

@@ -17,24 +17,27 @@ from det._adata.slots import check_key
 from det._adata.stack_order import report_order
 from det._adata.stack_z import is_monotonic, read_own_z, read_z, report_replaced_z
 from det._jobs import Runner
-from det.core.doubt import warn_of
 from det.core.level import Level
-from det.core.register import check_options
-from det.core.runtime.checks import Seed, check_choice, check_number
+from det.core.pair.method import Method
+from det.core.pair.poses import poses_in_frame
+from det.core.runtime.checks import Seed, check_number
 from det.core.runtime.parallel import threads
 from det.core.runtime.progress import progress_bar
-from det.core.runtime.warnings import warn
+from det.core.runtime.warnings import takes_notes, warn
+from det.core.series_hints import SeriesHints
 from det.core.stack.block.anchor import Block
-from det.core.stack.continuity import SecondOpinion
-from det.core.stack.doubts import find_doubts, report_units
+from det.core.stack.continuity import Continuity
 from det.core.stack.graph import LONGEST_BRIDGE
+from det.core.stack.pairs import Edge, PairFit
 from det.core.stack.solve import Solution, solve_stack
 from det.core.stack.tears import Reassembler
-from det.core.stack.verdicts import section_verdicts
+from det.core.stack.verdicts import judge_stack
+from det.core.verdict.conclusion import concluded
 from det.io._out_dir import as_folder
 from det.io._slices import list_slices
 
-from ._slice_set.arguments import check_call, landmarks_by_pair, read_keys
+from ._slice_set.arguments import check_call, read_keys
+from ._slice_set.hints import read_hints, stored_hints
 from ._slice_set.inventory import take_inventory
 from ._slice_set.outputs import Destination, slice_results
 from ._stack.scheduler import PairScheduler
@@ -43,6 +46,7 @@ from ._stack.tables import pairs_table, sections_table
 Source: TypeAlias = AnnData | str | os.PathLike[str]
 
 
+@takes_notes
 def align_stack(
     adatas: Source | Iterable[Source] | Mapping[Any, Source],
     *,
@@ -66,6 +70,7 @@ def align_stack(
     prealigned: bool = False,
     pieces: Literal["auto", False] = "auto",
     landmarks: Mapping[tuple[Any, Any], Any] | str | os.PathLike[str] | pd.DataFrame | None = None,
+    pose: Mapping[Any, int] | None = None,
     guide_key: PerSlice = None,
     guide_weight: float = 0.5,
     feature_normalization: Literal["independent", "joint", "target"] = "independent",
@@ -123,8 +128,11 @@ def align_stack(
     pieces
         `"auto"` aligns each piece of a torn section by itself, to a neighbour. `False` keeps every section whole.
     landmarks
-        `{(name, other_name): (points, other_points)}`, for sections, at most 6 apart, whose pose needs help.
+        `{(name, other_name): (points, other_points)}`, which move the first section onto the second, at most 6 apart.
         Or the CSV file of landmarks that :func:`det.pl.report` saves, or its table.
+    pose
+        `{name: number}`: take that pose of a section on the one before it, as `det.pl.poses(section, before)` shows
+        them after a call with the same options.
     label_key
         An `obs` column. Each section receives it from the nearest other section that has it.
     model, levels, prealigned, guide_weight, feature_normalization, key_added, rng, progress
@@ -173,13 +181,12 @@ def align_stack(
     1      2      0   used
     2      2      1   used
     """
-    check_choice("features", features, ("shared", "separate", "none"))
-    check_choice("pieces", pieces, ("auto", False))
+    method = Method(features, levels, feature_normalization, rng).with_one_seed()
     sections = list_slices(adatas, library_key, "section")
     if order is not None:
         sections = sections.in_order(order)
     inputs = {"spatial_key": spatial_key, "use_rep": use_rep, "layer": layer, "gene_key": gene_key}
-    keys = read_keys(sections, {**inputs, "guide_key": guide_key}, features)
+    keys = read_keys(sections, {**inputs, "guide_key": guide_key}, method.similarity)
     check_call(sections, client, out_dir, copy)
     z = read_own_z(sections, keys) if z_spacing is None else read_z(z_spacing, sections)
     if z_spacing is None and order is None and not is_monotonic(z):
@@ -193,12 +200,12 @@ def align_stack(
     faces = {} if block_faces is None else read_block_faces(block_faces, sections)
     check_key(key_added)
     check_number("guide_weight", guide_weight, above=0, at_most=1)
-    options: dict[str, Any] = {"features": features, "model": model, "levels": levels, "scale": scale}
-    options |= {"mirror": "auto" if mirror is True else mirror, "prealigned": prealigned}
-    options |= {"feature_normalization": feature_normalization}
-    freedom, hierarchy, _, generator = check_options(5, 5, 2, **options, landmarks=None, rng=rng)
-    options["rng"] = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**31))
-    clicked = landmarks_by_pair(landmarks, sections, LONGEST_BRIDGE)
+    hints = read_hints(
+        sections, model=model, scale=scale, mirror=mirror, prealigned=prealigned, landmarks=landmarks, pose=pose,
+        pieces=pieces,
+    )  # fmt: skip
+    _check_hints(hints, names)
+    method.check_series(hints)
     destination = Destination.from_options(sections, key_added, out_dir, copy=copy)
     cache = as_folder(cache_dir, "cache_dir")
     runner = Runner(cache, client, n_jobs)
@@ -211,36 +218,67 @@ def align_stack(
         with progress_bar(len(sections), "Reading sections", progress) as bar:
             found = take_inventory(
                 sections, keys, key_added=key_added, label_key=label_key, cache=cache, with_rims=bool(faces),
-                features=features, guide_alone=guide_key is not None and guide_weight == 1, advance=bar.update,
+                similarity=method.similarity, guide_alone=guide_key is not None and guide_weight == 1,
+                advance=bar.update,
             )  # fmt: skip
         if isinstance(z_spacing, float | int) and z_spacing == 1:
             report_replaced_z(z, np.array(found.own_z), key_added)
         second_largest, largest = sorted(found.n_cells)[-2:]
-        check_options(largest, second_largest, 2, **options, landmarks=None)  # the cost, now that it is known
-        pairs = PairScheduler(sections, keys, found, options, clicked, guide_weight, runner, progress)
+        method.check(hints.common, largest, second_largest)  # the cost, now that it is known
+        hints.refuse_contradictions(names, [own.sites for own in found.summaries])
+        pairs = PairScheduler(sections, keys, found, method, hints, guide_weight, runner, progress)
         fits = pairs.run()
-        is_searched = not hierarchy and not prealigned and features == "shared"
-        second_opinion = SecondOpinion(found.summaries, pairs.read, freedom) if is_searched else None
-        block = Block(found.rims, faces) if faces else None
-        reassemble = Reassembler(pairs.read, options, clicked) if pieces and not (hierarchy or prealigned) else None
+        freedom = hints.common.freedom
+        is_searched = method.is_automatic and not prealigned
+        continuity = Continuity(found.summaries, pairs.read, freedom)
         solution = solve_stack(
-            found.summaries, fits, z, freedom, fixed, second_opinion, pairs.patterns(), block, reassemble
-        )
-        report_units(names, solution)
-        doubts = find_doubts(names, fits, solution)
-        warn_of(doubts)
+            found.summaries, fits, z, freedom, fixed,
+            continuity if is_searched and method.similarity.shares_basis else None,
+            pairs.patterns(),
+            Block(found.rims, faces) if faces else None,
+            Reassembler(pairs.read, method, hints) if is_searched and pieces else None,
+        )  # fmt: skip
+        verdicts = concluded(judge_stack(names, fits, solution, hints, fixed), found.warnings)
 
-        verdicts = section_verdicts(names, fits, solution, doubts, fixed)
         tables = {"pairs": pairs_table(names, fits, solution), "sections": sections_table(names, z, solution, verdicts)}
-        params = {**options, "pieces": pieces, "n_dims": 2, "guide_weight": guide_weight, "label_key": label_key}
+        params = {**vars(method), **stored_hints(hints, names)}
+        params |= {"n_dims": 2, "guide_weight": guide_weight, "label_key": label_key}
         params |= {"library_key": library_key, "reference": None if fixed is None else names[fixed]}
         params["target_spatial_key"] = keys[solution.frame].spatial_key
         frame = None if faces else _frame(sections, keys, solution, fixed)
         results = slice_results(
-            sections, keys, solution.transforms, verdicts, params=params, tables=tables, frame=frame
+            sections,
+            keys,
+            solution.transforms,
+            verdicts,
+            _poses(fits, solution),
+            params=params,
+            tables=tables,
+            frame=frame,
         )
         givers = _label_givers(found.has_labels, solution.bridged)
         return destination.write(results, givers, found.basis, runner, progress)
+
+
+def _check_hints(hints: SeriesHints, names: Sequence[str]) -> None:
+    for source, target in hints.landmarks:
+        if abs(source - target) > LONGEST_BRIDGE:
+            raise ValueError(
+                f"landmarks pairs {names[source]!r} with {names[target]!r}, {abs(source - target)} sections away. "
+                f"Name two that are at most {LONGEST_BRIDGE} apart, and check the order."
+            )
+    if 0 in hints.poses:
+        raise ValueError(
+            f"pose chooses how a section lies on the one before it, and {names[0]!r} is the first. Name {names[1]!r}."
+        )
+
+
+def _poses(fits: Mapping[Edge, PairFit], solution: Solution) -> list[dict[str, Any]]:
+    """For each section's diagnostics, its best few poses on the section before it."""
+    transforms = solution.transforms
+    return [{}] + [
+        poses_in_frame(fits[k, k - 1].poses, transforms[k], transforms[k - 1]) for k in range(1, len(transforms))
+    ]
 
 
 def _label_givers(has_labels: Sequence[bool], bridged: np.ndarray) -> list[int | None]:

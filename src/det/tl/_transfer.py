@@ -17,7 +17,7 @@ from det.core.runtime.checks import check_choice, check_number
 from det.core.runtime.memory import require_memory
 from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn
-from det.core.similarity.separate import comparable_features
+from det.core.similarity.base import Similarity
 from det.core.transfer.carry import LEAST_OVERLAP, Transfer
 from det.pp._aligned import aligned_features, aligned_tissues
 
@@ -202,18 +202,17 @@ def received_labels(
     key: str,
     tissues: Sequence[np.ndarray],
     scores: Sequence[np.ndarray] | None,
-    features: str,
+    similarity: Similarity,
     covered: np.ndarray,
 ) -> Slots:
     """What `label_key` writes in any alignment: the columns of :func:`transfer_labels`, from arrays in one frame.
 
     `tissues` and `scores` are the giver's and the receiver's, and `covered` is the receiver's overlap.
     """
-    if features == "none" or covered.max() < LEAST_OVERLAP:
-        scores = None
-    if scores is not None and features == "separate":
-        scores = comparable_features(*map(Points, tissues, scores))
-    giver, receiver = (None, None) if scores is None else scores
+    comparable = None
+    if scores is not None and covered.max() >= LEAST_OVERLAP:
+        comparable = similarity.comparable(*map(Points, tissues, scores))
+    giver, receiver = comparable or (None, None)
     obs, uns = _columns(Transfer(tissues[0], tissues[1], giver, receiver, covered), labels, key, "posterior", None)
     return Slots(obs=obs, uns=uns)
 

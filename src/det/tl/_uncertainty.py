@@ -13,9 +13,7 @@ from det._adata.params import stored_pair
 from det._adata.results import CUT_OUT, read_record, slices_within
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det._adata.tissue import in_tissue, select_rows
-from det.core.doubt import Verdict
 from det.core.geometry.points import Points
-from det.core.pair.doubts import pose_doubts
 from det.core.pair.uncertainty import uncertainty as error_radius
 from det.core.pair.uncertainty import uncertainty_by_piece, widened_by_doubt, widened_by_tear
 from det.core.runtime.checks import Seed, as_generator
@@ -23,6 +21,8 @@ from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn
 from det.core.similarity.choice import similarity_for
 from det.core.transform import Transform
+from det.core.verdict.reasons import is_of_the_pose
+from det.core.verdict.verdict import Verdict
 from det.pp._features import ROLES, shared_features, with_guide
 
 
@@ -109,7 +109,7 @@ def uncertainty(
         )
         estimate = error_radius if len(transform.pieces) == 1 else uncertainty_by_piece
         radii = estimate(y, x, transform, similarity, as_generator(rng))
-        if pose_doubts(Verdict.from_dict(diagnostics)) and "runner_up" in diagnostics:
+        if any(map(is_of_the_pose, Verdict.from_dict(diagnostics).doubts)) and "runner_up" in diagnostics:
             radii = widened_by_doubt(radii, y.coordinates, transform, Transform.from_dict(diagnostics["runner_up"]))
         if "ruled_out" in diagnostics:
             radii = widened_by_doubt(radii, y.coordinates, transform, Transform.from_dict(diagnostics["ruled_out"]))

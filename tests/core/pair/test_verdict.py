@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from doubts import raises_doubt
 from splits import part, patterned, turned
 
 import det
@@ -13,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 def test_shuffled_expression_is_no_better_than_chance(tissue):
     case = replace(tissue, source_features=np.random.default_rng(0).permutation(tissue.source_features))
-    with pytest.warns(det.AlignmentWarning, match="no better than chance.*landmarks") as caught:
+    with raises_doubt("chance", "no better than chance.*landmarks") as caught:
         fit = case.register()
     assert fit.diagnostics["warnings"] == str(caught[0].message)
     assert caught[0].filename.endswith("domains.py")  # the caller's line, not ours
@@ -42,7 +43,7 @@ def symmetric(x, y):
 
 def test_a_mirror_symmetry_is_named_and_the_other_pose_is_kept():
     case = patterned(symmetric)
-    with pytest.warns(det.AlignmentWarning, match="mirroring is undecided.*mirror=True"):
+    with raises_doubt("undecided", "mirroring is undecided.*mirror=True"):
         fit = case.register()
     assert case.error(fit.aligned) < 0.03  # in doubt, not mirrored
     other = det.Transform.from_dict(fit.diagnostics["runner_up"])(case.source)
@@ -88,5 +89,5 @@ def test_a_symmetric_shape_without_features_stays_the_way_up_that_it_came():
 def test_levels_that_shrink_the_source_to_a_point_are_reported(tissue):
     centre = tissue.target.mean(0)
     case = replace(tissue, source=turned(tissue.truth - centre, 5) + centre)
-    with pytest.warns(det.AlignmentWarning, match="shrunk to a point"):
+    with raises_doubt("shrunk", "shrunk to a point"):
         case.register(det.Level(nonrigid=False, spread=100, max_iter=1), features=False)

@@ -1,4 +1,4 @@
-"""The second opinion on a doubtful join."""
+"""How continuity decides a doubtful join."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,8 @@ import pytest
 from det.core.freedom import Freedom
 from det.core.geometry.points import Points
 from det.core.geometry.pose import homogeneous, moved
-from det.core.stack.continuity import SecondOpinion
-from det.core.stack.graph import Ballot
+from det.core.stack.continuity import Continuity
+from det.core.stack.graph import JoinCandidates
 from det.core.stack.summary import Summary
 
 TURN = homogeneous(np.array([[0.6, -0.8], [0.8, 0.6]]), np.array([40.0, -7.0]))
@@ -23,16 +23,16 @@ def section(size, seed, *, asymmetry=1.0, keep=lambda x: x < np.inf):
 
 
 def ask(source, target, mistake, *, pose=TURN, sure=(SAME,) * 4, scale="auto", mirror="auto", votes=0.1, rival=None):
-    """How far from the truth the opinion is, if `pose` takes the source there and the pairs made a `mistake`.
+    """How far from the truth the check is, if `pose` takes the source there and the pairs made a `mistake`.
 
     That has these `votes`, and a `rival` mistake fewer. The `sure` poses join further copies of the target.
     """
     seen = Points(moved(np.linalg.inv(pose), source.coordinates), source.features)
     summaries = [Summary.of(side.coordinates) for side in (seen, *[target] * (len(sure) + 1))]
-    opinion = SecondOpinion(summaries, lambda _: (seen, target), Freedom("nonrigid", scale, mirror))
+    check = Continuity(summaries, lambda _: (seen, target), Freedom("nonrigid", scale, mirror))
     mistakes = np.array([mistake] if rival is None else [mistake, rival])
-    ballot = Ballot((0, 1), mistakes @ pose, votes)
-    found = opinion(ballot, {(k + 2, k + 1): each for k, each in enumerate(sure)})
+    candidates = JoinCandidates((0, 1), mistakes @ pose, votes)
+    found = check(candidates, {(k + 2, k + 1): each for k, each in enumerate(sure)})
     return None if found is None else np.abs(moved(found, seen.coordinates) - source.coordinates).max()
 
 

@@ -7,6 +7,7 @@ from det.core.geometry.overlap import coverage
 from det.core.geometry.points import Points
 from det.core.geometry.pose import homogeneous
 from det.core.geometry.voxels import even_sites
+from det.core.pair.method import Method
 from det.core.stack.hollow import all_round, follows_one_wall
 from det.core.stack.rim import rim_of
 
@@ -61,8 +62,8 @@ def test_neither_a_hole_nor_a_few_strays_move_a_rim():
 @pytest.mark.slow
 def test_a_narrower_ring_is_matched_all_round_if_its_pattern_says_so():
     source, target, on_one_wall = ring(0.4, 0.6, 1), ring(0.7, 1, 2), homogeneous(np.eye(2), np.array([0.4, 0]))
-    found = all_round(source, target, on_one_wall, 0.8, {})
+    found = all_round(source, target, on_one_wall, 0.8, Method())
     radii = np.linalg.norm(source.coordinates, axis=1, keepdims=True)
     truth = source.coordinates / radii * (0.7 + 1.5 * (radii - 0.4))
     assert np.linalg.norm(found(source.coordinates) - truth, axis=1).mean() < 0.05
-    assert all_round(ring(0.4, 0.6, 1, alike=False), target, on_one_wall, 0.8, {}) is None
+    assert all_round(ring(0.4, 0.6, 1, alike=False), target, on_one_wall, 0.8, Method()) is None

@@ -5,6 +5,7 @@ import pytest
 
 import det
 from det.core.geometry.points import Points
+from det.core.pair.method import Method
 from det.core.stack.leftovers import Leftovers
 
 IN_PLACE = det.Transform.from_matrix(np.eye(3))
@@ -27,7 +28,7 @@ def lobes(seed, gap, *, alike=True):
 def test_a_lobe_that_has_moved_is_matched_if_its_pattern_says_so(alike):
     (source, is_upper), (target, _) = lobes(1, 1.0, alike=alike), lobes(2, 2.2)
     places = source.coordinates[is_upper]
-    matches, found = Leftovers.of(source, target, IN_PLACE).match(places, {"rng": 0})
+    matches, found = Leftovers.of(source, target, IN_PLACE).match(places, Method())
     if alike:
         assert found.mean() > 0.9
         assert np.linalg.norm(matches - places - [0, 1.2], axis=1).mean() < 0.1
@@ -36,10 +37,10 @@ def test_a_lobe_that_has_moved_is_matched_if_its_pattern_says_so(alike):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"model": "affine"}, {"model": "similarity"}, {"scale": True, "prealigned": True}])
-def test_a_lobe_is_matched_whatever_the_pair_was_free_to_do(options):
+@pytest.mark.parametrize("method", [Method(), Method(feature_normalization="joint", rng=1)])
+def test_a_lobe_is_matched_by_the_pairs_method(method):
     (source, is_upper), (target, _) = lobes(1, 1.0), lobes(2, 2.2)
-    _, found = Leftovers.of(source, target, IN_PLACE).match(source.coordinates[is_upper], options)
+    _, found = Leftovers.of(source, target, IN_PLACE).match(source.coordinates[is_upper], method)
     assert found.mean() > 0.9
 
 

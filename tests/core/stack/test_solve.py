@@ -43,12 +43,12 @@ def wrong(fit, **scores):
     return replace(fit, matches=fit.matches[:, ::-1], scores=fit.scores | scores)
 
 
-def solve(sections, fits, model="nonrigid", scale="auto", reference=None, opinion=None, spacing=None):
+def solve(sections, fits, model="nonrigid", scale="auto", reference=None, check=None, spacing=None):
     summaries = [Summary.of(section.obsm["spatial"]) for section in sections]
     summaries = [replace(summary, spacing=spacing or summary.spacing) for summary in summaries]
     z = np.arange(len(sections), dtype=float)
     with threads():
-        solution = solve_stack(summaries, fits, z, Freedom(model, scale, "auto"), reference, opinion)
+        solution = solve_stack(summaries, fits, z, Freedom(model, scale, "auto"), reference, check)
     for section, transform in zip(sections, solution.transforms, strict=True):
         section.obsm["spatial_aligned"] = transform(section.obsm["spatial"])
     return solution
@@ -305,7 +305,7 @@ def test_a_runner_up_is_taken_if_the_other_pairs_say_so():
 def test_landmarks_outvote_all_other_pairs():
     sections = stack(6, warp=0)
     fits = {edge: wrong(fit) if edge[0] >= 3 > edge[1] else fit for edge, fit in pairs(sections).items()}
-    fits[3, 2] = replace(pair(sections, (3, 2), evidence=np.nan), has_landmarks=True)
+    fits[3, 2] = replace(pair(sections, (3, 2), evidence=np.nan), steered="source")
     agreement = solve(sections, fits).agreement
     assert errors(sections).max() < 1e-6
     assert not agreement.undecided + agreement.unconfirmed
@@ -333,13 +333,13 @@ def test_a_second_opinion_is_asked_of_doubtful_joins_alone_and_leaves_the_doubt(
     right = pairs(sections)
     fits = right | {(5, 4): wrong(right[5, 4], evidence=3.0), (5, 3): wrong(right[5, 3], evidence=6.0)}
 
-    def opinion(ballot, sure):
-        edge, present = ballot.edge, ballot.poses[0]
+    def check(candidates, sure):
+        edge, present = candidates.edge, candidates.poses[0]
         asked.append((edge, len(sure)))
         np.testing.assert_allclose(present, similarity(fits[edge].sites, fits[edge].matches[0]), atol=1e-6)
         return similarity(right[edge].sites, right[edge].matches[0])
 
-    solution = solve(sections, fits, opinion=opinion)
+    solution = solve(sections, fits, check=check)
     assert asked == [((5, 4), 4)]
     assert errors(sections).max() < 1e-6
     assert solution.agreement.unconfirmed == [(5, 4)]
@@ -351,7 +351,7 @@ def test_a_second_opinion_can_choose_a_pose_that_was_outvoted():
     sections = stack(6, warp=0)
     fits = pairs(sections)
     fits |= {(5, 4): wrong(fits[5, 4], evidence=8.0), (5, 3): pair(sections, (5, 3), evidence=6.0)}
-    agreement = solve(sections, fits, opinion=lambda ballot, _: ballot.poses[1]).agreement
+    agreement = solve(sections, fits, check=lambda candidates, _: candidates.poses[1]).agreement
     assert errors(sections).max() < 1e-6
     assert agreement.unconfirmed == [(5, 3)]
     assert (5, 4) not in agreement.chosen
@@ -365,7 +365,7 @@ def test_a_second_opinion_can_choose_a_pose_that_was_outvoted():
 def test_weak_pairs_that_agree_get_a_second_opinion_on_the_only_mirrored_section(mirrored, evidence, is_asked):
     sections = stack(6, warp=0, mirrored=mirrored)
     fits = pairs(sections) | {edge: pair(sections, edge, evidence=evidence) for edge in [(5, 4), (5, 3)]}
-    solution = solve(sections, fits, opinion=lambda ballot, _: ballot.poses[0] @ np.diag([1, -1, 1]))
+    solution = solve(sections, fits, check=lambda candidates, _: candidates.poses[0] @ np.diag([1, -1, 1]))
     assert (np.linalg.det(solution.transforms[5].matrix) < 0) == (5 in mirrored and not is_asked)
     assert solution.agreement.undecided == [(5, 4)] * is_asked
 

@@ -10,7 +10,8 @@ from slices import contents
 from warps import impose, similarity
 
 import det
-from det.core.doubt import Doubt, Verdict
+from det.core.verdict.doubt import Doubt
+from det.core.verdict.verdict import Verdict
 from det.pl._colors import SOURCE_COLOR, TARGET_COLOR
 
 HOSTILE = "</script><img src=x onerror=alert(1)>{{7*7}}&amp;$\\bad{$"

@@ -5,7 +5,8 @@ from marks import COLORS, MARKS, mark
 from stacks import as_files, as_one, quickly, small
 
 import det
-from det.core.doubt import Doubt, Verdict
+from det.core.verdict.doubt import Doubt
+from det.core.verdict.verdict import Verdict
 
 NAMES = ["-0.04", "007", '<b>"a,b"</b>', "=1+1"]
 

@@ -8,14 +8,15 @@ from tqdm.auto import tqdm
 from det.core.freedom import Freedom
 from det.core.geometry.points import Frame, Points, feature_frames
 from det.core.geometry.pose import reflection
+from det.core.hints import Hints
 from det.core.landmarks import Landmarks
 from det.core.level import Level
-from det.core.result import LevelFit
 from det.core.runtime.memory import require_memory
 from det.core.transform import Transform
 from det.core.transform.stage import Stage, in_user_units
 
 from .geodesic import graph_points
+from .level_fit import LevelFit
 from .sampling import draw, sample
 from .solver import solve
 
@@ -26,10 +27,8 @@ def run_levels(
     source: Points,
     target: Points,
     levels: Sequence[Level],
-    freedom: Freedom,
+    hints: Hints,
     *,
-    prealigned: bool,
-    landmarks: Landmarks | None,
     feature_normalization: str,
     rng: np.random.Generator,
     bar: tqdm,
@@ -39,13 +38,12 @@ def run_levels(
         check_cost(level, len(source), len(target), source.features.shape[1])
     target_frame = Frame.of(target.coordinates)
     source_values, target_values = feature_frames(source.features, target.features, feature_normalization)
-    transform = _start(source, target_frame, freedom, None if prealigned else landmarks, rng)
+    transform = _start(source, target_frame, hints.freedom, None if hints.prealigned else hints.landmarks, rng)
     fits: list[LevelFit] = []
-    prealigned = prealigned or landmarks is not None
     for level in levels:
         is_unmoved = transform.is_linear and np.array_equal(transform.matrix, np.eye(len(transform.matrix)))
         placed = source if is_unmoved else Points(transform(source.coordinates), source.features)
-        source_frame = target_frame if prealigned or fits else Frame.of(placed.coordinates)
+        source_frame = target_frame if hints.is_placed or fits else Frame.of(placed.coordinates)
         if level.linear == "rigid":
             source_frame = Frame(source_frame.centre, target_frame.scale)
         n_source, n_target = level.sample_sizes
@@ -72,7 +70,6 @@ def _start(
     pairs = Landmarks(source_frame(landmarks.source), target_frame(landmarks.target))
     poses = pairs.poses(freedom, source_frame.scale / target_frame.scale)
     linear, offset, *_ = max(poses, key=lambda pose: pairs.fitting(*pose[:2]).sum())
-    pairs.agreeing(linear, offset)
     return Transform((in_user_units(Stage(linear, offset), source_frame, target_frame),), support)
 
 

@@ -12,13 +12,13 @@ from det.core.geometry.points import Points
 from det.core.geometry.pose import fit_pose
 from det.core.geometry.tiles import spatial_order
 from det.core.level import Level
-from det.core.result import LevelFit
 from det.core.runtime.parallel import in_background
 from det.core.transform.stage import Stage
 
 from .coherence import GaussianCoherence, gaussian_coherence
 from .deformation import field_at, fit_deformation
 from .geodesic import SurfaceCoherence, surface_coherence
+from .level_fit import LevelFit
 from .likelihood import initial_covariance, updated_covariance
 from .matching import Matcher, Matches
 

@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from det.core.doubt import Doubt, Verdict
 from det.core.geometry.points import Frame, Points
 from det.core.geometry.pose import describe
 from det.core.geometry.tissue import Tissue
-from det.core.similarity.choice import similarity_for
+from det.core.similarity.base import Similarity
 from det.core.similarity.factors import own_factors
 from det.core.transform import Transform
+from det.core.verdict import catalogue
+from det.core.verdict.doubt import Doubt
+from det.core.verdict.verdict import LEAST_CONFIDENCE, Verdict
 
-from . import doubts
 from .bend import bent_map, flat_map
 from .climb import ALL_BUT_TILT, EVERYTHING
-from .doubts import LEAST_EVIDENCE, LEAST_MARGIN, Support
 from .limits import Limits
 from .organ import Organ
 from .picture import side_view
 from .plane import Plane, axes_across
 from .search import Fit, PlaneSearch
 from .series import Choice, place_in_order
+from .support import LEAST_EVIDENCE, LEAST_MARGIN, Support
 from .volume import Atlas
 
 logger = logging.getLogger("det")
@@ -43,10 +44,10 @@ class Placement:
 
 
 def prepared(
-    section: Points, volume: Atlas | Points, features: str, limits: Limits, role: str, rng: np.random.Generator
+    section: Points, volume: Atlas | Points, similarity: Similarity, limits: Limits, role: str, rng: np.random.Generator
 ) -> PlaneSearch:
     """Reduce a section, and the volume's cells with it. An atlas of regions always has separate features."""
-    frame, similarity = Frame.of(section.coordinates), similarity_for(features)
+    frame = Frame.of(section.coordinates)
     tissue = Tissue.of(section, frame, rng.random(2))
     _require_pattern(tissue, role)
     if isinstance(volume, Atlas):
@@ -125,10 +126,7 @@ def _in_hemisphere(searches: Sequence[PlaneSearch], choices: list[Choice]) -> li
     if anatomy is None or min(map(len, twins)) < 2:
         return choices
     if wanted is None:
-        logger.warning(
-            "The atlas is symmetric, so the data cannot tell left from right, and the left was taken. "
-            "To state the hemisphere, pass hemisphere='left' or 'right'."
-        )
+        logger.warning(catalogue.HEMISPHERE())
     votes = [anatomy.hemisphere_of(choice.fit.plane) == (wanted or "left") for choice in choices]
     if 2 * sum(votes) + votes[0] > len(votes):
         return choices
@@ -140,7 +138,7 @@ def _finished(search: PlaneSearch, choice: Choice, name: str | None, bend: bool,
     diagnostics = _described(search, plane) | {"margin": support.margin, "evidence": support.evidence}
     found: list[Doubt] = []
     if support.evidence < LEAST_EVIDENCE:
-        found.append(doubts.not_this_organ(evidence=support.evidence))
+        found.append(catalogue.NOT_THIS_ORGAN(evidence=support.evidence))
     if choice.rivals:
         twins = organ.twins(max(choice.rivals, key=lambda fit: fit.score).plane)
         rival = twins[int(plane.distances_to(twins).argmin())]
@@ -148,10 +146,16 @@ def _finished(search: PlaneSearch, choice: Choice, name: str | None, bend: bool,
         if support.margin < LEAST_MARGIN and not found:
             best, runner_up = (_in_words(organ, each) for each in (plane, rival))
             distance = float(plane.distances_to([rival])[0])
-            found.append(doubts.close_plane(best=best, runner_up=runner_up, distance=distance, margin=support.margin))
+            found.append(
+                catalogue.CLOSE_PLANE(best=best, runner_up=runner_up, distance=distance, margin=support.margin)
+            )
+    if support.confidence < LEAST_CONFIDENCE and not found:
+        found.append(catalogue.WEAK_PLANE(confidence=support.confidence))
     if not choice.is_in_order:
-        found.append(doubts.out_of_order())
-    verdict = Verdict(support.confidence, tuple(doubts.named(found, name)))
+        found.append(catalogue.OUT_OF_DEPTH_ORDER())
+    doubts = tuple(each if name is None else catalogue.of_section(each, name) for each in found)
+    is_side_guessed = search.limits.hemisphere is None and organ.anatomy is not None and len(search.twins(plane)) > 1
+    verdict = Verdict(support.confidence, doubts, (catalogue.HEMISPHERE(),) * is_side_guessed)
     transform = bent_map(search, plane, rng) if bend else flat_map(search, plane)
     return Placement(transform, verdict, diagnostics | verdict.to_dict(), side_view(organ, plane), organ.radius)
 

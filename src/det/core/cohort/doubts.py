@@ -1,141 +1,79 @@
 """The verdict on each sample of a cohort. A doubt has the names of the samples that it is about as its `samples`."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from det.core.doubt import Doubt, Verdict, doubt
+from det.core.series_hints import SeriesHints
+from det.core.verdict import catalogue
+from det.core.verdict.doubt import Doubt
+from det.core.verdict.landmarks import apart_in_frame
+from det.core.verdict.verdict import LEAST_CONFIDENCE, Verdict
 
 from .solve import Cohort
 
-_FIX = "pass landmarks={(name, other_name): (points, other_points)}, or guide_key= with an annotation that all have"
-_RULED_OUT = {
-    "scale": "in another size, as if in other units. Bring all samples into one unit, or leave scale and model unset",
-    "mirror": "mirrored. Unless you know that it is not, drop mirror=False",
-    "prealigned": "in another place. Unless you know that it lies right, drop prealigned=True",
-    "landmarks": "in another place. Check that the landmarks are in each one's own coordinates, in the names' order",
-}
+
+def judge_cohort(names: Sequence[str], cohort: Cohort, hints: SeriesHints) -> list[Verdict]:
+    """Each sample's verdict. Samples with a doubt of one kind share it, so that it is raised once."""
+    by_name = sorted(range(len(names)), key=names.__getitem__)
+    alike: dict[Hashable, tuple[Doubt, list[str]]] = {}
+    for k in by_name:
+        for doubt in _own_doubts(cohort, k):
+            alike.setdefault(_kind(doubt), (doubt, []))[1].append(names[k])
+    doubts = [each for doubt, samples in alike.values() for each in _of_samples(doubt, samples)]
+    doubts += _of_landmarks(names, cohort, hints)
+
+    confidences = {k: fit.verdict.confidence for k, fit in cohort.fits.items()}
+    for k, partners in cohort.partners.items():  # each comes after those that it follows
+        for partner in partners:
+            if confidences[partner] < min(confidences[k], LEAST_CONFIDENCE):
+                doubts.append(catalogue.BEYOND_SAMPLE(samples=[names[k]], partner=names[partner]))
+            confidences[k] = float(np.minimum(confidences[k], confidences[partner]))
+    return [
+        Verdict(
+            confidences[k],
+            tuple(each for each in doubts if name in each.details["samples"]),
+            tuple(catalogue.of_samples(each, [name]) for each in _assumptions(cohort, k)),
+        )
+        for k, name in enumerate(names)
+    ]
 
 
-def judge(names: Sequence[str], cohort: Cohort) -> tuple[list[Doubt], list[Verdict]]:
-    """One doubt of each kind for the whole cohort, and each sample's verdict."""
-    concerned: dict[tuple[str, str], list[str]] = {}
-    for k, name in sorted(enumerate(names), key=lambda each: each[1]):
-        for kind in _kinds(cohort, k):
-            concerned.setdefault(kind, []).append(name)
-    doubts = [_worded(code, detail, samples) for (code, detail), samples in concerned.items()]
-    verdicts = []
-    for k, name in enumerate(names):
-        confidence = cohort.fits[k].verdict.confidence
-        if not cohort.is_matched(k):
-            confidence = float(np.fmin(confidence, 0.5)) if "chance" in cohort.fits[k].verdict.codes else 0.0
-        verdicts.append(Verdict(confidence, tuple(each for each in doubts if name in each.details["samples"])))
-    return doubts, verdicts
-
-
-def _kinds(cohort: Cohort, k: int) -> list[tuple[str, str]]:
-    """The code of each doubt of a sample, with what else its wording depends on."""
-    kinds = [] if cohort.is_matched(k) else [("unmatched", "")]
+def _own_doubts(cohort: Cohort, k: int) -> Iterator[Doubt]:
+    """The sample that holds the frame has another's registration, of which only the doubts of the pose concern it."""
+    is_matched = cohort.is_matched(k)
+    if not is_matched:
+        yield catalogue.UNMATCHED()
     for each in cohort.fits[k].verdict.doubts:
-        if each.code == "ruled_out":
-            kinds += [(each.code, option) for option in each.details["options"]]
-            kinds += [("undecided", "")] * (each.details.get("also") == "undecided" and cohort.is_matched(k))
-        elif cohort.is_matched(k) and (len(cohort.transforms[k].pieces) > 1 or not each.code.startswith("piece_")):
-            kinds.append((each.code, "" if each.code in _WORDINGS else each.message))
-    return kinds
+        is_moot = each.code == "landmarks_apart" or (each.code.startswith("piece_") and k not in cohort.targets)
+        if each.code == "ruled_out" or (is_matched and not is_moot):
+            yield each
 
 
-def _worded(code: str, detail: str, samples: list[str]) -> Doubt:
-    if code == "ruled_out":
-        return _ruled_out(samples=samples, option=detail)
-    if kind := _WORDINGS.get(code):
-        return kind(samples=samples)
-    return Doubt(code, f"{_listed(samples)}, as the source on the other samples: {detail}", {"samples": samples})
+def _assumptions(cohort: Cohort, k: int) -> tuple[Doubt, ...]:
+    return cohort.fits[k].verdict.assumptions if k in cohort.targets else ()
 
 
-@doubt("unmatched")
-def _unmatched(*, samples: Sequence[str]) -> str:
-    return (
-        f"The match of {_listed(samples)} to the other samples is no better than chance. Such a sample does not shape "
-        "the template, is placed by a guess, without a warp, and is left out by det.tl.by_place. Check its quality, "
-        f"and that it shows the same tissue as the others and as any reference; or {_FIX}."
-    )
+def _kind(doubt: Doubt) -> Hashable:
+    """Samples share a doubt if it has the same remedies, and names no landmarks of their own."""
+    remedies = tuple((each.action, *each.options.items()) for each in doubt.remedies)
+    return doubt.code, remedies, doubt.details.get("options"), doubt.code.startswith("landmarks") and doubt.cause
 
 
-@doubt("undecided")
-def _undecided(*, samples: Sequence[str]) -> str:
-    return (
-        f"The pose of {_listed(samples)} is undecided: another scores alike, as in symmetric or layered tissue, so "
-        "places may not correspond along that symmetry. If all samples were imaged the same way up, pass "
-        f"prealigned=True or mirror=False; or {_FIX}."
-    )
+def _of_samples(doubt: Doubt, samples: list[str]) -> list[Doubt]:
+    if doubt.code == "ruled_out":
+        return [catalogue.ruled_out_in_series(option=option, samples=samples) for option in doubt.details["options"]]
+    return [catalogue.of_samples(doubt, samples)]
 
 
-@doubt("torn")
-def _torn(*, samples: Sequence[str]) -> str:
-    return (
-        f"There may be a tear or a fold in {_listed(samples)}: such a sample does not fit the others in one piece, and "
-        "parts of it may be misplaced. Look at it with det.pl.samples, and drop the cells of a fold or a loose piece."
-    )
-
-
-@doubt("low_confidence")
-def _low_confidence(*, samples: Sequence[str]) -> str:
-    return (
-        f"The pose of {_listed(samples)} may be wrong: the fine patterns agree only weakly with those of the other "
-        f"samples, or the shapes differ much. Look at it with det.pl.samples. If it is wrong, {_FIX}."
-    )
-
-
-@doubt("mirrored")
-def _mirrored(*, samples: Sequence[str]) -> str:
-    return (
-        f"The mirroring of {_listed(samples)} rests on weak grounds: one side of a bilateral organ may have been laid "
-        f"on the other. If no sample lies face down, pass mirror=False; or {_FIX}."
-    )
-
-
-@doubt("small_overlap")
-def _small_overlap(*, samples: Sequence[str]) -> str:
-    return (
-        f"Too little of {_listed(samples)} lies on the other samples to be sure of its pose: they may share no tissue. "
-        f"Look at it with det.pl.samples. If it is wrong, {_FIX}."
-    )
-
-
-@doubt("piece_unsure")
-def _piece_unsure(*, samples: Sequence[str]) -> str:
-    return (
-        f"A piece of {_listed(samples)} may be misplaced. Look at it with det.pl.samples. Drop the cells of that "
-        "piece, or pass pieces=False to keep each sample whole."
-    )
-
-
-@doubt("piece_unmatched")
-def _piece_unmatched(*, samples: Sequence[str]) -> str:
-    return (
-        f"A piece of {_listed(samples)} has no counterpart in the other samples. It is put beside them, and is left "
-        "out by det.tl.by_place. To keep each sample whole, pass pieces=False."
-    )
-
-
-@doubt("ruled_out")
-def _ruled_out(*, samples: Sequence[str], option: str) -> str:
-    return f"The options rule out a pose of {_listed(samples)} that fits far better: {_RULED_OUT[option]}."
-
-
-def _listed(samples: Sequence[str]) -> str:
-    return ", ".join(map(repr, samples))
-
-
-# A pair's own messages speak of a source and a target, and advise options that a cohort does not have.
-_WORDINGS = {
-    "unmatched": _unmatched,
-    "undecided": _undecided,
-    "torn": _torn,
-    "low_confidence": _low_confidence,
-    "mirrored": _mirrored,
-    "small_overlap": _small_overlap,
-    "piece_unsure": _piece_unsure,
-    "piece_unmatched": _piece_unmatched,
-}
+def _of_landmarks(names: Sequence[str], cohort: Cohort, hints: SeriesHints) -> list[Doubt]:
+    """Whether they meet in the common frame."""
+    found = []
+    for pair, landmarks in hints.landmarks.items():
+        follower = pair[0] if pair[1] in cohort.partners.get(pair[0], ()) else pair[1]
+        # The numbers in a sample's own doubts are this pair's only if it follows no other.
+        is_alone = len(cohort.partners[follower]) == 1
+        earlier = [each for each in _own_doubts(cohort, follower) if is_alone]
+        for each in apart_in_frame(landmarks, cohort.transforms[pair[0]], cohort.transforms[pair[1]], earlier):
+            found.append(catalogue.of_pair_of_samples(each, [names[k] for k in pair]))
+    return found

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from det.core.doubt import Verdict
 from det.core.geometry.points import Points
-from det.core.register import register
+from det.core.hints import Hints
+from det.core.pair.method import Method
+from det.core.pair.poses import linear_poses
 from det.core.transform import Transform
 from det.core.verdict.evidence import LEAST_EVIDENCE
+from det.core.verdict.verdict import Verdict
 
 SCORES = ("evidence", "agreement", "margin", "overlap")
 
@@ -19,12 +21,15 @@ class SampleFit:
     """A sample, registered to another or to a template. `scores` are NaN where they were not measured.
 
     The first `n_placed` of the transform's pieces have a counterpart. Any others lie beside the target.
+    `poses` are the best few, as `linear_poses` gives them.
     """
 
     transform: Transform
     scores: dict[str, float]
     verdict: Verdict
     n_placed: int
+    poses: list[dict[str, Any]]
+    signs: dict[str, Any] | None
 
     @property
     def credible(self) -> bool:
@@ -38,18 +43,17 @@ class SampleFit:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "SampleFit":
         """The inverse of `to_dict`, also with lists in place of arrays."""
-        transform, verdict = Transform.from_dict(stored["transform"]), Verdict.from_dict(stored["verdict"])
-        return cls(transform, stored["scores"], verdict, stored["n_placed"])
+        parts: dict[str, Any] = {
+            "transform": Transform.from_dict(stored["transform"]),
+            "verdict": Verdict.from_dict(stored["verdict"]),
+        }
+        return cls(**stored | parts)
 
 
-def fit_sample(source: Points, target: Points, **options: Any) -> SampleFit:
-    """Register a sample, with the options of :func:`det.register`."""
-    fit = register(
-        source.coordinates, target.coordinates, source.features, target.features, **options, progress=False, quiet=True
-    )
-    scores = {name: float(fit.diagnostics.get(name, np.nan)) for name in SCORES}
-    is_blank = any(side.features.size and not np.ptp(side.features, axis=0).any() for side in (source, target))
-    if is_blank and options.get("landmarks") is None:
-        scores["evidence"] = 0.0  # its outline fits somewhere, which proves nothing
-    n_left_out = sum(not piece["matched"] for piece in fit.diagnostics.get("pieces", {}).values())
-    return SampleFit(fit.transform, scores, fit.verdict, len(fit.transform.pieces) - n_left_out)
+def fit_sample(source: Points, target: Points, method: Method, hints: Hints) -> SampleFit:
+    """Register a sample."""
+    fit = method.register_in_series(source, target, hints)
+    diagnostics = fit.diagnostics
+    scores = {name: float(diagnostics.get(name, np.nan)) for name in SCORES}
+    n_placed = len(fit.transform.pieces) - sum(not each["matched"] for each in diagnostics.get("pieces", {}).values())
+    return SampleFit(fit.transform, scores, fit.verdict, n_placed, linear_poses(diagnostics), diagnostics.get("signs"))

@@ -51,11 +51,6 @@ class WarpBasis:
         """The modes' values: points × modes."""
         return _with_ones(points) @ self.affine + self._kernel(points) @ self.bumps.weights
 
-    @property
-    def coherence(self) -> GaussianField:
-        """The bumps, whose `width` is that of the motion coherence prior."""
-        return self.bumps
-
     def with_affine(self) -> "WarpBasis":
         """With 1 and each coordinate as the first modes, which no ridge holds."""
         count = len(self.affine)

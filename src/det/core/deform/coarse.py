@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from det.core.algorithm.level_fit import LevelFit
 from det.core.algorithm.solver import solve
 from det.core.geometry.points import Frame, Points
 from det.core.level import Level
-from det.core.result import LevelFit
 from det.core.transform.stage import Stage
 
 from .posed_pair import PosedPair

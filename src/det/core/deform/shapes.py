@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from det.core.algorithm.level_fit import LevelFit
 from det.core.algorithm.solver import solve
 from det.core.freedom import Freedom
 from det.core.geometry.points import Points, rms_distance
 from det.core.geometry.pose import fit_pose
 from det.core.landmarks import Landmarks
 from det.core.level import Level
-from det.core.result import LevelFit
 from det.core.transform.stage import Stage
 from det.core.transform.unfold import unfolded
 

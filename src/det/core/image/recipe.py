@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from det.core.doubt import Verdict, doubt
 from det.core.freedom import Choice, Freedom
+from det.core.geometry.points import Frame, Points
 from det.core.geometry.pose import describe
-from det.core.pair.doubts import pose_doubts
-from det.core.register import register
+from det.core.hints import Hints
+from det.core.pair.method import Method, checked_points
 from det.core.transform import Transform
 from det.core.transform.stage import Stage
+from det.core.verdict import catalogue
+from det.core.verdict.landmarks import checked
+from det.core.verdict.reasons import rejudged
+from det.core.verdict.signs import Signs
+from det.core.verdict.verdict import extended
 
 from .nuclei import LEAST_EVIDENCE, are_resolved_cells, fit_nuclei
 from .pyramid import Pyramid
@@ -21,7 +26,6 @@ from .survey import Survey
 
 _N_POSE_POINTS = 8000
 _MOST_CHANNELS_TRIED = 4
-_CONFIDENCE_ON_NUCLEI = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,49 +46,37 @@ class Image:
 
 
 def register_image(
-    points: np.ndarray,
-    features: np.ndarray,
-    image: Image,
-    freedom: Freedom,
-    *,
-    prealigned: bool,
-    landmarks: tuple[np.ndarray, np.ndarray] | None,
-    nuclei: Choice,
-    rng: np.random.Generator,
-    progress: bool | None,
+    cells: Points, image: Image, hints: Hints, *, nuclei: Choice, rng: np.random.Generator, progress: bool | None
 ) -> tuple[Transform, dict[str, Any]]:
-    """The map from `points` to the image's pixels, and the diagnostics, which hold the verdict."""
+    """The map from the cells to the image's pixels, and the diagnostics, which hold the verdict."""
     pixels, stains, _ = image.survey.pooled(n_points=_N_POSE_POINTS)
-    options: dict[str, Any] = {"scale": freedom.scale, "mirror": freedom.mirror, "model": freedom.model}
-    options |= {"prealigned": prealigned, "landmarks": landmarks, "rng": rng, "progress": progress}
-    fit = register(points, pixels, features, stains, features="separate", quiet=True, **options)
-    transform, verdict, found = fit.transform, fit.verdict, {}
+    freedom = hints.freedom
+    fit = Method("separate", rng=rng).register(
+        cells, checked_points("target", pixels, stains), hints, progress=progress
+    )
+    verdict = fit.verdict
 
-    stage, error = fit_spots(transform(points), features, image.pyramid, image.survey, freedom)
-    transform = _followed_by(transform, stage, freedom)
-    places = transform(points)
+    stage, error = fit_spots(fit.aligned, cells.features, image.pyramid, image.survey, freedom)
+    transform = _followed_by(fit.transform, stage, freedom)
+    places = transform(cells.coordinates)
+    found: dict[str, Any] = {"on_nuclei": False}
     if nuclei is True or (nuclei == "auto" and are_resolved_cells(places)):
         finish = fit_nuclei(places, 2 * error, image.pyramid, image.survey.light, image.nuclear_channels, freedom, rng)
-        found = {"nuclei_evidence": finish.evidence, "nuclear_channel": finish.channel}
+        found |= {"nuclei_evidence": finish.evidence, "nuclear_channel": finish.channel}
         if finish.evidence >= LEAST_EVIDENCE:
             transform = _followed_by(transform, finish.stage, freedom)
-            others = tuple(each for each in verdict.doubts if each not in pose_doubts(verdict))
-            verdict = Verdict(float(np.fmax(verdict.confidence, _CONFIDENCE_ON_NUCLEI)), others)
+            before = Signs.from_dict(fit.diagnostics["signs"])
+            signs = replace(before, nuclei=finish.evidence)
+            found |= {"on_nuclei": True, "signs": signs.to_dict()}
+            # Nuclei that fit on one piece say nothing of another.
+            verdict = verdict if "pieces" in fit.diagnostics else rejudged(verdict, before, signs)
         elif nuclei is True:
-            verdict = replace(verdict, doubts=(*verdict.doubts, no_nuclei(evidence=finish.evidence)))
-    found["on_nuclei"] = found.get("nuclei_evidence", 0) >= LEAST_EVIDENCE
+            verdict = extended(verdict, [catalogue.NUCLEI(evidence=finish.evidence, needed=LEAST_EVIDENCE)])
+    if (landmarks := hints.landmarks) is not None:
+        unit = min(Frame.of(places).scale, Frame.of(pixels).scale)
+        verdict = checked(verdict, transform(landmarks.source), landmarks.target, unit)
     return transform, fit.diagnostics | describe(transform.matrix[:-1, :-1]) | found | verdict.to_dict()
 
 
 def _followed_by(transform: Transform, stage: Stage, freedom: Freedom) -> Transform:
     return freedom.restricted(transform.then(Transform((stage,), np.empty((0, 2)))))
-
-
-@doubt("nuclei")
-def no_nuclei(*, evidence: float) -> str:
-    """The user asked for single nuclei, and the cells do not lie on any."""
-    return (
-        f"The cells could not be laid on single nuclei (evidence {evidence:.1f}, where {LEAST_EVIDENCE:g} is needed), "
-        "so they are aligned only to the tissue's pattern. Pass the full-resolution image of this very section, and "
-        "name its nuclear stain as nuclear_channel."
-    )

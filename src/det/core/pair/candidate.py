@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from det.core.algorithm.level_fit import LevelFit
 from det.core.deform.coarse import match_patches
 from det.core.deform.posed_pair import PosedPair
 from det.core.deform.refinement import refine
@@ -12,7 +13,6 @@ from det.core.deform.shapes import fit_shapes
 from det.core.freedom import Freedom
 from det.core.geometry.pose import scale_of
 from det.core.landmarks import Landmarks
-from det.core.result import LevelFit
 from det.core.search.pose_search import DISTINCT, MIRROR_COST, OTHER_SIZE, SCALE_COST, Pose
 from det.core.search.reduced_pair import ReducedPair
 from det.core.similarity.local_fit import Agreement
@@ -77,7 +77,7 @@ def follow(
             stage, support, agreement = refined.stage, refined.support, refined.agreement
             details = {
                 "stiffness": refined.posterior.stiffness / unit**2,
-                "smoothness": refined.posterior.basis.coherence.width * unit,
+                "smoothness": refined.posterior.basis.bumps.width * unit,
                 "sigma": pair.resolution * unit * slices.target_frame.scale,
                 "coverage": min(float(refined.coverage), 1.0),
                 "converged": refined.converged,

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from det.core.geometry.points import radius_of, rms_distance
+from det.core.geometry.pose import moved
+from det.core.search.pose_search import DISTINCT
 from det.core.transform import Transform
 
-N_POSES = 4
+_OTHER_MAPS = ("runner_up", "ruled_out", "loose_piece")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,44 @@ def stored_poses(diagnostics: Mapping[str, Any]) -> list[RankedPose]:
         RankedPose(Transform.from_dict(each["transform"]), float(each["score"]), number, bool(each["is_refined"]))
         for number, each in entries
     ]
+
+
+def linear_poses(diagnostics: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Of each of a result's poses, the `matrix` and the `score`: the little that a stack or a cohort keeps."""
+    return [{"matrix": each.transform.matrix.tolist(), "score": each.score} for each in stored_poses(diagnostics)]
+
+
+def poses_in_frame(poses: Sequence[Mapping[str, Any]], result: Transform, onwards: Transform) -> dict[str, Any]:
+    """As `store_poses`, for `linear_poses` onto a target that has then moved `onwards`.
+
+    The one that was taken is the one like the `result`, or 0 if other slices have decided for yet another.
+    """
+    if not poses:
+        return {}
+    support = result.support[:: 1 + len(result.support) // 20]
+    matrices = onwards.matrix @ np.array([each["matrix"] for each in poses])
+    ranked = [
+        RankedPose(replace(Transform.from_matrix(matrix), support=support), each["score"], number, is_refined=False)
+        for number, (matrix, each) in enumerate(zip(matrices, poses, strict=True), 1)
+    ]
+    places = result(support)
+    gaps = [rms_distance(moved(matrix, support), places) for matrix in matrices]
+    return store_poses(ranked, 1 + int(np.argmin(gaps)) if min(gaps) < DISTINCT * radius_of(places) else 0)
+
+
+def preceded_by(first: Transform, diagnostics: Mapping[str, Any]) -> dict[str, Any]:
+    """The diagnostics of a source that `first` had moved, with all their maps from its own coordinates."""
+
+    def preceded(stored: Mapping[str, Any]) -> dict[str, Any]:
+        transform = Transform.from_dict(stored)
+        return replace(first.then(transform), support=first.inverse(transform.support)).to_dict()
+
+    maps = {name: preceded(diagnostics[name]) for name in _OTHER_MAPS if name in diagnostics}
+    if "poses" in diagnostics:
+        maps["poses"] = {
+            k: each | {"transform": preceded(each["transform"])} for k, each in diagnostics["poses"].items()
+        }
+    return {**diagnostics, **maps}
 
 
 def _thinned(transform: Transform) -> np.ndarray:

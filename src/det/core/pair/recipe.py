@@ -1,22 +1,19 @@
 """The default, step by step: reduce, register as a whole, and look for pieces."""
 
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
-from det.core.doubt import Verdict
-from det.core.freedom import Freedom
+from det.core.algorithm.level_fit import LevelFit
 from det.core.geometry.points import Points
-from det.core.landmarks import Landmarks
-from det.core.pair.pieces.finding import found_pieces, given_pieces
-from det.core.pair.pieces.layout import Labelled, laid_out, left_loose
-from det.core.result import LevelFit
+from det.core.hints import Hints
 from det.core.search.reduced_pair import ReducedPair
 from det.core.similarity.base import Similarity
 from det.core.transform import Transform
 
-from .doubts import BEATEN
+from .pieces.finding import found_pieces, given_pieces
+from .pieces.layout import Labelled, laid_out, left_loose
 from .whole import fit_whole
 
 N_STEPS = 4
@@ -25,42 +22,32 @@ N_STEPS = 4
 def run_auto(
     source: Points,
     target: Points,
-    freedom: Freedom,
-    *,
-    prealigned: bool,
-    landmarks: Landmarks | None,
     similarity: Similarity,
+    hints: Hints,
     rng: np.random.Generator,
-    bar: tqdm,
-    second_look: bool = True,
-    pose: int | None = None,
-    pieces: Literal["auto", False] | Labelled = False,
+    advance: Callable[[], Any],
 ) -> tuple[Transform, tuple[LevelFit, ...], dict[str, Any]]:
-    """The transform, the run of Algorithm 1, and the diagnostics, which hold the verdict.
-
-    A `second_look` is for what fits better than the result: a pose that the options rule out, or pieces.
-    """
+    """The transform, the run of Algorithm 1, and the diagnostics, which hold the verdict."""
+    given = Labelled.from_labels(hints.pieces, source.coordinates) if isinstance(hints.pieces, np.ndarray) else None
     slices = ReducedPair.of(source, target, similarity, rng)
-    given = pieces if isinstance(pieces, Labelled) else None
     masks = None if given is None else given.masks(slices)
-    bar.update()
-    if landmarks is not None:
-        landmarks = landmarks.within(slices.source_frame, slices.target_frame)
-    options: dict[str, Any] = {"prealigned": prealigned, "landmarks": landmarks}
-    whole = fit_whole(
-        slices, freedom, **options, pose=pose, rng=rng, bar=bar, second_look=second_look and given is None
-    )
-    transform, details, verdict, found = whole.best.transform, whole.details, whole.verdict, None
+    hints = hints.within(slices.source_frame, slices.target_frame)
+    advance()
+    whole = fit_whole(slices, hints, rng, is_judged=given is None, advance=advance)
+    transform = whole.best.transform
+    details = whole.details | {"signs": whole.signs.to_dict()}
+    verdict = whole.verdict
 
+    found = None
     if masks is not None:
-        found = given_pieces(slices, whole, masks, **options, rng=rng.spawn(1)[0])
-    elif second_look and pose in (None, 1) and details.get("ruled_out_by", "mirror") == "mirror":
-        found = found_pieces(slices, whole, landmarks, rng.spawn(1)[0])
-    if found is not None and (given is not None or (pieces == "auto" and not prealigned)):
-        transform, details, verdict = laid_out(slices, found, freedom, given)
+        found = given_pieces(slices, whole, masks, hints, rng.spawn(1)[0])
+    elif details["pose"] == 1 and details.get("ruled_out_by", "mirror") == "mirror":
+        found = found_pieces(slices, whole, hints, rng.spawn(1)[0])
+    may_part = isinstance(hints.pieces, str) and not hints.prealigned
+    if found is not None and (given is not None or may_part):
+        transform, details, verdict = laid_out(slices, found, hints.freedom, given)
     elif found is not None and "ruled_out" not in details:
-        loose, doubts = left_loose(slices, found, transform)
+        loose, verdict = left_loose(slices, found, transform, verdict)
         details |= loose
-        verdict = Verdict(min(verdict.confidence, BEATEN), (*verdict.doubts, *doubts)) if doubts else verdict
-    bar.update()
+    advance()
     return transform, () if whole.best.fit is None else (whole.best.fit,), details | verdict.to_dict()

@@ -10,8 +10,10 @@ from functools import cache
 
 import numpy as np
 
+from det.core.freedom import Freedom
 from det.core.geometry.pose import scale_of
-from det.core.search.pose_search import Pose, PoseSearch, random_moves
+from det.core.search.climb import climb, random_rounds
+from det.core.search.pose_search import Pose, PoseSearch
 from det.core.search.reduced_pair import ReducedPair
 from det.core.similarity.pose_draws import SCALE_RANGE
 
@@ -23,11 +25,13 @@ _FIRST_STRETCH, _N_DIRECTIONS = 1.4, 6
 _N_FINALISTS = 2
 
 
-def or_stretched(plain: Candidate, slices: ReducedPair, search: PoseSearch, rng: np.random.Generator) -> Candidate:
+def or_stretched(
+    plain: Candidate, slices: ReducedPair, search: PoseSearch, freedom: Freedom, rng: np.random.Generator
+) -> Candidate:
     """The registration from its pose once stretched, if that agrees better in detail; else the `plain` one."""
     if (pose := _stretched(search, plain.pose)) is None:
         return plain
-    other = follow(slices, pose, search.freedom, None, rng)
+    other = follow(slices, pose, freedom, None, rng)
     return replace(other, start=plain.start) if other.score > plain.score else plain
 
 
@@ -36,11 +40,11 @@ def _stretched(search: PoseSearch, pose: Pose) -> Pose | None:
     linear, offset = search.to_axes(pose.linear, pose.offset)
     starts, (first, second) = _starts(), _moves()
     centre = offset * (scale_of(linear) < 1)  # of the smaller slice
-    linears, offsets, scores = search.score.climb(
-        starts @ linear, starts @ (offset - centre) + centre, first, SCALE_RANGE
+    linears, offsets, scores = climb(
+        search.score, starts @ linear, starts @ (offset - centre) + centre, first, SCALE_RANGE
     )
     kept = np.argsort(-scores, kind="stable")[:_N_FINALISTS]
-    linears, offsets, scores = search.score.climb(linears[kept], offsets[kept], second, SCALE_RANGE)
+    linears, offsets, scores = climb(search.score, linears[kept], offsets[kept], second, SCALE_RANGE)
     best = scores.argmax()
     if not 0 < pose.score < scores[best] / _COST or np.linalg.cond(linears[best]) < _LEAST_STRETCH:
         return None
@@ -60,8 +64,9 @@ def _starts() -> np.ndarray:
 @cache
 def _moves() -> tuple[np.ndarray, np.ndarray]:
     """The search's moves at half their size, with shears: for two climbs. They are the same for every pair."""
-    rng, still = np.random.default_rng(0), np.eye(2, 3)
-    moves = (random_moves(2, True, rng) + still) / 2
-    straight, oblique = rng.normal(0, np.geomspace(0.08, 0.012, len(moves)), (2, len(moves)))
-    moves[:, :, :2] += np.array([[straight, oblique], [oblique, -straight]]).transpose(2, 0, 1)
+    rng = np.random.default_rng(0)
+    moves = np.concatenate([random_rounds(2, 0.2, rng, scaled=True) for _ in range(3)], axis=1)
+    moves = (moves + np.eye(2, 3)) / 2
+    straight, oblique = np.geomspace(0.08, 0.012, len(moves))[:, None] * rng.normal(size=(2, *moves.shape[:2]))
+    moves[..., :2] += np.array([[straight, oblique], [oblique, -straight]]).transpose(2, 3, 0, 1)
     return moves, rng.permutation(moves)

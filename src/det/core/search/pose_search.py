@@ -11,11 +11,12 @@ from det.core.runtime.parallel import parallel_map
 from det.core.similarity.base import PoseScore, Starts
 from det.core.similarity.pose_draws import SCALE_RANGE
 
+from .climb import climb, random_rounds
 from .reduced_pair import ReducedPair
 
 _N_SCREENING = 128  # patches that give each drawn pose its first score
 _N_CLIMBED = 16
-_N_MOVES = 200
+_N_LIKELIEST = 13
 _N_NOT_CHANCE = 4
 _LUCK = 1.15  # between unrelated tissues, the best pose outscores the later ones by about this factor
 DISTINCT = 0.3  # poses differ when they put the smaller slice's points this many of its radii apart
@@ -73,7 +74,7 @@ class PoseSearch:
         return [_LUCK * pose.score for pose in poses[_N_NOT_CHANCE:]] if self.score.is_exhaustive else []
 
     def beyond_outline(self, linear: np.ndarray, offset: np.ndarray) -> float:
-        """A bound on the evidence for a pose between the normalised slices: outlines alone are no proof."""
+        """The features' own evidence for a pose between the normalised slices: outlines alone are no proof."""
         return self.score.beyond_outline(*self.to_axes(linear, offset))
 
     def to_axes(self, linear: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,25 +93,30 @@ class PoseSearch:
     def run(self, rng: np.random.Generator) -> list[Pose]:
         """The distinct local best poses of each allowed case, best first."""
         scalings = self.freedom.scalings
+        found = parallel_map(lambda job: self._climbed(*job), zip(scalings, rng.spawn(len(scalings)), strict=True))
+        return sorted((pose for poses in found for pose in poses), key=lambda pose: -pose.score)
 
-        def search(scaled: bool, rng: np.random.Generator) -> list[list[Pose]]:
-            # One draw serves either handedness, since a mirror changes no distance.
-            draws = self.score.starts(None if scaled else self.unit_ratio, rng)
-            moves = random_moves(self.target.shape[1], scaled, rng)
-            return parallel_map(partial(self._climbed, draws, moves, scaled), self.freedom.mirrorings)
+    def _climbed(self, scaled: bool, rng: np.random.Generator) -> list[Pose]:
+        """The distinct poses of each handedness that the best of the starts lead to."""
+        # One draw serves either handedness, since a mirror changes no distance.
+        starts = self.score.starts(None if scaled else self.unit_ratio, rng)
+        rounds = random_rounds(self.target.shape[1], starts.error, rng, scaled=scaled)
+        mirrorings = self.freedom.mirrorings
+        linears, offsets, _ = zip(*parallel_map(partial(self._screened, starts), mirrorings), strict=True)
+        hands = np.repeat(mirrorings, list(map(len, linears)))
+        climbed = climb(self.score, np.vstack(linears), np.vstack(offsets), rounds, SCALE_RANGE if scaled else np.inf)
+        found = []
+        for mirrored in mirrorings:
+            linear, offset, scores = self._distinct(*(each[hands == mirrored] for each in climbed))
+            poses = zip(*self.from_axes(linear, offset), scores.tolist(), strict=True)
+            found += [Pose(a, t, score, mirrored, scaled) for a, t, score in poses]
+        return found
 
-        found = parallel_map(lambda job: search(*job), zip(scalings, rng.spawn(len(scalings)), strict=True))
-        return sorted((pose for cases in found for poses in cases for pose in poses), key=lambda pose: -pose.score)
-
-    def _climbed(self, draws: Starts, moves: np.ndarray, scaled: bool, mirrored: bool) -> list[Pose]:
-        """The distinct poses that the best of the draws lead to."""
+    def _screened(self, starts: Starts, mirrored: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         flipped = bool(np.linalg.det(self.source_axes @ self.target_axes) < 0)
-        linear, offset = draws.poses(reflected=mirrored != flipped)
+        linear, offset = starts.poses(reflected=mirrored != flipped)
         best = np.argsort(-self.score(linear, offset, _N_SCREENING))[: 20 * _N_CLIMBED]
-        linear, offset, _ = self._distinct(linear[best], offset[best], self.score(linear[best], offset[best]))
-        linear, offset, scores = self._distinct(*self.score.climb(linear, offset, moves, SCALE_RANGE * scaled))
-        found = *self.from_axes(linear, offset), scores.tolist()
-        return [Pose(a, t, score, mirrored, scaled) for a, t, score in zip(*found, strict=True)]
+        return self._distinct(linear[best], offset[best], self.score(linear[best], offset[best]))
 
     def _distinct(
         self, linear: np.ndarray, offset: np.ndarray, scores: np.ndarray
@@ -121,14 +127,23 @@ class PoseSearch:
         return linear[kept], offset[kept], scores[kept]
 
 
-def likeliest(poses: list[Pose], most: int) -> list[Pose]:
+def likeliest(poses: list[Pose], most: int = _N_LIKELIEST) -> list[Pose]:
     """The best few distinct poses, in order, once each has paid for its freedoms."""
 
     def cost(pose: Pose) -> float:
         return (MIRROR_COST * pose.mirrored + SCALE_COST * pose.scaled) * abs(pose.score) - pose.score
 
-    poses = sorted(poses, key=cost)
-    linear, offset = np.array([pose.linear for pose in poses]), np.array([pose.offset for pose in poses])
+    return _first_distinct(sorted(poses, key=cost), most) if poses else []
+
+
+def distinct_from(pose: Pose, others: list[Pose]) -> list[Pose]:
+    """Those of the `likeliest` poses that put the source elsewhere than this one does."""
+    return _first_distinct([pose, *others], 1 + len(others))[1:]
+
+
+def _first_distinct(poses: list[Pose], most: int) -> list[Pose]:
+    linear = np.array([pose.linear for pose in poses])
+    offset = np.array([pose.offset for pose in poses])
     return [poses[k] for k in distinct_poses(linear, offset, most)]
 
 
@@ -152,13 +167,3 @@ def distinct_poses(linear: np.ndarray, offset: np.ndarray, most: int) -> list[in
         is_left &= is_far[kept[-1]]
         is_left[kept[-1]] = False
     return kept
-
-
-def random_moves(n_dims: int, scaled: bool, rng: np.random.Generator) -> np.ndarray:
-    """Ever smaller random rotations and shifts, and changes of scale if that is free: moves × D × (D + 1)."""
-    sizes, identity = np.geomspace(0.2, 0.03, _N_MOVES)[:, None, None], np.eye(n_dims)
-    skew = rng.normal(0, sizes / 4, (_N_MOVES, n_dims, n_dims))
-    rotations = np.linalg.solve(identity - skew + skew.mT, identity + skew - skew.mT)  # Cayley's rotations
-    return np.dstack(
-        [rotations * np.exp(scaled * rng.normal(0, sizes / 2)), rng.normal(0, sizes, (_N_MOVES, n_dims, 1))]
-    )

@@ -6,6 +6,7 @@ import numpy as np
 
 from det.core.deform.posed_pair import PosedPair
 from det.core.geometry.points import Frame, Points
+from det.core.geometry.pose import scale_of
 from det.core.geometry.tissue import Tissue
 from det.core.runtime.parallel import parallel_map
 from det.core.similarity.base import Similarity
@@ -37,6 +38,11 @@ class ReducedPair:
         return bool(self.source.features.shape[1])
 
     @property
+    def n_dims(self) -> int:
+        """Of the slices' coordinates."""
+        return len(self.source_frame.centre)
+
+    @property
     def unit_ratio(self) -> float:
         """The scale, between the normalised slices, at which their units agree."""
         return self.source_frame.scale / self.target_frame.scale
@@ -45,6 +51,10 @@ class ReducedPair:
     def same_place(self) -> tuple[np.ndarray, np.ndarray]:
         """The pose that leaves the source where it is."""
         return self.normalised(np.eye(len(self.source_frame.centre) + 1))
+
+    def smaller_unit(self, transform: Transform) -> float:
+        """The pooled standard deviation of the smaller slice once the source has moved, in the target's units."""
+        return min(self.target_frame.scale, self.source_frame.scale * float(scale_of(transform.matrix[:-1, :-1])))
 
     def normalised(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pose between the normalised slices, from a homogeneous matrix in the user's units."""

@@ -6,6 +6,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from det.core.geometry.planes import Planes
+from det.core.geometry.points import Points
 from det.core.geometry.tissue import Tissue
 
 from .local_fit import Agreement
@@ -15,6 +16,10 @@ Move = Callable[[np.ndarray], np.ndarray]
 
 class Starts(Protocol):
     """Poses from which to climb."""
+
+    @property
+    def error(self) -> float:
+        """How far a good one usually is from its peak, in radii."""
 
     def poses(self, *, reflected: bool) -> tuple[np.ndarray, np.ndarray]:
         """The matrices and the offsets of one handedness."""
@@ -47,12 +52,7 @@ class PoseScore(Protocol):
         """The score of each pose. A rough one, from the first `n_patches` of the source, is enough if that is given."""
 
     def beyond_outline(self, linear: np.ndarray, offset: np.ndarray) -> float:
-        """The most evidence, in standard deviations, that the features give for a pose whose outlines may match."""
-
-    def climb(
-        self, linear: np.ndarray, offset: np.ndarray, moves: np.ndarray, scale_range: float | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Try the moves on each pose in turn, and keep those that raise its score. Returns the poses and scores."""
+        """The evidence of the features alone, in standard deviations, if the score also rewards outlines."""
 
     def starts(self, scale: float | None, rng: np.random.Generator) -> Starts:
         """Poses among which some are near the right one. `None` frees the scale."""
@@ -75,12 +75,31 @@ class Similarity(Protocol):
     """Says how alike two places are. The search, the refinement and the diagnosis know features only through it."""
 
     @property
+    def name(self) -> str:
+        """The option `features` that asks for it."""
+
+    @property
+    def uses_features(self) -> bool:
+        """Whether more than the positions must be read."""
+
+    @property
+    def shares_basis(self) -> bool:
+        """Whether all slices have the same features, which can be compared and averaged without any alignment."""
+
+    @property
+    def learns_relation(self) -> bool:
+        """Whether each slice has features of its own, which only an alignment relates to another's."""
+
+    @property
     def batch_effect(self) -> bool:
         """Whether features that are on one basis may still differ in level and contrast between the slices."""
 
     @property
     def matches_patches(self) -> bool:
         """Whether a patch's features alone say where it belongs, as Algorithm 1 assumes."""
+
+    def comparable(self, source: Points, target: Points) -> tuple[np.ndarray, np.ndarray] | None:
+        """For slices in one frame, features of every point that are close where they correspond, if there are any."""
 
     def reduced(self, source: Tissue, target: Tissue) -> tuple[Tissue, Tissue]:
         """Both slices with the few features worth comparing; with no columns if there is only shape to go by."""

@@ -87,41 +87,22 @@ class CorrelationScore:
 
     def __call__(self, linear: np.ndarray, offset: np.ndarray, n_patches: int | None = None) -> np.ndarray:
         """The score of each pose, from the first `n_patches` of the source."""
-        return self.climb(linear, offset, np.empty((0, offset.shape[1], offset.shape[1] + 1)), None, n_patches)[2]
+        poses = np.ascontiguousarray(np.dstack([linear, offset]))
+        scores = np.empty(len(poses))
+        points = np.ascontiguousarray(self.source[:n_patches].T, np.float32)
+        lookup = self.lookup
+        shared = points, *self._vectors, lookup.patch, lookup.shape, lookup.low, lookup.step
+
+        def score_some(rows: slice) -> None:
+            scratch = np.empty(points.shape[1], np.float32), np.empty(points.shape[1], np.int32)
+            _score_all(poses[rows], scores[rows], *shared, *scratch, np.full(len(self.target_features), -1, np.intp))
+
+        parallel_map(score_some, chunks(len(poses), 1 + _LOOK_UPS // points.shape[1]))
+        return scores
 
     def beyond_outline(self, linear: np.ndarray, offset: np.ndarray) -> float:
-        """No bound: this score does not reward outlines that match."""
-        return np.inf
-
-    def climb(
-        self,
-        linear: np.ndarray,
-        offset: np.ndarray,
-        moves: np.ndarray,
-        scale_range: float | None,
-        n_patches: int | None = None,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Try the moves on each pose in turn, and keep those that raise its score. Returns the poses and scores.
-
-        A move is a matrix and a shift, about the smaller slice's centre and in its radii.
-        `scale_range` bounds the scale and its inverse.
-        """
-        poses, scores = np.ascontiguousarray(np.dstack([linear, offset])), np.empty(len(linear))
-        points, lookup = np.ascontiguousarray(self.source[:n_patches].T, np.float32), self.lookup
-        moves = np.concatenate([np.eye(*poses.shape[1:])[None], moves])  # the first scores the pose as it is
-        grid = lookup.patch, lookup.shape, lookup.low, lookup.step
-        shared = moves, float(scale_range or np.inf), points, *self._vectors, *grid
-
-        def climb_some(rows: slice) -> None:
-            scratch = (
-                np.empty(points.shape[1], np.float32),
-                np.empty(points.shape[1], np.int32),
-                np.empty_like(poses[0]),
-            )
-            _climb(poses[rows], scores[rows], *shared, *scratch, np.full(len(self.target_features), -1, np.intp))
-
-        parallel_map(climb_some, chunks(len(poses), 1 + _LOOK_UPS // (len(moves) * points.shape[1])))
-        return poses[:, :, :-1], poses[:, :, -1], scores
+        """Nothing to tell apart, since this score does not reward outlines that match."""
+        return 0.0
 
     @property
     def _look_alikes(self) -> list[np.ndarray]:
@@ -139,11 +120,9 @@ def _in_vectors(features: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _climb(
+def _score_all(
     poses: np.ndarray,
     scores: np.ndarray,
-    moves: np.ndarray,
-    scale_range: float,
     points: np.ndarray,
     source: np.ndarray,
     target: np.ndarray,
@@ -154,37 +133,11 @@ def _climb(
     step: float,
     along: np.ndarray,
     cell: np.ndarray,
-    trial: np.ndarray,
     last_hit: np.ndarray,
 ) -> None:
-    n_dims = len(points)
     for k in range(len(poses)):
-        for move in range(len(moves)):
-            scale = _move(poses[k], moves[move], trial)
-            if move == 0 or 1 / scale_range <= scale <= scale_range:
-                _look_up(trial, points, shape, low, step, along, cell)
-                score = _score(cell, patch, source, target, has_features, last_hit, k * len(moves) + move)
-                if move == 0 or score > scores[k]:
-                    scores[k] = score
-                    for d in range(n_dims):
-                        for e in range(n_dims + 1):
-                            poses[k, d, e] = trial[d, e]
-
-
-@inner_kernel
-def _move(pose: np.ndarray, move: np.ndarray, out: np.ndarray) -> float:
-    """Write the moved pose, and return its scale."""
-    n_dims, squared = len(pose), 0.0
-    for d in range(n_dims):
-        for e in range(n_dims + 1):
-            out[d, e] = 0.0
-            for k in range(n_dims):
-                out[d, e] += move[d, k] * pose[k, e]
-        squared += out[d, 0] * out[d, 0]
-    scale = math.sqrt(squared)
-    for d in range(n_dims):
-        out[d, n_dims] = pose[d, n_dims] + scale * move[d, n_dims] if scale < 1 else out[d, n_dims] + move[d, n_dims]
-    return scale
+        _look_up(poses[k], points, shape, low, step, along, cell)
+        scores[k] = _score(cell, patch, source, target, has_features, last_hit, k)
 
 
 @inner_kernel

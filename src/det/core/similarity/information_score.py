@@ -61,6 +61,7 @@ class SweptPoses:
     """The best poses of a sweep, for each handedness."""
 
     found: list[tuple[np.ndarray, np.ndarray]]
+    error = 0.09
 
     def poses(self, *, reflected: bool) -> tuple[np.ndarray, np.ndarray]:
         """The matrices and the offsets."""
@@ -102,28 +103,18 @@ class InformationScore:
     def __call__(self, linear: np.ndarray, offset: np.ndarray, n_patches: int | None = None) -> np.ndarray:
         """The information under each pose, in standard deviations above that of chance. All patches count."""
         scores = np.empty(len(linear))
-        for rows, match, is_inverse in self._by_level(linear):
+
+        def score(level: tuple[np.ndarray, DetailMatch, bool]) -> None:
+            rows, match, is_inverse = level
             scores[rows] = match.information(*_inverted(linear[rows], offset[rows], is_inverse))
+
+        parallel_map(score, self._by_level(linear))
         return np.maximum(scores, 1e-3)
 
     def beyond_outline(self, linear: np.ndarray, offset: np.ndarray) -> float:
         """The information of the features alone, without density and outline, under one pose."""
         ((_, match, is_inverse),) = self._by_level(linear[None])
         return float(match.information(*_inverted(linear[None], offset[None], is_inverse), outline=False)[0])
-
-    def climb(
-        self, linear: np.ndarray, offset: np.ndarray, moves: np.ndarray, scale_range: float | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Try the moves on each pose, about the smaller slice's centre, and keep those that raise its score."""
-        linear, offset = linear.copy(), offset.copy()
-
-        def climb_level(level: tuple[np.ndarray, DetailMatch, bool]) -> None:
-            rows, match, is_inverse = level
-            poses = _climbed(match, *_inverted(linear[rows], offset[rows], is_inverse), moves, scale_range or np.inf)
-            linear[rows], offset[rows] = _inverted(*poses, is_inverse)
-
-        parallel_map(climb_level, self._by_level(linear))
-        return linear, offset, self(linear, offset)
 
     def starts(self, scale: float | None, rng: np.random.Generator) -> SweptPoses:
         """The best of all rotations and shifts, at this scale or, with `None`, at each of a range of scales."""
@@ -169,21 +160,6 @@ def _inverted(linear: np.ndarray, offset: np.ndarray, is_inverse: bool) -> tuple
         return linear, offset
     inverse = np.linalg.inv(linear)
     return inverse, -(inverse @ offset[..., None])[..., 0]
-
-
-def _climbed(
-    match: DetailMatch, linear: np.ndarray, offset: np.ndarray, moves: np.ndarray, scale_range: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """A sweep has left the poses near their peaks, so some of the smaller moves are enough. Several go at a time."""
-    scores, (n_poses, n_dims) = match.information(linear, offset), offset.shape
-    for batch in np.array_split(moves[len(moves) // 5 :: 2], 10):
-        linears = (batch[:, None, :, :-1] @ linear).reshape(-1, n_dims, n_dims)
-        offsets = (offset + scale_of(linear)[:, None] * batch[:, None, :, -1] / 2).reshape(-1, n_dims)
-        is_allowed = np.abs(np.log(scale_of(linears))) <= np.log(scale_range)
-        tried = np.r_[scores, np.where(is_allowed, match.information(linears, offsets), -np.inf)]
-        best = tried.reshape(-1, n_poses).argmax(0) * n_poses + np.arange(n_poses)
-        linear, offset, scores = np.r_[linear, linears][best], np.r_[offset, offsets][best], tried[best]
-    return linear, offset
 
 
 def _displaced(tissue: Tissue, rng: np.random.Generator) -> np.ndarray:

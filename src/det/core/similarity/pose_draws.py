@@ -20,6 +20,7 @@ class Draws:
     target_frames: np.ndarray  # the same, of unit length
     source_origins: np.ndarray  # D × draws
     target_origins: np.ndarray
+    error = 0.2
 
     @classmethod
     def of(

@@ -21,9 +21,17 @@ from .shared import NoFeatures
 class SeparateFeatures:
     """Places are alike where one side's detail predicts the other's, by a linear relation that the overlap shows."""
 
+    name = "separate"
+    uses_features = True
+    shares_basis = False
+    learns_relation = True
     batch_effect = True
     # A relation that is learnt under a rigid pose is too rough: Algorithm 1 then bends layered tissue out of place.
     matches_patches = False
+
+    def comparable(self, source: Points, target: Points) -> tuple[np.ndarray, np.ndarray]:
+        """The canonical features."""
+        return comparable_features(source, target)
 
     def reduced(self, source: Tissue, target: Tissue) -> tuple[Tissue, Tissue]:
         """Each slice with its own spatial factors."""

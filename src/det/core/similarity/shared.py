@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from det.core.geometry.planes import Planes
-from det.core.geometry.points import Frame
+from det.core.geometry.points import Frame, Points
 from det.core.geometry.tissue import Tissue
 from det.core.runtime.parallel import parallel_map
 
@@ -20,7 +20,15 @@ class SharedFeatures:
     """Places are alike where their features are close."""
 
     batch_effect: bool = True
+    name = "shared"
+    uses_features = True
+    shares_basis = True
+    learns_relation = False
     matches_patches = True
+
+    def comparable(self, source: Points, target: Points) -> tuple[np.ndarray, np.ndarray] | None:
+        """The features as they are."""
+        return (source.features, target.features) if self.uses_features else None
 
     def reduced(self, source: Tissue, target: Tissue) -> tuple[Tissue, Tissue]:
         """The spatial factors of both slices together."""
@@ -47,6 +55,10 @@ class SharedFeatures:
 
 class NoFeatures(SharedFeatures):
     """Any two places with tissue are alike."""
+
+    name = "none"
+    uses_features = False
+    shares_basis = False
 
     def reduced(self, source: Tissue, target: Tissue) -> tuple[Tissue, Tissue]:
         """The positions alone."""

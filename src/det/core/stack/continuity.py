@@ -12,17 +12,20 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from det.core.freedom import Freedom
+from det.core.geometry.footprint import Footprint
 from det.core.geometry.points import Points, radius_of
 from det.core.geometry.pose import homogeneous, moved, plane_rotation, reflection, scale_of
 from det.core.geometry.voxels import even_groups, group_sums
+from det.core.search.climb import climb
 from det.core.transform.fields import gaussian_kernel
 
-from .graph import Ballot
+from .graph import JoinCandidates
 from .pairs import Edge
 from .rim import ANGLES, rim_of
 from .summary import Summary
 
 _N_SITES = 250
+_COMPASS = np.vstack([np.eye(3), -np.eye(3)])  # a rotation and two shifts, each way
 # Lengths are in radii.
 _BANDWIDTH, _ON_TISSUE = 0.1, 0.15
 _NESTING_GAP_COST = 2.0  # in the search for a nested pose, which must not leave the larger section
@@ -30,36 +33,36 @@ _NESTING_GAP_COST = 2.0  # in the search for a nested pose, which must not leave
 _GAP_COST, _PIECES_GAP_COST = 0.9, 0.4  # for each radius between the tissues
 _MIRROR_COST = 0.4  # in a long stack of which no section lies face down
 _LEAD = 0.05  # by which a pose must beat the winner of the vote
-_FEEBLE = 0.05  # with fewer votes, the winner is little better than a guess
+_FEW_VOTES = 0.05  # with fewer votes, the winner is little better than a guess
 # Pieces that overlap in part also gain by being laid on each other, so all of these must speak for whole sections.
 _TAPER = 0.9  # the smaller section's radius, at most, as a share of the larger's
-_LEAST_WITNESSES, _MOST_WITNESSES = 3, 8  # the sure joins nearby
+_LEAST_SURE_JOINS, _MOST_SURE_JOINS = 3, 8  # the sure joins nearby
 _USUAL_NESTING = 0.95  # of those joins, at least
 _OTHER_UNITS = 2.0  # a ratio of the distances between cells
 
 
 @dataclass(frozen=True, eq=False)
-class SecondOpinion:
+class Continuity:
     """Judges a doubtful join's poses, and a nested one. `read` gives a pair's cells, the source first."""
 
     summaries: Sequence[Summary]
     read: Callable[[Edge], tuple[Points, Points]]
     freedom: Freedom
 
-    def __call__(self, ballot: Ballot, sure: Mapping[Edge, np.ndarray]) -> np.ndarray | None:
-        """A better pose than the ballot's first, if there is one. `sure` has the poses of the joins beyond doubt."""
-        are_whole, is_feeble = self._sections_nest(ballot.edge, sure), ballot.votes < _FEEBLE
-        if not (are_whole or is_feeble):
+    def __call__(self, candidates: JoinCandidates, sure: Mapping[Edge, np.ndarray]) -> np.ndarray | None:
+        """A better pose than the first candidate, if there is one. `sure` has the poses of the joins beyond doubt."""
+        are_whole, has_few_votes = self._sections_nest(candidates.edge, sure), candidates.votes < _FEW_VOTES
+        if not (are_whole or has_few_votes):
             return None
-        source, target = map(_Sketch.of, self.read(ballot.edge))
+        source, target = map(_Sketch.of, self.read(candidates.edge))
         any_mirrored, nested = any(np.linalg.det(pose) < 0 for pose in sure.values()), []
         tapers = min(source.radius, target.radius) <= _TAPER * max(source.radius, target.radius)
-        if are_whole and (tapers or is_feeble) and self._share_units(ballot):
+        if are_whole and (tapers or has_few_votes) and self._share_units(candidates):
             # A cut piece of a symmetric organ nests best face down, so only a stack with such sections gets another.
             mirrorings = [mirrored for mirrored in self.freedom.mirrorings if any_mirrored or not mirrored]
             nested = [_nested_pose(source, target, mirrored=mirrored) for mirrored in mirrorings]
-        poses = np.array([*ballot.poses, *nested])
-        found = _Continuity.of(source, target, poses)
+        poses = np.array([*candidates.poses, *nested])
+        found = _ContinuityScore.of(source, target, poses)
         rarity = 0.0 if any_mirrored else len(sure) / (len(sure) + 2)
         scores = found.correlation - (_GAP_COST if are_whole else _PIECES_GAP_COST) * found.gap
         scores -= _MIRROR_COST * rarity * (np.linalg.det(poses) < 0)
@@ -67,25 +70,25 @@ class SecondOpinion:
         best = scores.argmax()
         return poses[best] if best else None
 
-    def _share_units(self, ballot: Ballot) -> bool:
+    def _share_units(self, candidates: JoinCandidates) -> bool:
         """Whether sizes can be compared. A tip's cells may be sparse too, but then its pairs do not resize it."""
-        source, target = (self.summaries[k] for k in ballot.edge)
-        spacing, growth = np.log([target.spacing / source.spacing, scale_of(ballot.poses[0, :2, :2])])
+        source, target = (self.summaries[k] for k in candidates.edge)
+        spacing, growth = np.log([target.spacing / source.spacing, scale_of(candidates.poses[0, :2, :2])])
         is_converted = abs(spacing) > np.log(_OTHER_UNITS) and growth / spacing > 0.5
         return self.freedom.scalings != (True,) and not is_converted
 
     def _sections_nest(self, edge: Edge, sure: Mapping[Edge, np.ndarray]) -> bool:
         """Whether the sure joins near this one show a stack of whole sections."""
-        near = sorted(sure, key=lambda other: abs(sum(other) - sum(edge)))[:_MOST_WITNESSES]
+        near = sorted(sure, key=lambda other: abs(sum(other) - sum(edge)))[:_MOST_SURE_JOINS]
         nestings = [_nesting(self.summaries[one[0]], self.summaries[one[1]], sure[one]) for one in near]
-        return len(near) >= _LEAST_WITNESSES and bool(np.mean(nestings) > _USUAL_NESTING)
+        return len(near) >= _LEAST_SURE_JOINS and bool(np.mean(nestings) > _USUAL_NESTING)
 
 
 def _nesting(source: Summary, target: Summary, pose: np.ndarray) -> float:
     """The share of one section that lies on the other, whichever is greater."""
     sides = moved(pose, source.sites), target.sites
     reach = _ON_TISSUE * max(map(radius_of, sides))
-    return max(float((KDTree(a).query(b)[0] < reach).mean()) for a, b in (sides, sides[::-1]))
+    return max(float(Footprint.from_reach(a, reach).covers(b).mean()) for a, b in (sides, sides[::-1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,14 +120,14 @@ class _Sketch:
 
 
 @dataclass(frozen=True, eq=False)
-class _Continuity:
+class _ContinuityScore:
     """For each of some poses, with every site of either section paired with the nearest of the other."""
 
     correlation: np.ndarray  # of the pairs' features
     gap: np.ndarray  # between the pairs' sites, in radii of the larger section
 
     @classmethod
-    def of(cls, source: _Sketch, target: _Sketch, poses: np.ndarray) -> "_Continuity":
+    def of(cls, source: _Sketch, target: _Sketch, poses: np.ndarray) -> "_ContinuityScore":
         scales = scale_of(poses[:, :2, :2])[:, None]
         radii = np.maximum(scales * source.radius, target.radius)
         there, on_target = target.sites.query(moved(poses, source.sites.data))
@@ -144,17 +147,16 @@ class _Continuity:
 def _nested_pose(source: _Sketch, target: _Sketch, *, mirrored: bool) -> np.ndarray:
     """The best pose near those that lay centre on centre."""
     linear = reflection(2) if mirrored else np.eye(2)
-    pose = homogeneous(linear, target.centre - linear @ source.centre)
-    moves = np.outer(ANGLES, [1, 0, 0])
-    for step in np.geomspace(0.08, 0.01, 10):
-        poses = np.array([_rotate_and_shift(move[0], move[1:], target) for move in moves]) @ pose
-        found = _Continuity.of(source, target, poses)
-        pose = poses[(found.correlation - _NESTING_GAP_COST * found.gap).argmax()]
-        moves = step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-    return pose
 
+    def in_own_units(linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """From poses between the rims' centres, in the target's radii."""
+        offset = target.centre + target.radius * offset - linear @ source.centre
+        return np.array([homogeneous(*pose) for pose in zip(linear, offset, strict=True)])
 
-def _rotate_and_shift(angle: float, shift: np.ndarray, section: _Sketch) -> np.ndarray:
-    """About the section's centre, and in its radii."""
-    rotation = plane_rotation(angle)
-    return homogeneous(rotation, section.centre - rotation @ section.centre + section.radius * shift)
+    def score(linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        found = _ContinuityScore.of(source, target, in_own_units(linear, offset))
+        return found.correlation - _NESTING_GAP_COST * found.gap
+
+    steps = [np.outer(ANGLES, [1, 0, 0]), *(size * _COMPASS for size in np.geomspace(0.08, 0.01, 10)[:-1])]
+    rounds = (np.array([np.column_stack([plane_rotation(angle), shift]) for angle, *shift in own]) for own in steps)
+    return in_own_units(*climb(score, linear[None], np.zeros((1, 2)), rounds)[:2])[0]

@@ -19,13 +19,16 @@ _SAME_POSE = 0.4  # of the radius: warps stay well below it, and a wrong rotatio
 _DOUBTED = 0.5  # the share of its weight that a pair keeps if it has a close runner-up
 _RUNNER_UP = 0.7  # of the best pose's weight, even at an equal score: the pair had its reasons, such as no mirroring
 _FURTHER = 0.6  # anatomy changes along z, so it takes both pairs of next neighbours to outvote one of neighbours
-_DECISIVE = 100.0  # the weight of a pair with landmarks, which no others outvote
+_DECISIVE = 100.0  # the weight of a pair that the user has settled, which no others outvote
+# The other pairs of a section that the user moves yield to a like pair across it, so that it moves alone. Against a
+# weak one they still take the sections beyond it along.
+_YIELDING = 0.2
 STRONG = 0.5  # a pair with this weight needs no second one to confirm it
 _CLEAR_MARGIN = 0.2  # summed over the undecided pairs that join two parts of the stack
 
 
 @dataclass(frozen=True, eq=False)
-class Ballot:
+class JoinCandidates:
     """The poses that are proposed across a join for its closest pair, the winner first, and the winner's votes."""
 
     edge: Edge
@@ -33,8 +36,8 @@ class Ballot:
     votes: float
 
 
-# From a ballot and the poses of the sure joins: a pose that is better than the winner, on the ballot or not, or None.
-Opinion = Callable[[Ballot, Mapping[Edge, np.ndarray]], np.ndarray | None]
+# From a join's candidates and the poses of the sure joins: a pose that is better than the winner, or None.
+TieBreaker = Callable[[JoinCandidates, Mapping[Edge, np.ndarray]], np.ndarray | None]
 
 
 def neighbours(n_sections: int) -> list[Edge]:
@@ -77,11 +80,11 @@ def ruled_out_joins(fits: Mapping[Edge, PairFit]) -> dict[Edge, list[str]]:
     """The joins that fit far better in a forbidden pose, each with the options that forbid it.
 
     One pair alone can follow a look-alike patch, so another pair of either section must blame the option too.
-    Landmarks belong to one pair, which has no second.
+    Landmarks or a chosen pose belong to one pair, which has no second.
     """
     found = {}
     for edge, fit in fits.items():
-        if "landmarks" in fit.ruled_out_by:
+        if fit.steered and fit.ruled_out_by:
             found[edge] = fit.ruled_out_by.split()
         elif edge[0] - edge[1] == 1 and fit.ruled_out_by:
             others = [fits[other] for other in fits if len({*other} & {*edge}) == 1]
@@ -92,7 +95,7 @@ def ruled_out_joins(fits: Mapping[Edge, PairFit]) -> dict[Edge, list[str]]:
 
 
 @dataclass
-class Agreement:
+class PoseGraph:
     """A pose for every section, and the pairs that bear it out.
 
     Attributes
@@ -102,7 +105,7 @@ class Agreement:
     chosen
         For each pair that is used, which of its poses: 0 for the best, 1 for the runner-up, or `NESTED`.
     nested
-        The poses that a second opinion put in the place of doubtful joins.
+        The poses that the sections' continuity put in the place of doubtful joins.
     guessed
         The pairs, no better than chance, by which parts that nothing else joins are placed.
     undecided
@@ -124,20 +127,22 @@ class Agreement:
 
 
 @dataclass(frozen=True, eq=False)
-class _Claim:
+class _PairPose:
     """One pose of one pair."""
 
     edge: Edge
     rank: int
     matrix: np.ndarray
     fit: PairFit
+    has_steered_end: bool = False
 
     @property
     def weight(self) -> float:
-        if self.fit.has_landmarks:
+        if self.fit.steered:
             return _DECISIVE * (self.rank == 0)
         lead = np.clip(np.nan_to_num(self.fit.scores["margin"]), 0.02, 1)
         trust = (_DOUBTED if self.fit.doubts else 1) * _FURTHER ** min(self.edge[0] - self.edge[1] - 1, 2)
+        trust *= _YIELDING if self.has_steered_end else 1
         return self.fit.weight * trust * (_RUNNER_UP * (1 - lead)) ** self.rank
 
     def agrees(self, matrix: np.ndarray) -> bool:
@@ -147,11 +152,11 @@ class _Claim:
 
 
 @dataclass(frozen=True, eq=False)
-class _Way:
+class _Joining:
     """One way to join two parts of the stack: all sections' poses, and the claims that agree with them."""
 
     poses: np.ndarray
-    winners: list[_Claim]
+    winners: list[_PairPose]
 
     @property
     def votes(self) -> float:
@@ -161,15 +166,19 @@ class _Way:
         return np.linalg.solve(self.poses[edge[1]], self.poses[edge[0]])
 
 
-def agree(n_sections: int, fits: Mapping[Edge, PairFit], second_opinion: Opinion | None = None) -> Agreement:
+def agree(n_sections: int, fits: Mapping[Edge, PairFit], tie_breaker: TieBreaker | None = None) -> PoseGraph:
     """Join the sections, the surest pairs first. All pairs between two parts vote on how those are joined."""
+    steered = {edge[fit.steered == "target"] for edge, fit in fits.items() if fit.steered}
     claims = {
-        edge: [_Claim(edge, rank, similarity(fit.sites, matches), fit) for rank, matches in enumerate(fit.matches)]
+        edge: [
+            _PairPose(edge, rank, similarity(fit.sites, matches), fit, not steered.isdisjoint(edge))
+            for rank, matches in enumerate(fit.matches)
+        ]
         for edge, fit in fits.items()
     }
     credible = {edge: own for edge, own in claims.items() if fits[edge].credible}
     sureness = {edge: _sureness(own[0], credible) for edge, own in claims.items()}
-    result, parts = Agreement(np.tile(np.eye(3), (n_sections, 1, 1))), np.arange(n_sections)
+    result, parts = PoseGraph(np.tile(np.eye(3), (n_sections, 1, 1))), np.arange(n_sections)
     edges = sorted(fits, key=lambda edge: (edge not in credible, -sureness[edge], edge))
     ends = np.array(edges)
     sure: dict[Edge, np.ndarray] = {}
@@ -188,16 +197,16 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit], second_opinion: Opinion
         elif not _is_clear(best.winners, [way.winners for way in ways[1:]]):
             doubts = result.undecided
         is_lone = len({claim.edge for claim in best.winners}) == 1 < len(crossing) and best.votes < STRONG
-        if second_opinion is not None and (doubts is not None or is_lone or _is_first_mirror(best, sure)):
+        if tie_breaker is not None and (doubts is not None or is_lone or _is_first_mirror(best, sure)):
             closest = min((edges[k] for k in crossing), key=lambda other: other[0] - other[1])
-            ballot = _ballot(closest, ways)
-            if (pose := second_opinion(ballot, sure)) is not None:
+            candidates = _candidates(closest, ways)
+            if (pose := tie_breaker(candidates, sure)) is not None:
                 if doubts is None:
                     doubts = result.unconfirmed if is_lone else result.undecided
-                if len(places := np.flatnonzero((ballot.poses == pose).all((1, 2)))):
+                if len(places := np.flatnonzero((candidates.poses == pose).all((1, 2)))):
                     best = ways[places[0]]
                 else:
-                    nested, result.nested[closest] = _Claim(closest, NESTED, pose, fits[closest]), pose
+                    nested, result.nested[closest] = _PairPose(closest, NESTED, pose, fits[closest]), pose
                     best = _joined(nested, [nested], best.poses, is_moving)
         result.poses, winners = best.poses, best.winners
         if edge not in credible:
@@ -211,7 +220,7 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit], second_opinion: Opinion
     return result
 
 
-def _sureness(claim: _Claim, credible: Mapping[Edge, list[_Claim]]) -> float:
+def _sureness(claim: _PairPose, credible: Mapping[Edge, list[_PairPose]]) -> float:
     """Its weight, and that of each detour through a third section that arrives at the same pose."""
     (source, target), total = claim.edge, claim.weight
     for third in range(source - LONGEST_BRIDGE, target + LONGEST_BRIDGE + 1):
@@ -223,30 +232,30 @@ def _sureness(claim: _Claim, credible: Mapping[Edge, list[_Claim]]) -> float:
     return total
 
 
-def _joined(claim: _Claim, voters: list[_Claim], poses: np.ndarray, is_moving: np.ndarray) -> _Way:
+def _joined(claim: _PairPose, voters: list[_PairPose], poses: np.ndarray, is_moving: np.ndarray) -> _Joining:
     """Once one part has moved as `claim` says."""
     source, target = claim.edge
-    change, way = poses[target] @ claim.matrix @ np.linalg.inv(poses[source]), _Way(poses.copy(), [])
+    change, way = poses[target] @ claim.matrix @ np.linalg.inv(poses[source]), _Joining(poses.copy(), [])
     way.poses[is_moving] = (change if is_moving[source] else np.linalg.inv(change)) @ poses[is_moving]
     way.winners.extend(voter for voter in voters if voter is claim or voter.agrees(way.pose_of(voter.edge)))
     return way
 
 
-def _is_first_mirror(way: _Way, sure: Mapping[Edge, np.ndarray]) -> bool:
+def _is_first_mirror(way: _Joining, sure: Mapping[Edge, np.ndarray]) -> bool:
     """Whether weak pairs mirror a section, in a stack whose sure joins mirror none."""
     is_mirrored = np.linalg.det(way.winners[0].matrix) < 0
     return way.votes < STRONG and is_mirrored and all(np.linalg.det(pose) > 0 for pose in sure.values())
 
 
-def _ballot(edge: Edge, ways: list[_Way]) -> Ballot:
-    return Ballot(edge, np.array([way.pose_of(edge) for way in ways]), ways[0].votes)
+def _candidates(edge: Edge, ways: list[_Joining]) -> JoinCandidates:
+    return JoinCandidates(edge, np.array([way.pose_of(edge) for way in ways]), ways[0].votes)
 
 
-def _votes(claims: list[_Claim]) -> float:
+def _votes(claims: list[_PairPose]) -> float:
     return sum({claim.edge: claim.weight for claim in reversed(claims)}.values())
 
 
-def _unconfirmed(n_sections: int, claims: Mapping[Edge, list[_Claim]], agreement: Agreement) -> list[Edge]:
+def _unconfirmed(n_sections: int, claims: Mapping[Edge, list[_PairPose]], agreement: PoseGraph) -> list[Edge]:
     trusted, found = [edge for edge in sorted(agreement.chosen) if edge not in agreement.guessed], []
     for edge in trusted:
         is_named = edge in agreement.undecided or edge in agreement.unconfirmed
@@ -258,8 +267,8 @@ def _unconfirmed(n_sections: int, claims: Mapping[Edge, list[_Claim]], agreement
     return found
 
 
-def _is_clear(winners: list[_Claim], alternatives: list[list[_Claim]]) -> bool:
-    if any(claim.fit.has_landmarks for claim in winners):
+def _is_clear(winners: list[_PairPose], alternatives: list[list[_PairPose]]) -> bool:
+    if any(claim.fit.steered for claim in winners):
         return True
     rival = max((_votes(claims) for claims in alternatives if not set(claims) & set(winners)), default=0.0)
     if any(not claim.fit.doubts for claim in winners):

@@ -4,14 +4,13 @@ As the organ narrows or closes, no pose lays both walls on the next section's. O
 rest of the smaller section over the lumen of the larger, which a cut piece never does.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.spatial import ConvexHull
 
 from det.core.geometry.overlap import coverage
 from det.core.geometry.points import Points
 from det.core.geometry.pose import homogeneous, moved, similarity
+from det.core.pair.method import Method
 from det.core.transform import Transform
 from det.core.verdict.evidence import LEAST_EVIDENCE
 
@@ -32,16 +31,14 @@ def follows_one_wall(source: np.ndarray, target: np.ndarray, is_matched: np.ndar
     return over_lumen > max(_LEAST_OVER_LUMEN, 2 * beyond)
 
 
-def all_round(
-    source: Points, target: Points, pose: np.ndarray, agreement: float, options: dict[str, Any]
-) -> Transform | None:
+def all_round(source: Points, target: Points, pose: np.ndarray, agreement: float, method: Method) -> Transform | None:
     """The registration that starts with rim on rim, at the rotation of `pose`, if nearly of this `agreement`."""
     source, target = (side[:: 1 + len(side) // MOST_CELLS] for side in (source, target))
     (centre, radius), (goal, reach) = rim_of(moved(pose, source.coordinates)), rim_of(target.coordinates)
     start = Transform.from_matrix(homogeneous(reach / radius * np.eye(2), goal - reach / radius * centre) @ pose)
     try:
         found, details = register_again(
-            Points(start(source.coordinates), source.features), target, options, prealigned=True
+            Points(start(source.coordinates), source.features), target, method, prealigned=True
         )
     except ValueError:  # the two have no tissue in common there
         return None

@@ -14,10 +14,11 @@ from det.core.freedom import Freedom
 from det.core.geometry.overlap import coverage, overlap
 from det.core.geometry.points import Points, radius_of, rms_distance
 from det.core.geometry.pose import describe
-from det.core.pair.recipe import N_STEPS, run_auto
+from det.core.hints import Hints
+from det.core.pair.method import Method
+from det.core.pair.whole import fit_whole
 from det.core.runtime.checks import as_generator
-from det.core.runtime.progress import progress_bar
-from det.core.similarity.choice import similarity_for
+from det.core.search.reduced_pair import ReducedPair
 from det.core.transform import Transform
 from det.core.verdict.evidence import LEAST_EVIDENCE
 
@@ -51,12 +52,12 @@ class Leftovers:
         has_extent = all(np.ptp(points, axis=0).any() for points in ends)
         return found if has_extent and gap < _MOST_GAP * radius else None
 
-    def match(self, places: np.ndarray, options: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    def match(self, places: np.ndarray, method: Method) -> tuple[np.ndarray, np.ndarray]:
         """Where these `places` of the source's leftovers lie on the target's, and which of them do.
 
-        None does unless a search of all poses finds a credible one close by. `options` are the pair's.
+        None does unless a search of all poses finds a credible one close by.
         """
-        transform, details = register_again(self.source, self.target, options, prealigned=False)
+        transform, details = register_again(self.source, self.target, method, prealigned=False)
         matches = transform(places)
         found = coverage(matches, self.target.coordinates) > 0.5
         is_close = found.any() and rms_distance(matches[found], places[found]) < _MOST_MOVE * self.radius
@@ -65,22 +66,11 @@ class Leftovers:
 
 
 def register_again(
-    source: Points, target: Points, options: dict[str, Any], *, prealigned: bool
+    source: Points, target: Points, method: Method, *, prealigned: bool
 ) -> tuple[Transform, dict[str, Any]]:
-    """The transform and diagnostics for cells of a pair with these `options`, in the target's frame."""
+    """The transform and diagnostics for cells of a pair with this `method`, in the target's frame."""
     # The pair has settled the units and the handedness, so its options for the pose do not apply.
-    with progress_bar(N_STEPS, "Matching leftovers", False) as bar:
-        transform, _, details = run_auto(
-            source,
-            target,
-            Freedom("nonrigid", scale="auto" if prealigned else False, mirror=False),
-            prealigned=prealigned,
-            landmarks=None,
-            similarity=similarity_for(
-                options.get("features", "shared"), options.get("feature_normalization", "independent")
-            ),
-            rng=as_generator(options.get("rng", 0)),
-            bar=bar,
-            second_look=False,
-        )
-    return transform, details
+    hints = Hints(Freedom("nonrigid", scale="auto" if prealigned else False, mirror=False), prealigned)
+    rng = as_generator(method.rng)
+    fit = fit_whole(ReducedPair.of(source, target, method.similarity, rng), hints, rng, is_judged=False)
+    return fit.best.transform, fit.details

@@ -15,7 +15,7 @@ from det.core.transform.stage import Stage
 from .dissimilarity import Pattern
 from .folds import folded_sections
 from .gaps import split_sections
-from .graph import Agreement, Opinion, agree, components, ruled_out_joins
+from .graph import PoseGraph, TieBreaker, agree, components, ruled_out_joins
 from .jumps import jumps_in_size
 from .order import false_joins
 from .pairs import Edge, PairFit
@@ -62,7 +62,7 @@ class Solution:
 
     transforms: list[Transform]
     frame: int
-    agreement: Agreement
+    agreement: PoseGraph
     bridged: np.ndarray
     residuals: dict[Edge, float]
     torn: Sequence[int] = ()
@@ -81,7 +81,7 @@ def solve_stack(
     z: np.ndarray,
     freedom: Freedom,
     reference: int | None,
-    second_opinion: Opinion | None = None,
+    tie_breaker: TieBreaker | None = None,
     patterns: Sequence[Pattern] = (),
     block: Block | None = None,
     reassemble: Reassembler | None = None,
@@ -91,7 +91,7 @@ def solve_stack(
     The sections' `patterns` serve only to check their order. A `block` gives the frame in the end.
     """
     n_sections, fits = len(summaries), dict(sorted(fits.items()))
-    agreement = agree(n_sections, fits, second_opinion)
+    agreement = agree(n_sections, fits, tie_breaker)
     chosen = {edge: fit for edge, fit in fits.items() if edge in agreement.chosen}
     trusted = [edge for edge in chosen if edge not in agreement.guessed]
     weights = section_weights(n_sections, {edge: fits[edge] for edge in trusted})
@@ -184,7 +184,7 @@ def _unwarped(
 
 
 def _residuals(
-    fits: Mapping[Edge, PairFit], agreement: Agreement, transforms: Sequence[Transform]
+    fits: Mapping[Edge, PairFit], agreement: PoseGraph, transforms: Sequence[Transform]
 ) -> dict[Edge, float]:
     return {
         edge: _through(Link(*edge, fit.sites, agreement.matches(edge, fit), 1), transforms).misfit
@@ -192,7 +192,7 @@ def _residuals(
     }
 
 
-def _links(fits: Mapping[Edge, PairFit], agreement: Agreement, weights: np.ndarray) -> dict[Edge, Link]:
+def _links(fits: Mapping[Edge, PairFit], agreement: PoseGraph, weights: np.ndarray) -> dict[Edge, Link]:
     links = {}
     for edge, fit in fits.items():
         share = weights[list(edge)].min()

@@ -6,13 +6,14 @@ it, and is afterwards registered piece by piece, as any slice is, to a section t
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from det.core.geometry.points import Points, rms_distance
-from det.core.register import register
+from det.core.hints import Hints
+from det.core.pair.method import Method
 from det.core.result import Registration
+from det.core.series_hints import SeriesHints
 from det.core.transform import Transform
 
 from .graph import LONGEST_BRIDGE
@@ -51,11 +52,11 @@ class Reassembly:
 
 @dataclass(frozen=True, eq=False)
 class Reassembler:
-    """`read` gives two sections' cells, the source first. `options` and `landmarks` are those of the stack's pairs."""
+    """`read` gives two sections' cells, the source first. `method` and `hints` are the stack's."""
 
     read: Callable[[Edge], tuple[Points, Points]]
-    options: Mapping[str, Any]
-    landmarks: Mapping[Edge, Any]
+    method: Method
+    hints: SeriesHints
 
     def __call__(
         self, transforms: Sequence[Transform], torn: Collection[int], placed: Collection[int]
@@ -64,7 +65,7 @@ class Reassembler:
         done, waiting, found = {k: transforms[k] for k in placed}, set(torn), {}
         while edges := [(k, onto) for k in sorted(waiting) for onto in done if abs(k - onto) <= LONGEST_BRIDGE]:
             # A whole section is a better target than one that was reassembled itself.
-            k, onto = min(edges, key=lambda e: (self._landmarks(e) is None, abs(e[0] - e[1]), e[1] in found, e))
+            k, onto = min(edges, key=lambda e: (self.hints.between(*e) is None, abs(e[0] - e[1]), e[1] in found, e))
             waiting.remove(k)
             fit = self._register((k, onto), done[onto])
             if fit.transform.split is None or fit.verdict.doubts:
@@ -89,16 +90,10 @@ class Reassembler:
 
     def _register(self, edge: Edge, into_stack: Transform) -> Registration:
         source, target = self.read(edge)
-        target, options = replace(target, coordinates=into_stack(target.coordinates)), dict(self.options)
-        if (landmarks := self._landmarks(edge)) is not None:
-            options["landmarks"] = landmarks[0], into_stack(landmarks[1])
-        if options["mirror"] != "auto":  # the block's frame may be mirrored against all the sections
-            options["mirror"] = bool(np.linalg.det(into_stack.matrix) < 0)
-        return register(
-            source.coordinates, target.coordinates, source.features, target.features,
-            **options, progress=False, quiet=True,
-        )  # fmt: skip
-
-    def _landmarks(self, edge: Edge) -> Any:
-        given = self.landmarks.get((max(edge), min(edge)))
-        return given if given is None or edge[0] > edge[1] else given[::-1]
+        target = replace(target, coordinates=into_stack(target.coordinates))
+        freedom = self.hints.common.freedom
+        if freedom.mirror != "auto":  # the block's frame may be mirrored against all the sections
+            freedom = replace(freedom, mirror=bool(np.linalg.det(into_stack.matrix) < 0))
+        if (landmarks := self.hints.between(*edge)) is not None:
+            landmarks = replace(landmarks, target=into_stack(landmarks.target))
+        return self.method.register(source, target, Hints(freedom, landmarks=landmarks, pieces="auto"))

@@ -1,54 +1,84 @@
-"""The probability that a pose is right: that the slices match at all, and that no rival is the match instead.
+"""The probability that a pose is right: that the slices match there at all, and that no rival is the match instead.
 
-The first is a logistic model of a registration's signs. The second is a logistic of its margin alone, with no constant:
-two poses that score the same are even, however well each fits.
+Each factor is a logistic model of a registration's signs. The first is the same with and without hints, so no hint
+lowers the bar: only landmarks that meet, nuclei and a stack's other pairs add evidence of their own. The second has no
+constant, so two poses that score the same are even, until the user excludes one.
 
-benchmarks/confidence.py fits its weights to damaged real pairs, and judges it on tissues that were left out.
+benchmarks/confidence.py fits the weights to damaged real slices, and judges them on tissues that were left out.
 """
 
 import json
-from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
+from .signs import Signs
+
 WEIGHTS = Path(__file__).with_name("confidence.json")
 
 
-def terms(signs: Mapping[str, Any]) -> dict[str, float]:
-    """What each weight multiplies. All kinds of registration share most, and each kind has a few of its own."""
-    is_searched = signs["start"] in ("search", "piece")
-    kind = f"{'search' if is_searched else signs['start']}, {signs['features']}"
-    found = {
-        "constant": 1.0,
-        kind: 1.0,
-        "piece": signs["start"] == "piece",  # the other pieces have taken most of the wrong places
-        "lead": 4 * np.clip(signs["lead"], -0.1, 0.7) * is_searched,
-        "bend": 20 * np.clip(signs["bend"] - 0.04, 0, 0.3),  # any section bends a little
-    }
-    if signs["features"] == "none":
-        return found | {"outline": np.log(signs["outline"] / 20), "mirror, by outline": signs["chose_mirror"]}
-    evidence, detail = np.arcsinh(signs["evidence"] / 3) - 1.5, 4 * (signs["detail"] - 0.5)
+def match_terms(signs: Signs) -> dict[str, float]:
+    """What each weight of the first factor multiplies, in units of about its usual range.
+
+    Separate features and pieces add a weight of their own to each shared one, under a name with a comma.
+    """
+    shared = {"constant": 1.0, "lead": 4 * np.clip(signs.lead, -0.1, 0.7), "mirror": signs.chose_mirror}
+    if signs.features == "none":
+        shared |= {"outline": np.log(signs.outline / 20 + 1e-3)}
+    else:
+        shared |= {
+            "evidence": np.arcsinh(min(signs.evidence, 12) / 3) - 1.5,
+            "detail": 4 * (signs.detail - 0.5),
+            "noise": np.log(np.clip(signs.noise, 0, 3) + 0.02) + 2,
+            "nodes": np.log(signs.n_nodes + 10) - 5,
+            "coverage": 2 * (signs.coverage - 0.7),
+            "edge": np.log(signs.edge + 0.1) + 1,
+        }
+    kinds = [signs.features] * (signs.features != "shared") + ["piece"] * (signs.start == "piece")
+    found = shared | {f"{name}, {kind}": value for kind in kinds for name, value in shared.items()}
     return found | {
-        "evidence": evidence * is_searched,
-        f"evidence: {kind}": evidence * (signs["start"] != "landmarks"),
-        "detail": detail,
-        f"detail: {kind}": detail,
-        "coverage": np.log(signs["coverage"] + 0.05),
-        "mirror": signs["chose_mirror"],
+        "bend": 20 * np.clip(signs.bend - 0.04, 0, 0.3),  # any section bends a little
+        "beyond outline": np.arcsinh(min(signs.beyond_outline, 12) / 3),
+        "deficit": 10 * min(signs.deficit, 0.5),
+        "landmarks": np.log(max(signs.n_landmarks, 1)),
+        "landmarks, none": np.log(max(signs.n_landmarks, 1)) * (signs.features == "none"),
+        **_of_other_evidence(signs),
     }
 
 
-def confidence(signs: Mapping[str, Any]) -> float:
-    """The probability that the pose is right. A kind that was not among the cases has only the shared weights."""
-    weights = _weights()
-    log_odds = sum(weights.get(name, 0) * value for name, value in terms(signs).items())
-    return float(expit(log_odds) * expit(weights["margin"] * signs["margin"]))
+def rival_terms(signs: Signs) -> dict[str, float]:
+    """The same for the second factor."""
+    margins = {
+        "margin": max(signs.margin, -1) / (np.clip(signs.noise, 0, 2) + 0.1),
+        "rigid margin": 10 * np.clip(signs.rigid_margin, -0.3, 1),
+    }
+    of_piece = {f"{name}, piece": value for name, value in margins.items() if signs.start == "piece"}
+    return margins | of_piece | _of_other_evidence(signs)
+
+
+def factors(signs: Signs) -> tuple[float, float]:
+    """The probabilities that the slices match, and that the pose beats its rivals."""
+    matches, beats_rivals = (
+        float(expit(sum(_weights()[factor].get(name, 0) * value for name, value in terms.items())))
+        for factor, terms in (("match", match_terms(signs)), ("rivals", rival_terms(signs)))
+    )
+    return matches, beats_rivals
+
+
+def confidence(signs: Signs) -> float:
+    """The probability that the pose is right."""
+    return float(np.prod(factors(signs)))
+
+
+def _of_other_evidence(signs: Signs) -> dict[str, float]:
+    return {
+        "nuclei": 2 * np.arcsinh(signs.nuclei / 3),
+        "support": 2 * signs.support,
+    }
 
 
 @cache
-def _weights() -> dict[str, float]:
+def _weights() -> dict[str, dict[str, float]]:
     return json.loads(WEIGHTS.read_text())

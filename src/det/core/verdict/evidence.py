@@ -7,7 +7,6 @@ import numpy as np
 from det.core.search.pose_search import Pose, PoseSearch
 
 LEAST_EVIDENCE = 3.5
-N_COMPARED = 13  # of the likeliest poses
 _N_NULLS = 5
 _OBVIOUS = 2.0  # times the first null: no more are needed
 _NULL_SPREAD = 0.1  # the least standard deviation of the null, as a share of its mean

@@ -14,7 +14,7 @@ from anndata import AnnData
 from det._adata.aligned import read_params
 from det._adata.results import has_record, read_set_record
 from det.core.atlas.volume import Atlas
-from det.core.runtime.warnings import AlignmentWarning, warn
+from det.core.runtime.warnings import AlignmentWarning, notes, takes_notes, warn
 from det.io._atomic import atomic_path
 from det.pl._slices import open_all
 
@@ -27,6 +27,7 @@ _KEYS = ("spatial_aligned", "spatial_atlas")
 _SUFFIXES = (".html", ".htm")
 
 
+@takes_notes
 def report(
     adata_src: Any,
     adata_tgt: Any = None,
@@ -98,9 +99,9 @@ def report(
         warnings.simplefilter("always", AlignmentWarning)
         page = _page(adata_src, adata_tgt, first, request)
     for message, category in dict.fromkeys((str(each.message), each.category) for each in caught):
-        if issubclass(category, AlignmentWarning):
-            page.judgement = page.judgement.with_warning(message)
         warn(message, category)
+    for message in notes().warnings:  # on the command line, also those of the steps before
+        page.judgement = page.judgement.with_warning(message)
     with atomic_path(destination) as draft:
         draft.write_text(page.render(title), encoding="utf-8", errors="replace")
     return destination

@@ -12,6 +12,7 @@ import pandas as pd
 from det.io._landmarks import COLUMNS
 from det.pl._colors import MISSING_COLOR, SOURCE_COLOR, TARGET_COLOR
 
+from .remedies import on_the_page
 from .wording import Call, Judgement, readable
 
 
@@ -101,6 +102,7 @@ class Page:
             lstrip_blocks=True,
         )
         environment.filters["readable"] = readable
+        environment.filters["worded"] = lambda doubt: doubt.worded(on_the_page)
         environment.policies["json.dumps_kwargs"] = {"allow_nan": False, "separators": (",", ":")}
         return environment.get_template("report.html").render(page=self, title=title or self.title, data=self._data())
 

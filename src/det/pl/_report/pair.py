@@ -61,7 +61,7 @@ def pair_page(adata_src: AnnData, adata_tgt: Any, request: Request) -> Page:
         still_slide(names["target"], target, target_key, _PIXELS_ACROSS),
         moved_slide(names["source"], source, key, target.points, _PIXELS_ACROSS),
     ]
-    page.steps = [PageStep(1, [0], names, judgement, _poses(source, key))]
+    page.steps = [PageStep(1, [0], names, judgement, pose_pictures(source, key))]
     page.notes += ["These volumes are seen from above."] * (n_dims == 3)
     note_sampling(page, slices)
 
@@ -82,7 +82,7 @@ def _size(adata: AnnData) -> str:
     return "an image" if is_image_slice(adata) else f"{adata.n_obs:,} cells or spots, {adata.n_vars:,} features"
 
 
-def _poses(source: DrawnSlice, key: str) -> list[dict[str, Any]]:
+def pose_pictures(source: DrawnSlice, key: str) -> list[dict[str, Any]]:
     """The pose that was taken, and then the others, on a part of the cells."""
     assert source.record is not None
     diagnostics = source.record["diagnostics"]
@@ -92,11 +92,17 @@ def _poses(source: DrawnSlice, key: str) -> list[dict[str, Any]]:
         return []
     given = given_points(source)[::stride]
     note = _described(transform_of(source, key).matrix)
-    poses = [{"title": f"Pose {taken}: the result", "note": note, "cloud": pack_cloud(source.points[::stride])}]
+    poses = [
+        {
+            "title": f"Pose {taken}: the result" if taken else "The result",
+            "note": note,
+            "cloud": pack_cloud(source.points[::stride]),
+        }
+    ]
     for pose in others:
         note = f"{_described(pose.transform.matrix)} It scores {pose.score:.0%} of the best."
         cloud = pack_cloud(Warp(pose.transform, given.shape[1])(given))
-        note += f" To take it, align again with pose={pose.number}."
+        note += f" To take it, have it aligned again with the option “pose” set to {pose.number}."
         poses.append({"title": f"Pose {pose.number}", "note": note, "cloud": cloud})
     return [pose | {"rows": stride} for pose in poses]
 

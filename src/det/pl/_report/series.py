@@ -14,11 +14,13 @@ from det.pl._stack import draw_scores, draw_sections, stack_panels
 
 from .packing import pack_figure
 from .page import Illustration, Page, PageStep, Request
+from .pair import pose_pictures
 from .slides import add_colors, add_maps, moved_slide, note_sampling
 from .wording import Call, Judgement
 
 _MOST_CELLS = 140_000
 _PIXELS_IN_ALL = 8e6
+_MOST_WITH_POSES = 20  # each adds some 100 kB to the page
 _MOST_POOLED = 8
 
 
@@ -47,12 +49,18 @@ def series_page(adatas: Any, request: Request) -> Page:
             others = np.concatenate([slices[place].tissue[:, :2] for place in step.targets])
             overlaps[step.source] = coverage(slices[step.source].tissue[:, :2], others)
             agreements[step.source] = None if anatomy is None else anatomy.agreement(step.source, step.targets)
+    for step in [step for step in page.steps if _asks_for_poses(step.judgement)][:_MOST_WITH_POSES]:
+        step.poses = pose_pictures(slices[step.source], key)
     add_maps(page, slices, key, agreement=agreements, overlap=overlaps)
 
     if page.unit == "section":
         page.figures.append(_volume(slices, record, key, anatomy))
     page.tables = {f"{page.unit}s".capitalize(): _table(record["sections"]), "Pairs": _table(record["pairs"])}
     return page
+
+
+def _asks_for_poses(judgement: Judgement) -> bool:
+    return any(remedy.options.get("plot") == "poses" for doubt in judgement.doubts for remedy in doubt.remedies)
 
 
 def _stack_page(slices: list[DrawnSlice], key: str) -> Page:

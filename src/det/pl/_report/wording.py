@@ -14,11 +14,14 @@ import numpy as np
 import pandas as pd
 
 from det._adata.params import stored_pair
-from det.core.doubt import Doubt, Verdict
+from det.core.verdict import catalogue
+from det.core.verdict.doubt import Doubt
+from det.core.verdict.verdict import Verdict
 
 Tone = Literal["good", "unchecked", "doubtful", "bad"]
 
-_LIKELY, _UNLIKELY = 0.9, 0.5
+_UNLIKELY = 0.5
+_GUESSED = {"chance", "bridged", "unmatched"}
 _HEADLINES: dict[Tone, str] = {
     "good": "The alignment passed its checks",
     "unchecked": "No warning, but judge it by eye",
@@ -63,43 +66,50 @@ class Judgement:
     headline: str
     text: str
     doubts: tuple[Doubt, ...]
+    assumptions: tuple[Doubt, ...]
 
     @classmethod
     def of(cls, diagnostics: Mapping[str, Any], subject: str | None = None) -> Judgement:
         """Of a whole result, or of the section or sample that is called `subject`."""
         verdict = Verdict.from_dict(diagnostics)
-        tone: Tone = "unchecked" if math.isnan(verdict.confidence) else "good"
-        if verdict.confidence < _UNLIKELY or "chance" in verdict.codes or diagnostics.get("bridged"):
-            # Of two poses that tie, each has one chance in two: that calls for a look, and is no failure.
-            is_tie = set(verdict.codes) == {"undecided"} and verdict.confidence >= _UNLIKELY / 2
-            tone = "doubtful" if is_tie else "bad"
-        elif verdict.doubts or verdict.confidence < _LIKELY:
-            tone = "doubtful"
+        # Of two poses that tie, each has one chance in two: that calls for a look, and is no failure.
+        least = _UNLIKELY / 2 if set(verdict.codes) == {"undecided"} else _UNLIKELY
+        tone: Tone = "doubtful"
+        if verdict.ok:
+            tone = "unchecked" if math.isnan(verdict.confidence) else "good"
+        elif verdict.confidence < least or not _GUESSED.isdisjoint(verdict.codes):
+            tone = "bad"
         text = "The probability that its pose is right was not measured."
         if not math.isnan(verdict.confidence):
             percent = f"{verdict.confidence:.0%}" if 0.01 <= verdict.confidence <= 0.99 else None
             percent = percent or ("over 99%" if verdict.confidence > 0.5 else "under 1%")
             text = f"The probability that its pose (the rotation, position and mirroring) is right is {percent}."
-        return cls(tone, _HEADLINES[tone] if subject is None else f"{subject} {_OF_ONE[tone]}", text, verdict.doubts)
+        headline = _HEADLINES[tone] if subject is None else f"{subject} {_OF_ONE[tone]}"
+        return cls(tone, headline, text, verdict.doubts, verdict.assumptions)
 
     @classmethod
     def of_all(cls, each: Sequence[Judgement], names: Sequence[str], unit: str) -> Judgement:
         """Of a stack or a cohort, whose members are each a `unit`."""
         marked = [name for name, own in zip(names, each, strict=True) if own.tone in ("doubtful", "bad")]
         doubts = tuple(dict.fromkeys(doubt for own in each for doubt in own.doubts))
+        assumptions = tuple(dict.fromkeys(guess for own in each for guess in own.assumptions))
         if not marked:
             tone: Tone = "good" if any(own.tone == "good" for own in each) else "unchecked"
-            return cls(tone, _HEADLINES[tone], f"None of the {len(each)} {unit}s raised a doubt.", doubts)
+            return cls(tone, _HEADLINES[tone], f"None of the {len(each)} {unit}s raised a doubt.", doubts, assumptions)
         listed = ", ".join(marked[:_MOST_NAMED]) + ", …" * (len(marked) > _MOST_NAMED)
         tone = "bad" if all(own.tone == "bad" for own in each) else "doubtful"
         headline = f"Check {len(marked)} of the {len(each)} {unit}s before you use the result"
-        return cls(tone, _HEADLINES[tone] if tone == "bad" else headline, f"Marked ⚠ below: {listed}.", doubts)
+        return cls(
+            tone, _HEADLINES[tone] if tone == "bad" else headline, f"Marked ⚠ below: {listed}.", doubts, assumptions
+        )
 
     def with_warning(self, message: str) -> Judgement:
         """With a doubt of the slices that the report was given, which the alignment could not know of."""
+        if message in map(str, self.doubts):
+            return self
         tone: Tone = "bad" if self.tone == "bad" else "doubtful"
         headline = self.headline if self.tone == tone else _HEADLINES[tone]
-        return replace(self, tone=tone, headline=headline, doubts=(Doubt("inputs", message), *self.doubts))
+        return replace(self, tone=tone, headline=headline, doubts=(catalogue.INPUTS(warning=message), *self.doubts))
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from det._adata.slices import Slice, SliceSet
 from det._adata.stack_order import report_order
 from det._adata.tissue import in_tissue, select_rows, shared_dimensions, warn_of_several_sections
 from det.core.geometry.points import Points
+from det.core.similarity.base import Similarity
 from det.io._slices import list_slices
 from det.pp._features import features_and_slots, own_features
 
@@ -86,13 +87,19 @@ class CellAtlas:
         return cls(adata, key, points[:, :3], fitted, labels)
 
     def features_with(
-        self, holder: AnnData, fitted: np.ndarray, features: str, use_rep: PerSlice, layer: PerSlice, gene_key: PerSlice
+        self,
+        holder: AnnData,
+        fitted: np.ndarray,
+        similarity: Similarity,
+        use_rep: PerSlice,
+        layer: PerSlice,
+        gene_key: PerSlice,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Those of all cells of the object that holds a section, and those of the atlas's."""
         slices, masks = {"adata": holder, "atlas": self.adata}, [fitted, self.fitted]
         try:
             return features_and_slots(
-                slices, use_rep, layer, gene_key, features=features, fitted=masks, warn_if_few=True, progress=False
+                slices, use_rep, layer, gene_key, similarity=similarity, fitted=masks, warn_if_few=True, progress=False
             )[0]
         except NoSharedExpression as error:
             error.add_note("If the section and the atlas measure different things, pass features='separate'.")

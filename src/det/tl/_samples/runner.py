@@ -1,14 +1,16 @@
 """The registrations of a cohort, as tasks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from det._jobs import Runner, Task
 from det.core.cohort.fits import SampleFit, fit_sample
-from det.core.cohort.solve import Job
+from det.core.cohort.solve import SampleJob
 from det.core.geometry.points import Points
+from det.core.hints import Hints
+from det.core.pair.method import Method
 from det.core.runtime.parallel import chunks, parallel_map
 from det.core.runtime.progress import progress_bar
 from det.io._cache import cache_key
@@ -24,11 +26,11 @@ class SampleScheduler:
 
     samples: Sequence[Points]
     roles: Sequence[str]
-    options: Mapping[str, Any]
+    method: Method
     runner: Runner
     progress: bool | None
 
-    def __call__(self, jobs: Sequence[Job]) -> list[SampleFit]:
+    def __call__(self, jobs: Sequence[SampleJob]) -> list[SampleFit]:
         """The jobs' results, in their order."""
         window = _JOBS_PER_THREAD * self.runner.n_workers
         stored = []
@@ -37,18 +39,20 @@ class SampleScheduler:
                 stored += self.runner.run(parallel_map(self._task, jobs[batch]), bar.update, window=window)
         return [SampleFit.from_dict(fit) for fit in stored]
 
-    def _task(self, job: Job) -> Task:
+    def _task(self, job: SampleJob) -> Task:
         source = self.samples[job.sample]
         target = job.target()
-        options = {**self.options, "landmarks": job.landmarks}
         key = None
         if self.runner.cache is not None:
-            key = cache_key("sample", [digest(side.coordinates, side.features) for side in (source, target)], options)
-        return Task("sample", partial(_register, self.roles[job.sample], source, target, options), key=key)
+            digests = [digest(side.coordinates, side.features) for side in (source, target)]
+            key = cache_key("sample", digests, vars(self.method), job.hints.to_options())
+        return Task(
+            "sample", partial(_register, self.roles[job.sample], source, target, self.method, job.hints), key=key
+        )
 
 
-def _register(role: str, source: Points, target: Points, options: dict[str, Any]) -> dict[str, Any]:
+def _register(role: str, source: Points, target: Points, method: Method, hints: Hints) -> dict[str, Any]:
     try:
-        return fit_sample(source, target, **options).to_dict()
+        return fit_sample(source, target, method, hints).to_dict()
     except ValueError as error:
         raise ValueError(f"{role}, as the source, cannot be registered to the others. {error}") from error

@@ -13,8 +13,9 @@ from det._adata.guide import guide_doubts, read_guide
 from det._adata.slice_inputs import Keys
 from det._adata.slices import Slice
 from det.core.cohort.pooling import equal_groups, pooled
-from det.core.doubt import Doubt
 from det.core.geometry.points import Points
+from det.core.verdict import catalogue
+from det.core.verdict.doubt import Doubt
 from det.pp._basis import GeneBasis, draw_samples
 from det.pp._features import with_guide
 from det.tl._slice_set.basis import CommonBasis
@@ -58,16 +59,16 @@ def with_features(sites: Sequence[FittedCells], guide_weight: float) -> list[Poi
     return [Points(own.points, values) for own, values in zip(sites, features, strict=True)]
 
 
-def doubts_of_guide(sites: Sequence[FittedCells]) -> list[Doubt]:
-    """The first sign that a sample's guide names its classes otherwise than the largest sample's."""
-    first, *others = sites
-    if first.guide is not None and first.values is not None:
-        for other in others:
-            if found := guide_doubts([other.guide, first.guide], [np.asarray(other.values), np.asarray(first.values)]):
-                return [
-                    Doubt(each.code, f"{other.role}, as the source: {each.message}", each.details) for each in found
-                ]
-    return []
+def doubts_of_guide(sites: Sequence[FittedCells], names: Sequence[str]) -> list[list[Doubt]]:
+    """For each sample, any sign that its guide names the classes otherwise than the largest sample's."""
+    first = sites[0]
+    found: list[list[Doubt]] = [[] for _ in sites]
+    for k, other in enumerate(sites):
+        if k and first.guide is not None and first.values is not None:
+            found[k] = guide_doubts([other.guide, first.guide], [np.asarray(other.values), np.asarray(first.values)])
+    concerned = [name for name, own in zip(names, found, strict=True) if own]
+    doubts = [catalogue.of_samples(own[0], concerned) for own in found if own][:1]
+    return [doubts * bool(own) for own in found]
 
 
 def _holder(guide: Any) -> AnnData:

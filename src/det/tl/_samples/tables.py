@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from det.core.cohort.solve import Cohort
-from det.core.doubt import Verdict
 from det.core.geometry.pose import describe
+from det.core.verdict.verdict import Verdict
 from det.tl._slice_set.tables import storable_table
 
 

@@ -1,34 +1,30 @@
 """The arguments that the functions for many slices share."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from det._adata.expression import gene_keys, per_slice
 from det._adata.slice_inputs import Keys
 from det._adata.slices import SliceSet
 from det._adata.slots import check_writable
-from det.core.landmarks import Landmarks
-from det.io._landmarks import read_landmarks, read_landmarks_by_pair
+from det.core.similarity.base import Similarity
 
 
-def read_keys(slices: SliceSet, given: Mapping[str, Any], features: str = "shared") -> list[Keys]:
+def read_keys(slices: SliceSet, given: Mapping[str, Any], similarity: Similarity) -> list[Keys]:
     """Each slice's `Keys`, from the options of those names, which are one name or one for each slice."""
-    if features == "none":
+    if not similarity.uses_features:
         given = {**given, "use_rep": None, "layer": None, "gene_key": None}
     if (
-        features == "shared"
+        similarity.shares_basis
         and given["use_rep"] is not None
         and (given["layer"] is not None or given["gene_key"] is not None)
     ):
         raise ValueError("use_rep replaces the expression of all slices. Pass it, or layer and gene_key.")
     lists: dict[str, Any] = {option: per_slice(value, len(slices), option) for option, value in given.items()}
-    for option in ("spatial_key", "guide_key", *["use_rep"] * (features == "shared")):
+    for option in ("spatial_key", "guide_key", *["use_rep"] * similarity.shares_basis):
         if None in lists[option] and (option == "spatial_key" or given[option] is not None):
             raise TypeError(f"{option} must be a name, or a name for each slice, not {given[option]!r}.")
     objects = {member.role: member.source for member in slices if isinstance(member.source, AnnData)}
@@ -55,28 +51,3 @@ def check_call(slices: SliceSet, client: Any, out_dir: Any, copy: bool) -> None:
     for member in slices:
         if isinstance(member.source, AnnData) and not copy:
             check_writable(member.source, member.role)
-
-
-def landmarks_by_pair(
-    landmarks: Any, slices: SliceSet, furthest: int | None
-) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
-    """With the later slice as the source. The two may be at most `furthest` apart."""
-    if isinstance(landmarks, str | os.PathLike | pd.DataFrame):
-        landmarks = read_landmarks_by_pair(landmarks)
-    entries = {} if landmarks is None else landmarks
-    if not isinstance(entries, Mapping) or not all(isinstance(names, tuple) and len(names) == 2 for names in entries):
-        raise TypeError("With several slices, landmarks must be a dict: {(name, other_name): (points, other_points)}.")
-    result = {}
-    for names, sides in entries.items():
-        first, second = (slices.find(name, "landmarks") for name in names)
-        if first == second:
-            raise ValueError(f"landmarks pairs {names[0]!r} with itself. Name two {slices.noun}s.")
-        if furthest is not None and abs(first - second) > furthest:
-            raise ValueError(
-                f"landmarks pairs {names[0]!r} with {names[1]!r}, {abs(first - second)} sections away. "
-                f"Name two that are at most {furthest} apart, and check the order."
-            )
-        own, other = (side[:, :2] for side in read_landmarks(sides) or ())
-        Landmarks.of((own, other), 2)  # so that bad ones are refused now, and not when their pair's turn comes
-        result[max(first, second), min(first, second)] = (own, other) if first > second else (other, own)
-    return result

@@ -17,6 +17,8 @@ from det._adata.labels import has_labels
 from det._adata.slice_inputs import Keys, Opened, check_one_basis
 from det._adata.slices import Slice, SliceSet
 from det._jobs import Task, constant
+from det.core.runtime.warnings import notes
+from det.core.similarity.base import Similarity
 from det.core.stack.block.shapes import Rim
 from det.core.stack.summary import Summary
 
@@ -36,6 +38,7 @@ class Inventory:
     digests: list[str] = field(default_factory=list)
     has_labels: list[bool] = field(default_factory=list)
     rims: list[Rim] = field(default_factory=list)
+    warnings: list[list[str]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,7 @@ def take_inventory(
     guide_alone: bool,
     cache: Path | None,
     advance: Callable[[], Any],
-    features: str = "shared",
+    similarity: Similarity,
     with_rims: bool = False,
     fit: Callable[[Iterable[Expression]], CommonBasis] | None = None,
 ) -> Inventory:
@@ -65,11 +68,12 @@ def take_inventory(
 
     `fit` makes the basis of shared features, in place of `fit_basis`.
     """
-    found, by_expression = Inventory(), features != "none" and not guide_alone
+    found, by_expression = Inventory(), similarity.uses_features and not guide_alone
 
     def visit() -> Iterator[Opened]:
         previous = None
         for member, own in list(zip(slices, keys, strict=True))[len(found.summaries) :]:
+            n_earlier = len(notes().warnings)
             opened = Opened(member, member.open(), own, quiet=False)
             check_key_is_free(opened.adata, key_added, [own.spatial_key, own.use_rep])
             found.summaries.append(Summary.of(opened.tissue))
@@ -81,7 +85,7 @@ def take_inventory(
             found.has_labels.append(is_labelled)
             if own.guide_key is not None:
                 opened.column(own.guide_key, "guide_key")
-            if features == "separate" and by_expression:
+            if similarity.learns_relation and by_expression:
                 _ = opened.expression() if own.use_rep is None else opened.embedding()
             elif own.use_rep is not None:
                 if previous is not None:
@@ -89,10 +93,11 @@ def take_inventory(
                 previous = opened
             if cache is not None:
                 found.digests.append(opened.digest(with_expression=by_expression))
+            found.warnings.append(notes().warnings[n_earlier:])
             advance()
             yield opened
 
-    if by_expression and features == "separate":
+    if by_expression and similarity.learns_relation:
         found.basis = BySlice()
     elif by_expression and keys[0].use_rep is None:
         try:

@@ -20,10 +20,11 @@ from det._adata.slices import Slice, SliceSet
 from det._adata.slots import Slots, copy_of
 from det._adata.writer import MovedSlice, Update, source_update, write_results
 from det._jobs import Runner, Task
-from det.core.doubt import Verdict
 from det.core.geometry.overlap import coverage
 from det.core.runtime.progress import progress_bar
+from det.core.similarity.choice import similarity_for
 from det.core.transform import Transform
+from det.core.verdict.verdict import Verdict
 from det.io._anndata import write_slice
 from det.io._csv_writing import write_csv
 from det.io._out_dir import SCRATCH, as_folder, output_folder, output_names
@@ -57,17 +58,25 @@ def slice_results(
     keys: Sequence[Keys],
     transforms: Sequence[Transform],
     verdicts: Sequence[Verdict],
+    poses: Sequence[Mapping[str, Any]],
     *,
     params: Mapping[str, Any],
     tables: Mapping[str, pd.DataFrame],
     frame: CoordinateFrame | None,
 ) -> list[SliceResult]:
-    """A slice's diagnostics, and any z, are its row of the table `sections`."""
+    """A slice's diagnostics, and any z, are its row of the table `sections` and its `poses`."""
     results = []
     for k, row in enumerate(tables["sections"].drop(columns="name").to_dict("records")):
         own = {"source_spatial_key": keys[k].spatial_key, **asdict(keys[k]), **params}
         record = Record(
-            transforms[k], verdicts[k], own, storable(row), frame, slices[k].name, row.get("z"), tables=tables
+            transforms[k],
+            verdicts[k],
+            own,
+            {**storable(row), **poses[k]},
+            frame,
+            slices[k].name,
+            row.get("z"),
+            tables=tables,
         )
         results.append(SliceResult(slices[k], keys[k], record))
     return results
@@ -123,7 +132,9 @@ class Output:
         labels = Labels.read(sides[0].adata, params["label_key"], giver.slice.role)
         labels = replace(labels, codes=giver.slice.own(labels.codes))
         covered = coverage(tissues[1], tissues[0])
-        return received_labels(labels, params["label_key"], tissues, scores, params["features"], covered)
+        return received_labels(
+            labels, params["label_key"], tissues, scores, similarity_for(params["features"]), covered
+        )
 
 
 @dataclass(frozen=True, eq=False)

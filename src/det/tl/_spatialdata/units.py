@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from det.core.geometry.pose import fit_pose, homogeneous
+from det.core.geometry.spacing import neighbour_spacing
 from det.core.warp.grid import apply_matrix, length_scale
 
 _SAMPLE = 500
@@ -121,4 +122,4 @@ def _thinned(points: np.ndarray) -> np.ndarray:
 
 
 def _spacing(tree: KDTree) -> float:
-    return max(float(np.median(tree.query(_thinned(tree.data), k=2)[0][:, 1])), 1e-12)
+    return max(neighbour_spacing(tree, 1, _thinned(tree.data)), 1e-12)

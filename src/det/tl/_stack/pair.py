@@ -1,7 +1,6 @@
 """The tasks of a stack: register two sections, and sum one up."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,8 @@ from anndata import AnnData
 
 from det._adata.guide import guide_doubts, read_guide
 from det.core.geometry.points import Points
+from det.core.hints import Hints
+from det.core.pair.method import Method
 from det.core.stack.dissimilarity import Pattern
 from det.core.stack.pairs import PairFit, fit_pair
 from det.pp._features import with_guide
@@ -22,15 +23,15 @@ def pattern_of(section: FittedCells) -> Pattern:
 
 
 def register_features(
-    source: FittedCells, target: FittedCells, guide_weight: float, options: dict[str, Any]
+    source: FittedCells, target: FittedCells, guide_weight: float, method: Method, hints: Hints, steered: str
 ) -> PairFit:
     """A task: register one pair."""
-    fit = fit_pair(*as_points(source, target, guide_weight), **options)
-    if source.guide is None or target.guide is None or options["features"] != "shared":
+    fit = fit_pair(*as_points(source, target, guide_weight), method, hints, steered)
+    if source.guide is None or target.guide is None or not method.similarity.shares_basis:
         return fit
     scores = on_one_basis(source.values, target.values)
     doubts = [] if scores is None else guide_doubts([source.guide, target.guide], scores)
-    return replace(fit, input_doubts=fit.input_doubts | {each.code: each.message for each in doubts})
+    return replace(fit, input_doubts=fit.input_doubts | {each.code: each.to_dict() for each in doubts})
 
 
 def as_points(source: FittedCells, target: FittedCells, guide_weight: float) -> tuple[Points, Points]:

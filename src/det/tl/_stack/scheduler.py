@@ -1,6 +1,6 @@
 """Which pairs of a stack are registered, and what their results depend on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -11,12 +11,15 @@ from det._adata.slice_inputs import Keys
 from det._adata.slices import SliceSet
 from det._jobs import Runner, Task
 from det.core.geometry.points import Points
+from det.core.hints import Hints
+from det.core.pair.method import Method
 from det.core.runtime.parallel import n_threads
 from det.core.runtime.progress import progress_bar
+from det.core.series_hints import SeriesHints
 from det.core.stack.dissimilarity import Pattern
 from det.core.stack.graph import bridges, neighbours
 from det.core.stack.order import LEAST_SECTIONS
-from det.core.stack.pairs import Edge, PairFit
+from det.core.stack.pairs import Edge, PairFit, hints_of_pair
 from det.io._cache import cache_key
 from det.pp._basis import GeneBasis
 from det.tl._slice_set.basis import ByPair
@@ -35,8 +38,8 @@ class PairScheduler:
     sections: SliceSet
     keys: Sequence[Keys]
     inventory: Inventory
-    options: Mapping[str, Any]
-    landmarks: Mapping[Edge, Any]
+    method: Method
+    hints: SeriesHints
     guide_weight: float
     runner: Runner
     progress: bool | None
@@ -45,7 +48,7 @@ class PairScheduler:
     def run(self) -> dict[Edge, PairFit]:
         """Neighbours and next neighbours, then pairs further apart wherever those leave a gap."""
         fits: dict[Edge, PairFit] = {}
-        edges = sorted({*neighbours(len(self.sections)), *self.landmarks})
+        edges = sorted({*neighbours(len(self.sections)), *((max(pair), min(pair)) for pair in self.hints.landmarks)})
         while edges:
             fits |= self._register(edges)
             edges = bridges(len(self.sections), fits)
@@ -75,14 +78,14 @@ class PairScheduler:
         return {edge: _from_stored(found[edge]) for edge in edges}
 
     def _pair_task(self, edge: Edge) -> Task:
-        options = {**self.options, "landmarks": self.landmarks.get(edge)}
+        hints, steered = hints_of_pair(self.hints, edge)
         key = None
         if self.runner.cache is not None:
             basis = None if self.inventory.basis is None else self.inventory.basis.identity
             inputs = [(self.inventory.digests[k], self.keys[k].gene_key) for k in edge]
-            key = cache_key(inputs, basis, self.guide_weight, options)
+            key = cache_key(inputs, basis, self.guide_weight, vars(self.method), hints.to_options(), steered)
         sides = tuple(self._reading[k] for k in edge)
-        return Task("pair", partial(_stored_fit, self.guide_weight, options), sides, key)
+        return Task("pair", partial(_stored_fit, self.guide_weight, self.method, hints, steered), sides, key)
 
     @cached_property
     def _reading(self) -> list[Task]:
@@ -90,7 +93,7 @@ class PairScheduler:
 
     @property
     def _can_check_order(self) -> bool:
-        has_one_embedding = self.keys[0].use_rep is not None and self.options["features"] == "shared"
+        has_one_embedding = self.keys[0].use_rep is not None and self.method.similarity.shares_basis
         on_one_basis = isinstance(self.inventory.basis, GeneBasis) or has_one_embedding
         return on_one_basis and len(self.sections) >= LEAST_SECTIONS
 
@@ -101,9 +104,9 @@ class PairScheduler:
 
 
 def _stored_fit(
-    guide_weight: float, options: dict[str, Any], source: FittedCells, target: FittedCells
+    guide_weight: float, method: Method, hints: Hints, steered: str, source: FittedCells, target: FittedCells
 ) -> dict[str, Any]:
-    return dict(vars(register_features(source, target, guide_weight, options)))
+    return dict(vars(register_features(source, target, guide_weight, method, hints, steered)))
 
 
 def _from_stored(fit: dict[str, Any]) -> PairFit:

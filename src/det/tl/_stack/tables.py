@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from det.core.doubt import Verdict
 from det.core.geometry.pose import describe
 from det.core.stack.pairs import Edge, PairFit
 from det.core.stack.solve import Solution
+from det.core.verdict.verdict import Verdict
 from det.tl._slice_set.tables import storable_table
 
 

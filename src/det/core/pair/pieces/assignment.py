@@ -60,11 +60,14 @@ class Assignment:
         free = np.flatnonzero(own & (self.clashes @ (self.chosen & ~own) == 0))
         return [self.offers[k] for k in free[np.argsort(-self.worth[free], kind="stable")]]
 
-    def lead(self, piece: int) -> float:
-        """What all would lose if this piece had to lie elsewhere, as a share of its score."""
-        (own,) = np.flatnonzero(self.chosen & (self._pieces == piece))
-        without = np.where(np.arange(len(self.offers)) == own, -1, self.worth)
-        return float(self.worth @ self.chosen - without @ self._best(without)) / self.offers[own].pose.score
+    def lead(self, piece: int, alike: list[Offer]) -> float:
+        """What all would lose if this piece could take none of the offers `alike`, as a share of its score."""
+        own = np.flatnonzero([each in alike for each in self.offers])
+        best = own[self.worth[own].argmax()]
+        with_it = self.worth @ (self.chosen & (self._pieces != piece)) + self.worth[best]
+        without = self.worth.copy()
+        without[own] = -1
+        return float(with_it - without @ self._best(without)) / max(self.offers[best].pose.score, 1e-9)
 
     @cached_property
     def _pieces(self) -> np.ndarray:

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.doubt import Doubt
-from det.core.freedom import Freedom
+from det.core.geometry.footprint import Footprint
 from det.core.geometry.islands import islands
 from det.core.geometry.points import radius_of, rms_distance
 from det.core.geometry.pose import scale_of
 from det.core.geometry.tissue import Tissue
-from det.core.landmarks import Landmarks, left_out
-from det.core.pair.whole import Whole, fit_whole
-from det.core.runtime.progress import progress_bar
+from det.core.hints import Hints
+from det.core.landmarks import Landmarks
+from det.core.pair.whole import SmoothFit, fit_whole
 from det.core.search.reduced_pair import ReducedPair
 from det.core.transform import Transform
+from det.core.verdict.doubt import Doubt
 from det.core.verdict.evidence import LEAST_EVIDENCE
 
 from .likeness import Places, information
@@ -34,7 +34,7 @@ _WIDE_GAP = 0.4  # of its radius: an island that is nearer to the rest is a part
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class Pieces:
     """Pieces, the doubts about their landmarks, and the slice in which they lie apart."""
 
     pieces: list[Piece]
@@ -44,51 +44,52 @@ class Found:
 
 def given_pieces(
     slices: ReducedPair,
-    whole: Whole,
+    whole: SmoothFit,
     masks: list[np.ndarray],
-    *,
-    prealigned: bool,
-    landmarks: Landmarks | None,
+    hints: Hints,
     rng: np.random.Generator,
-) -> Found:
+) -> Pieces:
     """Register each of these sets of the source's sites. Those with landmarks lie where they say; the rest compete."""
-    freedom, target_islands = whole.search.freedom, _islands(slices.target)
+    freedom = hints.freedom
+    landmarks = hints.landmarks
+    target_islands = _islands(slices.target)
     pieces, doubts, free = {}, [], np.ones(len(slices.target), bool)
     homes = [] if landmarks is None else KDTree(slices.source.coordinates).query(landmarks.source)[1]
     for k, rows in enumerate(masks):
         numbers = np.flatnonzero(rows[homes])
-        if len(numbers) or prealigned:
+        if len(numbers) or hints.prealigned:
             own = landmarks[numbers] if landmarks is not None and len(numbers) else None
-            pieces[k], found = _anchored(slices, rows, target_islands, freedom, prealigned, own, rng)
-            doubts += [left_out(rows=numbers[list(d.details["rows"])]) if "rows" in d.details else d for d in found]
+            pieces[k], found = _anchored(slices, rows, target_islands, Hints(freedom, hints.prealigned, own), rng)
+            doubts += found
             reach = 1.5 * slices.target.resolution * slices.target_frame.scale
-            free &= KDTree(_map(pieces[k])(source_sites(slices)[rows])).query(target_sites(slices))[0] > reach
+            free &= ~Footprint.from_reach(_map(pieces[k])(source_sites(slices)[rows]), reach).covers(
+                target_sites(slices)
+            )
     rest = [k for k in range(len(masks)) if k not in pieces]
     open_islands = [rows for rows in _masks(target_islands) if free[rows].mean() > 0.2]
     if rest and open_islands:
         scales = [_scale(_map(each)) for each in pieces.values()][:1] or _scales(slices, whole, masks, open_islands)
         placed = place(slices, freedom, [masks[k] for k in rest], [rows & free for rows in open_islands], scales, rng)
         pieces.update(zip(rest, placed, strict=True))
-    return Found([pieces.get(k, Piece(rows)) for k, rows in enumerate(masks)], doubts)
+    return Pieces([pieces.get(k, Piece(rows)) for k, rows in enumerate(masks)], doubts)
 
 
-def found_pieces(
-    slices: ReducedPair, whole: Whole, landmarks: Landmarks | None, rng: np.random.Generator
-) -> Found | None:
+def found_pieces(slices: ReducedPair, whole: SmoothFit, hints: Hints, rng: np.random.Generator) -> Pieces | None:
     """The pieces that fit clearly better than the `whole`, if there are any."""
-    transform, freedom = whole.best.transform, whole.search.freedom
+    transform, freedom = whole.best.transform, hints.freedom
+    hints = replace(hints, prealigned=False)  # pieces are searched for
     if transform.n_dims > _MOST_DIMS:
         return None
     if not slices.has_features:
-        return _by_landmarks_alone(slices, whole, landmarks, rng)
+        return _by_landmarks_alone(slices, whole, hints, rng)
     masks = _masks(_islands(slices.source))
     is_credible = whole.details.get("evidence", np.inf) >= LEAST_EVIDENCE
     if len(masks) > 1:
         places = Places.of(slices, transform)
         before = information(places, transform)
         means = [before[places.patches.of_site[rows]].mean() for rows in masks]
-        if not is_credible or min(means) < _AS_WELL * max(means) or whole.details["signs"]["bend"] > _USUAL_BEND:
-            found = given_pieces(slices, whole, masks, prealigned=False, landmarks=landmarks, rng=rng)
+        if not is_credible or min(means) < _AS_WELL * max(means) or whole.signs.bend > _USUAL_BEND:
+            found = given_pieces(slices, whole, masks, hints, rng)
             found = replace(found, pieces=_merged(slices, found.pieces))
             if len(found.pieces) > 1 and _beats(slices, found.pieces, transform, _bend_saved(whole, found.pieces)):
                 return found
@@ -97,23 +98,22 @@ def found_pieces(
     target_islands = _islands(slices.target)
     if not target_islands.any() and not has_gap(slices, whole.search, transform):
         return None
-    start = Piece(np.ones(len(slices.source), bool), transform, whole.details["signs"])
+    start = Piece(np.ones(len(slices.source), bool), transform, whole.signs)
     pieces = torn_pieces(Places.of(slices, transform), start, freedom, target_islands, rng)
-    if len(pieces) > 1 and _beats(slices, pieces, transform) and _obey(slices, pieces, landmarks, transform):
-        return Found(pieces, [], _torn_side(slices, pieces))
+    if len(pieces) > 1 and _beats(slices, pieces, transform) and _obey(slices, pieces, hints.landmarks, transform):
+        return Pieces(pieces, [], _torn_side(slices, pieces))
     return None
 
 
-def _by_landmarks_alone(
-    slices: ReducedPair, whole: Whole, landmarks: Landmarks | None, rng: np.random.Generator
-) -> Found | None:
+def _by_landmarks_alone(slices: ReducedPair, whole: SmoothFit, hints: Hints, rng: np.random.Generator) -> Pieces | None:
     """Without features, only landmarks that fit no one pose can show that islands have moved."""
+    landmarks = hints.landmarks
     if landmarks is None or landmarks.fitting(whole.best.pose.linear, whole.best.pose.offset).all():
         return None
     masks, homes = _masks(_islands(slices.source)), KDTree(slices.source.coordinates).query(landmarks.source)[1]
     if len(masks) == 1 or min(rows[homes].sum() for rows in masks) < landmarks.source.shape[1]:
         return None
-    return given_pieces(slices, whole, masks, prealigned=False, landmarks=landmarks, rng=rng)
+    return given_pieces(slices, whole, masks, hints, rng)
 
 
 def joined(slices: ReducedPair, pieces: list[Piece]) -> Transform:
@@ -124,10 +124,10 @@ def joined(slices: ReducedPair, pieces: list[Piece]) -> Transform:
     return Transform.from_pieces(list(map(_map, placed)), np.vstack(sites), labels)
 
 
-def _bend_saved(whole: Whole, pieces: list[Piece]) -> float:
+def _bend_saved(whole: SmoothFit, pieces: list[Piece]) -> float:
     """A smooth map can squeeze the glass between islands and fit nearly as well, but its bend is freedom too."""
-    bends = [each.signs["bend"] for each in pieces if each.transform is not None]
-    return max(whole.details["signs"]["bend"] - max(bends, default=np.inf), 0)
+    bends = [each.signs.bend for each in pieces if each.transform is not None]
+    return max(whole.signs.bend - max(bends, default=np.inf), 0)
 
 
 def _beats(slices: ReducedPair, pieces: list[Piece], whole: Transform, bend_saved: float = 0) -> bool:
@@ -168,23 +168,18 @@ def _anchored(
     slices: ReducedPair,
     rows: np.ndarray,
     target_islands: np.ndarray,
-    freedom: Freedom,
-    prealigned: bool,
-    landmarks: Landmarks | None,
+    hints: Hints,
     rng: np.random.Generator,
 ) -> tuple[Piece, list[Doubt]]:
     """A piece whose place the user has given, by its landmarks or by where it lies."""
     near = np.ones(len(slices.target), bool)
-    if landmarks is not None:
-        near = np.isin(target_islands, target_islands[KDTree(slices.target.coordinates).query(landmarks.target)[1]])
+    if hints.landmarks is not None:
+        nearest = KDTree(slices.target.coordinates).query(hints.landmarks.target)[1]
+        near = np.isin(target_islands, target_islands[nearest])
     pair = cut(slices, rows, near)
-    own = None if landmarks is None else landmarks.within(pair.source_frame, pair.target_frame)
-    with progress_bar(1, "", False) as bar:
-        fit = fit_whole(
-            pair, freedom, prealigned=prealigned, landmarks=own, pose=None, rng=rng, bar=bar, second_look=False
-        )
+    fit = fit_whole(pair, hints.within(pair.source_frame, pair.target_frame), rng, is_judged=False)
     doubts = [each for each in fit.verdict.doubts if each.code in ("landmarks_left_out", "landmarks_inconsistent")]
-    return Piece(rows, fit.best.transform, fit.details["signs"], fit.best.details), doubts
+    return Piece(rows, fit.best.transform, fit.signs, fit.best.details), doubts
 
 
 def _obey(slices: ReducedPair, pieces: list[Piece], landmarks: Landmarks | None, whole: Transform) -> bool:
@@ -196,7 +191,7 @@ def _obey(slices: ReducedPair, pieces: list[Piece], landmarks: Landmarks | None,
     return after < before + 0.05 * slices.target_frame.scale
 
 
-def _scales(slices: ReducedPair, whole: Whole, pieces: list[np.ndarray], targets: list[np.ndarray]) -> list[float]:
+def _scales(slices: ReducedPair, whole: SmoothFit, pieces: list[np.ndarray], targets: list[np.ndarray]) -> list[float]:
     """Those worth trying: one unit, the smooth map's, and the one at which the pieces are as large as the islands."""
     scalings, guesses = whole.search.freedom.scalings, []
     if True in scalings:

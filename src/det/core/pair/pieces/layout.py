@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from det.core.doubt import Doubt, Verdict, doubt
 from det.core.freedom import Freedom
 from det.core.geometry.pose import describe, homogeneous, scale_of
-from det.core.pair.doubts import LEAST_CONFIDENCE, roughly
 from det.core.search.reduced_pair import ReducedPair
 from det.core.transform import Transform
+from det.core.verdict import catalogue
+from det.core.verdict.doubt import Doubt
+from det.core.verdict.verdict import LEAST_CONFIDENCE, Verdict, extended
 
-from .finding import Found
-from .piece import source_sites, target_sites
+from .finding import Pieces
+from .piece import Piece, source_sites, target_sites
 
 _N_SITES = 6000
 _LEAST_SITES = 8
-_UNSURE = 0.9
-_MOST_NAMED = 8
+_MISSING = ("None", "nan", "<NA>")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,19 @@ class Labelled:
     points: np.ndarray
     labels: np.ndarray
     names: list[str]
+
+    @classmethod
+    def from_labels(cls, labels: np.ndarray, points: np.ndarray) -> "Labelled | None":
+        """`None` if there is only one piece. A point without a label goes with the nearest."""
+        if labels.shape != (len(points),):
+            raise ValueError(f"pieces has shape {labels.shape}. Pass 'auto', False, or a label for each source point.")
+        values = labels.tolist()
+        names = [name for name in dict.fromkeys(values) if isinstance(name, str) or str(name) not in _MISSING]
+        if not names:
+            raise ValueError("Every label of pieces is missing. Label the pieces, or pass pieces='auto'.")
+        numbers = {name: number for number, name in enumerate(names)}
+        codes = np.array([numbers.get(value, -1) for value in values])
+        return cls(points[codes >= 0], codes[codes >= 0], list(map(str, names))) if len(names) > 1 else None
 
     def masks(self, slices: ReducedPair) -> list[np.ndarray]:
         """Which of the reduced source's sites each piece has."""
@@ -58,7 +71,7 @@ class Labelled:
 
 
 def laid_out(
-    slices: ReducedPair, found: Found, freedom: Freedom, given: Labelled | None
+    slices: ReducedPair, found: Pieces, freedom: Freedom, given: Labelled | None
 ) -> tuple[Transform, dict[str, Any], Verdict]:
     """The pieces that have a counterpart come first, by size. The others are put beside the target."""
     sizes = np.array([slices.source.weights[each.rows].sum() for each in found.pieces]) / len(slices.source)
@@ -77,36 +90,50 @@ def laid_out(
     table = {
         str(number): {"name": names[number], "share": float(sizes[k]), "matched": piece.transform is not None}
         | describe(maps[number].matrix[:-1, :-1])
-        | {"confidence": piece.confidence, "signs": piece.signs}
+        | {"confidence": piece.confidence, "signs": piece.signs.to_dict()}
         for number, (k, piece) in enumerate(zip(order, pieces, strict=True))
     }
-    confidences, doubts = np.array([each.confidence for each in pieces[: len(placed)]]), list(found.doubts)
-    centres, confidence = np.array([sites[each.rows].mean(0) for each in pieces]), confidences.prod() * bool(placed)
-    # As for a whole slice, a pose that landmarks decided is the user's word.
-    searched = np.where([each.signs["start"] == "landmarks" for each in pieces[: len(placed)]], 1, confidences)
-    if searched.prod() < LEAST_CONFIDENCE and len(unsure := np.flatnonzero(searched < _UNSURE)):
-        doubts.append(_unsure(names=[names[k] for k in unsure], centre=centres[unsure[0]], least=searched.min()))
-    if len(placed) < len(pieces):
-        doubts.append(_unmatched(names=names[len(placed) :], centre=centres[len(placed)]))
-    details = pieces[0].details | {name: pieces[0].signs[name] for name in ("evidence", "margin") if placed}
-    return transform, details | {"pieces": table, "signs": pieces[0].signs}, Verdict(float(confidence), tuple(doubts))
+    details = dict(pieces[0].details, pieces=table, signs=pieces[0].signs.to_dict())
+    if placed:
+        details |= {"evidence": pieces[0].signs.evidence, "margin": pieces[0].signs.margin}
+    centres = np.array([sites[each.rows].mean(0) for each in pieces])
+    return transform, details, _verdict(pieces[: len(placed)], names, centres, found.doubts)
 
 
-def left_loose(slices: ReducedPair, found: Found, whole: Transform) -> tuple[dict[str, Any], list[Doubt]]:
-    """Where the source must stay whole: the diagnostics and the doubt for the piece that this misplaces most."""
-    sites, candidates = source_sites(slices), []
+def left_loose(
+    slices: ReducedPair, found: Pieces, whole: Transform, verdict: Verdict
+) -> tuple[dict[str, Any], Verdict]:
+    """Where the source must stay whole: the diagnostics of the piece that this misplaces most, and the new verdict."""
+    sites = source_sites(slices)
+    candidates = []
     for piece in found.pieces:
         if piece.transform is not None and piece.confidence >= 0.5:
             points = sites[piece.rows][:: 1 + piece.rows.sum() // 300]
             distance = float(np.median(np.linalg.norm(piece.transform(points) - whole(points), axis=1)))
-            candidates.append((distance, replace(piece.transform, support=points), piece.rows.mean()))
+            candidates.append((distance, replace(piece.transform, support=points), piece))
     if len(candidates) < 2:
-        return {}, []
-    distance, loose, share = max(candidates, key=lambda each: each[0])
+        return {}, verdict
+    distance, loose, piece = max(candidates, key=lambda each: each[0])
     if distance < 0.15 * slices.target_frame.scale:
-        return {}, []
-    details = {"loose_piece": loose.to_dict(), "torn": found.side}
-    return details, [_torn(side=found.side, share=share, centre=loose.support.mean(0), distance=distance)]
+        return {}, verdict
+    doubt = catalogue.TORN(side=found.side, share=piece.rows.mean(), centre=loose.support.mean(0), distance=distance)
+    verdict = replace(extended(verdict, [doubt]), confidence=verdict.confidence * (1 - piece.confidence))
+    return {"loose_piece": loose.to_dict(), "torn": found.side}, verdict
+
+
+def _verdict(placed: list[Piece], names: list[str], centres: np.ndarray, of_landmarks: list[Doubt]) -> Verdict:
+    """The confidence is that all the `placed` pieces are right. Those come first in `names` and `centres`."""
+    doubts = list(of_landmarks)
+    confidences = np.array([each.confidence for each in placed])
+    if confidences.prod() < LEAST_CONFIDENCE:
+        # The weakest are named, until the others are sure together.
+        order = np.argsort(-confidences, kind="stable")
+        unsure = order[confidences[order].cumprod() < LEAST_CONFIDENCE][::-1]
+        named = [names[k] for k in unsure]
+        doubts.append(catalogue.PIECE_UNSURE(names=named, centre=centres[unsure[0]], least=confidences.min()))
+    if len(placed) < len(names):
+        doubts.append(catalogue.PIECE_UNMATCHED(names=names[len(placed) :], centre=centres[len(placed)]))
+    return Verdict(float(confidences.prod() * bool(placed)), tuple(doubts))
 
 
 def _on_one_scale(maps: list[Transform], weights: np.ndarray) -> list[Transform]:
@@ -130,38 +157,3 @@ def _beside(slices: ReducedPair, placed: list[Transform], pieces: list[np.ndarra
         maps.append(replace(Transform.from_matrix(matrix), support=points[:: 1 + len(points) // 200].copy()))
         corner[min(1, len(corner) - 1)] += 1.2 * scale * np.ptp(points, axis=0).max()
     return maps
-
-
-def _named(names: list[str], centre: np.ndarray) -> str:
-    place = f"around ({', '.join(f'{each:g}' for each in centre)}) in the source's coordinates"
-    if len(names) == 1:
-        return f"piece {names[0]!r}, {place}"
-    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-    return f"pieces {', '.join(map(repr, names[:_MOST_NAMED]))}{more}, the first {place}"
-
-
-@doubt("piece_unsure")
-def _unsure(*, names: list[str], centre: np.ndarray, least: float) -> str:
-    return (
-        f"The source is in pieces, and the pose may be wrong (confidence down to {least:.0%}) for "
-        f"{_named(names, centre)}. Look at the overlay. To place a piece, pass two or more landmarks on it; to keep "
-        "the slice whole, pieces=False."
-    )
-
-
-@doubt("piece_unmatched")
-def _unmatched(*, names: list[str], centre: np.ndarray) -> str:
-    return (
-        f"The target has no counterpart for {_named(names, centre)}. Those cells were put beside the target, and have "
-        "no overlap. If the target does have that tissue, pass two or more landmarks on it."
-    )
-
-
-@doubt("torn")
-def _torn(*, side: str, share: float, centre: np.ndarray, distance: float) -> str:
-    return (
-        f"Part of the tissue may be misplaced, as by a tear in the {side}: {share:.0%} of the source, around "
-        f"({', '.join(f'{each:g}' for each in centre)}) in its own coordinates, fits better about "
-        f"{roughly(distance)} of the target's units from where it was put. A smooth map cannot follow a tear. Pass "
-        "pieces='auto', without prealigned=True, to align each piece by itself."
-    )

@@ -12,6 +12,7 @@ from det.core.search.pose_search import PoseSearch
 from det.core.search.reduced_pair import ReducedPair
 from det.core.transform import Transform
 from det.core.verdict.confidence import confidence
+from det.core.verdict.signs import Signs
 
 Part = tuple[Tissue, Frame]
 
@@ -22,7 +23,7 @@ class Piece:
 
     rows: np.ndarray
     transform: Transform | None = None
-    signs: dict[str, Any] = field(default_factory=dict)
+    signs: Signs = Signs("none")
     details: dict[str, Any] = field(default_factory=dict)
 
     @property

@@ -8,16 +8,17 @@ from scipy.spatial import KDTree
 
 from det.core.algorithm.solver import OutOfReachError
 from det.core.freedom import Freedom
+from det.core.geometry.footprint import Footprint
 from det.core.geometry.pose import moved
 from det.core.geometry.voxels import sites_and_groups
 from det.core.pair.candidate import Candidate, follow
-from det.core.pair.signs import measure
-from det.core.pair.whole import worth_following
+from det.core.pair.ranking import worth_following
+from det.core.pair.signs import lead_over, measure
 from det.core.runtime.parallel import parallel_map
 from det.core.search.pose_search import SCALE_COST, Pose, PoseSearch, likeliest
 from det.core.search.reduced_pair import ReducedPair
 from det.core.transform.stage import Stage
-from det.core.verdict.evidence import N_COMPARED, Chance, chance_of
+from det.core.verdict.evidence import Chance, chance_of
 
 from .assignment import Offer, assign
 from .piece import Part, Piece, paired, part_of, search_at, source_sites, target_sites
@@ -96,7 +97,7 @@ class _Slide:
             (piece, island, scale), rng = job, self.rng(0, *job[:2])
             pair = paired(self.slices, self.sources[piece], self.targets[island])
             search = search_at(pair, scale, self.freedom.mirror, rng)
-            return _Searched(pair, search, likeliest(search.run(rng), N_COMPARED))
+            return _Searched(pair, search, likeliest(search.run(rng)))
 
         jobs = [job for job in jobs if job not in self.searched]
         self.searched.update(zip(jobs, parallel_map(run, jobs), strict=True))
@@ -114,7 +115,7 @@ class _Slide:
             for pose in each.poses[:_N_OFFERS]:
                 matrix = each.pair.in_user_units(Stage(pose.linear, pose.offset)).matrix
                 back, reach = moved(np.linalg.inv(matrix), self.ground[0]), 1.5 * source.resolution * frame.scale
-                covered = np.isfinite(self.trees[piece].query(back, distance_upper_bound=reach)[0])
+                covered = Footprint(self.trees[piece], reach).covers(back)
                 found.append(Offer(piece, island, pose, matrix, float(np.mean(chance.scores)), covered))
         return found
 
@@ -154,7 +155,7 @@ def place(
         result = assign([slide.offers(k, scale, chances[k]) if k in unsure else offers[k] for k in numbers])
 
     def finish(piece: int) -> Piece:
-        if (taken := result.taken[piece]) is None:
+        if result.taken[piece] is None:
             return Piece(pieces[piece])
         # Its own handedness costs a piece nothing where the slide has it too.
         free = result.free_for(piece)
@@ -165,17 +166,24 @@ def place(
             for k, each in enumerate(poses)
             if each is pose
         ]
-        followed = [each for start in starts if (each := _followed(slide, *start, scale)) is not None]
+        followed = [(offer, *each) for offer, pose in starts if (each := _followed(slide, offer, pose, scale))]
         if not followed:
             return Piece(pieces[piece])
-        pair, best = max(followed, key=lambda each: each[1].merit)
-        rivals = [each.score for _, each in followed if best.differs_from(each)]
-        lead = result.lead(piece) - 1 + best.pose.score / max(taken.pose.score, 1e-9)
-        margin = 1 - max(rivals) / max(best.score, 1e-9) if rivals else lead
-        evidence = chances[piece](best.pose.score) if slices.has_features else 0.0
-        chose_mirror = best.pose.mirrored and len(freedom.mirrorings) > 1
-        signs = measure(
-            pair, best, start="piece", evidence=evidence, margin=margin, lead=lead, chose_mirror=chose_mirror
+        offer, pair, best = max(followed, key=lambda each: each[2].merit)
+        rivals = [each.score for *_, each in followed if best.differs_from(each)]
+        # Poses that have led to the same place are no rivals.
+        alike = [own for own, _, each in followed if not best.differs_from(each)]
+        searched = slide.searched[piece, offer.island, scale]
+        rigid_margin = result.lead(piece, alike)
+        signs = replace(
+            measure(pair, best),
+            start="piece",
+            evidence=chances[piece](best.pose.score) if slices.has_features else 0.0,
+            lead=lead_over(searched.poses[1:], best.pose.score),
+            beyond_outline=searched.search.beyond_outline(offer.pose.linear, offer.pose.offset),
+            chose_mirror=best.pose.mirrored and len(freedom.mirrorings) > 1,
+            margin=1 - max(rivals) / max(best.score, 1e-9) if rivals else rigid_margin,
+            rigid_margin=rigid_margin,
         )
         return Piece(pieces[piece], best.transform, signs, best.details)
 

@@ -17,12 +17,13 @@ from det.core.geometry.islands import components
 from det.core.geometry.points import radius_of, rms_distance
 from det.core.geometry.pose import closest_rotation, describe, fit_pose, scale_of
 from det.core.pair.candidate import follow
-from det.core.pair.signs import measure
+from det.core.pair.signs import lead_over, measure
 from det.core.search.pose_search import OTHER_SIZE, Pose, PoseSearch, likeliest
 from det.core.search.reduced_pair import ReducedPair
 from det.core.transform import Transform
 from det.core.transform.stage import Stage
-from det.core.verdict.evidence import LEAST_EVIDENCE, N_COMPARED, chance_of
+from det.core.verdict.evidence import LEAST_EVIDENCE, chance_of
+from det.core.verdict.signs import Signs
 
 from .likeness import Likeness, Places
 from .piece import Piece, cut, search_at
@@ -33,6 +34,17 @@ _EXPLAINED = 0.4  # of the usual log odds of a place that matches
 # A flap stays near, and the same way up. Further is one cut end of layered tissue on the other. In radii, and degrees.
 _LEAST_MOVE, _MOST_MOVE, _MOST_ROTATION = 0.12, 1.3, 60
 _MOST_PIECES = 8
+# The signs that a piece keeps when it is fitted again.
+_OF_THE_SEARCH = (
+    "start",
+    "evidence",
+    "lead",
+    "beyond_outline",
+    "chose_mirror",
+    "margin",
+    "rigid_margin",
+    "n_landmarks",
+)
 
 
 def has_gap(slices: ReducedPair, search: PoseSearch, transform: Transform) -> bool:
@@ -112,7 +124,7 @@ def _flap(
     # An island of the target that no piece has reached may be another tissue, which lies in any way.
     is_elsewhere = any(free[islands == k].mean() > 0.7 for k in range(islands.max() + 1))
     search = search_at(pair, scale, freedom.mirror if is_elsewhere else mirrored, rng)
-    poses, points = likeliest(search.run(rng), N_COMPARED), places.points[loose]
+    poses, points = likeliest(search.run(rng)), places.points[loose]
     radius = min(scale * radius_of(places.points), slices.target_frame.scale * np.sqrt(points.shape[1]))
 
     def is_near(transform: Transform) -> bool:
@@ -125,9 +137,17 @@ def _flap(
     (pose, transform), chance = found[0], chance_of(search, poses, rng, 3)
     if chance(pose.score) < LEAST_EVIDENCE or rms_distance(transform(points), present(points)) < _LEAST_MOVE * radius:
         return None
-    lead = 1 - max((each.score for each, _ in found[1:]), default=float(np.mean(chance.scores))) / pose.score
-    signs = {"evidence": chance(pose.score), "margin": lead, "lead": lead, "chose_mirror": pose.mirrored != mirrored}
-    return Piece(rows, transform, signs | {"start": "search"})
+    margin = 1 - max((each.score for each, _ in found[1:]), default=float(np.mean(chance.scores))) / pose.score
+    signs = Signs(
+        slices.similarity.name,
+        evidence=chance(pose.score),
+        lead=lead_over((each for each in poses if each is not pose), pose.score),
+        beyond_outline=search.beyond_outline(pose.linear, pose.offset),
+        chose_mirror=pose.mirrored != mirrored,
+        margin=margin,
+        rigid_margin=margin,
+    )
+    return Piece(rows, transform, signs)
 
 
 def _refitted(
@@ -156,8 +176,8 @@ def _refitted(
             best = follow(pair, Pose(*start, 1.0, mirrored, False), freedom, None, rng)
         except OutOfReachError:
             return []
-        given = {name: piece.signs[name] for name in ("start", "evidence", "margin", "lead", "chose_mirror")}
-        found.append(Piece(rows, best.transform, measure(pair, best, **given), best.details))
+        given = {name: getattr(piece.signs, name) for name in _OF_THE_SEARCH}
+        found.append(Piece(rows, best.transform, replace(measure(pair, best), **given), best.details))
     return found
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from det.core.stack.graph import Agreement
+from det.core.stack.graph import PoseGraph
 from det.core.stack.pairs import Edge
 
 _LEAST_ROUGHNESS, _DOUBTFUL_ROUGHNESS = 0.005, 0.2
@@ -31,7 +31,7 @@ class Joins:
     is_doubtful: np.ndarray
 
     @classmethod
-    def of(cls, z: np.ndarray, residuals: Mapping[Edge, float], agreement: Agreement) -> "Joins":
+    def of(cls, z: np.ndarray, residuals: Mapping[Edge, float], agreement: PoseGraph) -> "Joins":
         """For sections at `z`, in usual gaps."""
         roughness, is_doubtful = np.full(len(z) - 1, _DOUBTFUL_ROUGHNESS), np.ones(len(z) - 1, bool)
         for source, target in sorted(agreement.chosen.keys() - agreement.guessed, key=lambda edge: edge[1] - edge[0]):

@@ -179,7 +179,14 @@ function showStep(place) {
   for (const part of all("[data-step]")) part.hidden = Number(part.dataset.step) !== state.step;
   for (const button of all("[data-go]")) button.ariaCurrent = Number(button.dataset.go) === state.step;
   for (const map of all("[data-map]")) map.hidden = !source().values[map.dataset.map];
-  for (const pose of all("[data-pose]")) pose.hidden = !step().poses[pose.dataset.pose];
+  for (const figure of all("[data-pose]")) {
+    const pose = step().poses[figure.dataset.pose];
+    figure.hidden = !pose;
+    byId("poses").hidden = !step().poses.length;
+    if (!pose) continue;
+    figure.querySelector("h3").textContent = figure.querySelector("canvas").ariaLabel = pose.title;
+    figure.querySelector("p").textContent = pose.note;
+  }
   onStep.forEach((listener) => listener());
   showColor(state.color, state.label);
   showMode(state.mode);
@@ -201,6 +208,7 @@ function start() {
   }
   for (const figure of all("[data-pose]")) {
     const scene = () => {
+      if (figure.hidden) return { box: source().aligned.cloud.box, layers: [] };
       const { cloud, rows } = step().poses[figure.dataset.pose];
       const colors = colorsOf(source(), state.color, "source");
       const radius = source().aligned.radius * Math.sqrt(rows);

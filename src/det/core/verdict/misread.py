@@ -11,10 +11,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from det.core.doubt import Doubt, doubt
 from det.core.geometry.pose import fit_pose
 from det.core.landmarks import Landmarks
 from det.core.search.pose_search import Pose, PoseSearch, likeliest
+
+from . import catalogue
+from .doubt import Doubt
 
 _BETTER_POSE = 1.2  # times the score of the landmarks' own pose: the two handednesses of a symmetric organ stay below
 _OFF_TISSUE = 0.3  # in the slice's pooled standard deviations
@@ -68,8 +70,10 @@ def _other_axes_and_sides(given: Landmarks) -> Iterator[_Reading]:
         sides = given.as_given[::-1] if exchanged else given.as_given
         points = (side[:, ::-1] if flip else side for side, flip in zip(sides, flips, strict=True))
         swapped = ("neither", "source", "target", "both")[flips[0] + 2 * flips[1]]
-        slip = _exchanged(swapped=swapped) if exchanged else _swapped(swapped=swapped)
-        yield _Reading(given.reread(*points), slip)
+        entry = catalogue.LANDMARKS_EXCHANGED_AND_SWAPPED if any(flips) else catalogue.LANDMARKS_EXCHANGED
+        entry = entry if exchanged else catalogue.LANDMARKS_SWAPPED
+        whose = "both slices" if all(flips) else f"the {swapped}"
+        yield _Reading(given.reread(*points), entry(swapped=swapped, whose=whose))
 
 
 def _other_order(given: Landmarks, poses: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[_Reading]:
@@ -79,7 +83,9 @@ def _other_order(given: Landmarks, poses: list[tuple[np.ndarray, np.ndarray]]) -
     source, target = given.as_given
     orders = {tuple(linear_sum_assignment(cdist(given.source @ a.T + t, given.target))[1].tolist()) for a, t in poses}
     for order in sorted(orders - {tuple(range(len(source)))}):
-        yield _Reading(given.reread(source, target[list(order)]), _reordered(order=order))
+        yield _Reading(
+            given.reread(source, target[list(order)]), catalogue.LANDMARKS_ORDER(order=order, numbers=np.add(order, 1))
+        )
 
 
 def _from_the_longest_side(given: Landmarks, mirrorings: tuple[bool, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -96,31 +102,6 @@ def _misfit(reading: _Reading) -> float:
     return min(float(each.misses(*pose).max()) for pose in poses)
 
 
-_WHOSE = {"source": "The source's landmarks", "target": "The target's landmarks", "both": "The landmarks"}
-_OBEYED = "They were used as given, so the result is likely wrong."
-
-
-@doubt("landmarks_swapped")
-def _swapped(*, swapped: str) -> str:
-    return (
-        f"{_WHOSE[swapped]} fit the tissue far better with their axes swapped, as if given as (row, column). "
-        f"{_OBEYED} Pass (x, y), in the order of the slice's own coordinates: points[:, ::-1] swaps them."
-    )
-
-
-@doubt("landmarks_exchanged")
-def _exchanged(*, swapped: str) -> str:
-    also = "" if swapped == "neither" else f" {_WHOSE[swapped]} also have their axes swapped, as (row, column)."
-    return (
-        f"The landmarks fit the tissue far better with the two sides exchanged.{also} {_OBEYED} "
-        "Pass landmarks=(source_points, target_points), the source's first, each as (x, y)."
-    )
-
-
-@doubt("landmarks_order")
-def _reordered(*, order: tuple[int, ...]) -> str:
-    return (
-        "The rows of the landmarks are in another order on the two sides: they fit far better as "
-        f"target_points[{list(order)}]. Until then the result may be wrong. Row i must be the same place on both "
-        "slices; DataFrames are matched by their index."
-    )
+def is_misreading(doubt: Doubt) -> bool:
+    """Whether it names a slip in the form of the landmarks."""
+    return doubt.code in ("landmarks_swapped", "landmarks_exchanged", "landmarks_order")
