@@ -98,7 +98,7 @@ def on_nuclei(name: str, rng: np.random.Generator) -> Records:
     pair = known.posed(known.shuffled(pair, rng) if rng.random() < 0.3 else pair, rng, bend=0.02)
     transform, diagnostics = register_image(
         Points(pair.source, pair.source_features),
-        Image(pyramid, Survey.of(pyramid, "dark", "")),
+        Image(pyramid, Survey.from_pyramid(pyramid, "dark", "")),
         Hints(Freedom("nonrigid", True, "auto")),
         nuclei="auto",
         rng=rng,

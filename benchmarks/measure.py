@@ -20,7 +20,7 @@ import psutil
 # and work in the background for none.
 STAGES = {
     "det.tl._align.features_and_slots": "features",
-    "det.core.search.reduced_pair.ReducedPair.of": "pooling",
+    "det.core.search.reduced_pair.ReducedPair.from_points": "pooling",
     "det.core.algorithm.hierarchy.sample": "sampling",
     "det.core.search.pose_search.PoseSearch.run": "pose search",
     "det.core.algorithm.hierarchy.solve": "Algorithm 1",

@@ -97,7 +97,7 @@ def named(points, names):
 )
 def test_tables_are_matched_by_their_index_and_their_columns(sides):
     np.testing.assert_array_equal(read_landmarks(sides), (SOURCE, TARGET))
-    np.testing.assert_array_equal(Landmarks.of(sides, 2).as_given, (SOURCE, TARGET))
+    np.testing.assert_array_equal(Landmarks.from_pair(sides, 2).as_given, (SOURCE, TARGET))
 
 
 def test_a_landmark_that_one_side_lacks_is_named():

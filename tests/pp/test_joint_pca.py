@@ -161,22 +161,24 @@ def test_bad_options(options, message):
 
 
 def test_a_streamed_fit_holds_one_slice_and_a_bounded_sample_and_can_be_pickled(monkeypatch):
-    whole = GeneBasis.fit(map(Expression.of, pair()), n_comps=5)
+    whole = GeneBasis.fit(map(Expression.from_anndata, pair()), n_comps=5)
     monkeypatch.setattr(_basis, "_SAMPLE_CELLS", 1600)
-    assert [sample.rows.shape[0] for sample in _basis.draw_samples(map(Expression.of, pair() * 4))] == [200] * 8
+    assert [sample.rows.shape[0] for sample in _basis.draw_samples(map(Expression.from_anndata, pair() * 4))] == [
+        200
+    ] * 8
     matrices = []
 
     def visit(index):
         assert all(matrix() is None for matrix in matrices)
-        expression = Expression.of(pair()[index % 2])
+        expression = Expression.from_anndata(pair()[index % 2])
         matrices.append(weakref.ref(expression.matrix))
         return expression
 
     basis = pickle.loads(pickle.dumps(GeneBasis.fit(map(visit, range(8)), n_comps=5)))
     other = pair()[0][:, ::-1]
-    assert likeness(basis.project(Expression.of(other)), whole.project(Expression.of(other))) > 0.98
+    assert likeness(basis.project(Expression.from_anndata(other)), whole.project(Expression.from_anndata(other))) > 0.98
     with pytest.raises(ValueError, match="lacks 10 genes"):
-        basis.project(Expression.of(other[:, :30]))
+        basis.project(Expression.from_anndata(other[:, :30]))
 
 
 def test_threads_change_no_bit_and_memory_stays_below_a_dense_copy(monkeypatch):

@@ -35,7 +35,7 @@ class Expression:
     log_base: float | None
 
     @classmethod
-    def of(
+    def from_anndata(
         cls, adata: AnnData, *, layer: str | None = None, gene_key: str | None = None, role: str = "adata"
     ) -> "Expression":
         """The expression of a slice, which messages call `role`."""
@@ -73,7 +73,7 @@ def read_genes(
     adata: AnnData, names: Sequence[str], *, layer: str | None = None, gene_key: str | None = None, role: str = "adata"
 ) -> sp.csr_array:
     """The stored values of some genes, as a float32 CSR array with a column for each name. NaN is read as zero."""
-    expression = Expression.of(adata, layer=layer, gene_key=gene_key, role=role)
+    expression = Expression.from_anndata(adata, layer=layer, gene_key=gene_key, role=role)
     genes = list(dict.fromkeys(names))
     # A control that is asked for by name is given.
     namings = [*expression.namings, *([Naming("var_names", tuple(adata.var_names))] if gene_key is None else [])]
@@ -125,7 +125,9 @@ def gene_keys(slices: Mapping[str, AnnData], gene_key: PerSlice) -> list[str | N
 def read_expressions(slices: Mapping[str, AnnData], layer: PerSlice, gene_key: PerSlice) -> list[Expression]:
     """The expression of each named slice."""
     options = zip(slices.items(), per_slice(layer, len(slices), "layer"), gene_keys(slices, gene_key), strict=True)
-    return [Expression.of(adata, layer=layer, gene_key=key, role=role) for (role, adata), layer, key in options]
+    return [
+        Expression.from_anndata(adata, layer=layer, gene_key=key, role=role) for (role, adata), layer, key in options
+    ]
 
 
 def read_sections(adata: AnnData, library_key: str) -> dict[str, np.ndarray]:

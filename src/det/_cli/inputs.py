@@ -32,7 +32,7 @@ def slice_name(path: Path) -> str:
 def read_source(path: Path, spatial_key: str, table_name: str | None, units: str | None, pixel_size: float = 1) -> Side:
     """Anything with cells. An image becomes a slice of its pixels."""
     if is_spatialdata(path):
-        return Side.of_table(read_spatialdata(path), path.name, table_name, units, spatial_key)
+        return Side.from_table(read_spatialdata(path), path.name, table_name, units, spatial_key)
     if is_image_path(path):
         return Side(det.pp.from_image(path, pixel_size=pixel_size))
     return Side(read_slice(path) if is_anndata(path) else read_vendor_folder(path), spatial_key)
@@ -43,7 +43,7 @@ def read_target(
 ) -> Side:
     """Anything with cells, or an image. `names` are those of a store's table and image."""
     if is_spatialdata(path):
-        return Side.of_target(read_spatialdata(path), path.name, names, units, spatial_key, key)
+        return Side.from_target(read_spatialdata(path), path.name, names, units, spatial_key, key)
     if names[1] is not None:
         raise ValueError(f"--image-name names an image of a SpatialData store, which {path} is not. Leave it out.")
     if is_image_path(path):

@@ -50,8 +50,8 @@ class SeriesHints:
         """Raise if a pair's landmarks say otherwise than `prealigned` or `mirror`. `sites` cover each slice."""
         for (source, target), landmarks in self.landmarks.items():
             replace(self.common, landmarks=landmarks).refuse_contradictions(
-                Frame.of(sites[source]),
-                Frame.of(sites[target]),
+                Frame.from_rows(sites[source]),
+                Frame.from_rows(sites[target]),
                 f"The landmarks of {names[source]!r} on {names[target]!r}",
             )
 

@@ -125,7 +125,7 @@ def _cut(record: Mapping[str, Any], atlas: Any, level: int | None, transform: Tr
     atlas = None if atlas is None else read_atlas(atlas)
     if atlas is not None and not isinstance(atlas, AnnData):
         level = record["params"].get("region_level") if level is None else level
-        return cut_picture(Regions.of(atlas, level), transform, box, _FINE_PIXELS)
+        return cut_picture(Regions.from_atlas(atlas, level), transform, box, _FINE_PIXELS)
     if level is not None:
         raise ValueError("region_level needs the atlas, with its hierarchy. Pass it: det.pl.atlas(adata, atlas).")
     return record["cut"]

@@ -37,7 +37,7 @@ class LabelScale:
     missing: str | None = None
 
     @classmethod
-    def of(cls, title: str, columns: Iterable[tuple[AnnData, str]], missing: str = "missing") -> LabelScale:
+    def from_columns(cls, title: str, columns: Iterable[tuple[AnnData, str]], missing: str = "missing") -> LabelScale:
         """One palette for `(adata, key)` columns. Colours in `uns` are kept; where they disagree, the first wins."""
         from matplotlib.colors import is_color_like, to_hex
 
@@ -95,7 +95,7 @@ class NumberScale:
     inches: ClassVar[float] = 1.2
 
     @classmethod
-    def of(cls, title: str, columns: Iterable[np.ndarray]) -> NumberScale:
+    def from_columns(cls, title: str, columns: Iterable[np.ndarray]) -> NumberScale:
         """One range for all `columns`, which a few extreme cells do not stretch."""
         from matplotlib.colors import Normalize
 
@@ -144,7 +144,7 @@ def color_scale(
         raise KeyError(f"color={color!r} is neither a column of obs nor a gene of these slices. {fix}")
     if any(isinstance(column, pd.Categorical) for column in columns):
         labels = [read_labels(adata, color) for adata in adatas]
-        scale = LabelScale.of(color, [(adata, color) for adata in adatas])
+        scale = LabelScale.from_columns(color, [(adata, color) for adata in adatas])
         if any(column is None for column in labels):
             scale = LabelScale(color, scale.palette, "missing")
         return scale, [
@@ -155,7 +155,7 @@ def color_scale(
         np.full(adata.n_obs, np.nan) if column is None else column
         for adata, column in zip(adatas, columns, strict=True)
     ]
-    return NumberScale.of(color, numbers), numbers
+    return NumberScale.from_columns(color, numbers), numbers
 
 
 def legend(ax: Axes, entries: Sequence[tuple[str, dict[str, Any]]], title: str | None = None) -> None:

@@ -94,7 +94,7 @@ def _draw_gene(axes: Sequence[Axes], gene: AnnData, record: Mapping[str, Any], a
         for name in ("mean_first", "mean_second", "log2_fold_change", "q_value")
     )
     name, q_value, is_significant = gene.var_names[0], gene.var["q_value"].iloc[0], q_values < alpha
-    of_means = NumberScale.of(_UNITS[record["values"]], [first, second])
+    of_means = NumberScale.from_columns(_UNITS[record["values"]], [first, second])
     largest = np.abs(change[np.isfinite(change)]).max(initial=0.25 if record["values"] == "size" else 1)
     of_change = NumberScale("log2 fold change", Normalize(-largest, largest), "RdBu_r")
     titles = [f"{name}: {group} (n = {n})" for group, n in zip(record["groups"], record["n_samples"], strict=True)]

@@ -69,7 +69,7 @@ def labels(
         reference, reference_points = slices[0]
 
     column = f"{label_key}_transferred"
-    scale = LabelScale.of(label_key, [(reference, label_key), (query, column)], missing="no label")
+    scale = LabelScale.from_columns(label_key, [(reference, label_key), (query, column)], missing="no label")
     confidence = NumberScale("confidence", Normalize(0, 1))
     panels: dict[str, tuple[np.ndarray, Any, LabelScale | NumberScale]] = {
         "Given" if reference is not query else "Own labels": (

@@ -115,7 +115,7 @@ def overlay(
     others: list[Axes] = []
     if ax is None and color is None and n_dims == 2 and not all(are_images):
         slices = read_pair(adata_src, adata_tgt, key, target_keys[1], _ANATOMY_CELLS)
-        anatomy = SlicePatterns.of(slices)
+        anatomy = SlicePatterns.from_slices(slices)
     if anatomy is None:
         scales = [cells.scale for cells in (above, below) if cells.scale is not None]
         axes = make_panels(ax, 2, n_dims, legend_inches=max((each.inches for each in scales), default=1))
@@ -178,7 +178,7 @@ def _painted(adatas: dict[str, AnnData], points: Sequence[np.ndarray], color: An
             labelled[k] = adata, name
             painted.append(Cells(points[k], values=values, scale=scale, **styles[k]))
     if len(labelled) == 2:  # a label that both have is one colour
-        scale = LabelScale.of(" and ".join(dict.fromkeys(names)), [labelled[1], labelled[0]])
+        scale = LabelScale.from_columns(" and ".join(dict.fromkeys(names)), [labelled[1], labelled[0]])
         painted = [replace(cells, scale=scale) for cells in painted]
     return painted
 

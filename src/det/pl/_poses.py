@@ -82,7 +82,7 @@ def poses(
     n_dims = plot_dimensions(places[0], target.tissue)
 
     below, above, scale = Cells(target.tissue, TARGET_COLOR), Cells(given, SOURCE_COLOR, width=0.65), None
-    anatomy = SlicePatterns.of([target, source]) if color is None and ax is None and n_dims == 2 else None
+    anatomy = SlicePatterns.from_slices([target, source]) if color is None and ax is None and n_dims == 2 else None
     if color is not None:
         scale, values = color_scale([target.adata, source.adata], color, layer)
         below = Cells(target.tissue, values=values[0], scale=scale, width=1.15, alpha=0.35)

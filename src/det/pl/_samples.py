@@ -71,7 +71,7 @@ def samples(
         scale, values = color_scale([each.adata for each in slices], color, layer)
         painted = [Cells(each.tissue[:, :2], values=own, scale=scale) for each, own in zip(slices, values, strict=True)]
     else:
-        anatomy = SlicePatterns.of(slices)
+        anatomy = SlicePatterns.from_slices(slices)
         colors = [SOURCE_COLOR] * len(slices) if anatomy is None else anatomy.colors
         painted = [Cells(each.tissue[:, :2], color=own) for each, own in zip(slices, colors, strict=True)]
     matched = [cells for cells, each in zip(painted, slices, strict=True) if not each.is_guess]

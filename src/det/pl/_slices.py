@@ -53,7 +53,7 @@ class DrawnSlice:
     record: Mapping[str, Any] | None = None
 
     @classmethod
-    def of(
+    def from_anndata(
         cls, name: str, adata: AnnData, key: str, count: int, options: Mapping[str, Any], record: Any = None
     ) -> DrawnSlice:
         """At most `count` cells of `adata`, at `obsm[key]`."""
@@ -73,7 +73,7 @@ class DrawnSlice:
 
     def expression(self) -> Expression:
         """What the alignment read of `X` or a layer."""
-        return Expression.of(self.adata, **self.reading, role=self.name)
+        return Expression.from_anndata(self.adata, **self.reading, role=self.name)
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -93,7 +93,7 @@ class SlicePatterns:
     in_one_frame: bool = True
 
     @classmethod
-    def of(cls, slices: Sequence[DrawnSlice], n_dims: int = 2) -> SlicePatterns | None:
+    def from_slices(cls, slices: Sequence[DrawnSlice], n_dims: int = 2) -> SlicePatterns | None:
         """`None` if a slice has no features."""
         params = [each.record["params"] for each in slices if each.record]
         is_separate = len(slices) == 1 or any(
@@ -109,9 +109,9 @@ class SlicePatterns:
         return None
 
     @classmethod
-    def of_each(cls, slices: Sequence[DrawnSlice]) -> SlicePatterns | None:
+    def from_each(cls, slices: Sequence[DrawnSlice]) -> SlicePatterns | None:
         """Of slices that are in no common frame, whose colours are therefore their own."""
-        anatomy = cls.of(slices)
+        anatomy = cls.from_slices(slices)
         return anatomy and replace(anatomy, in_one_frame=False)
 
     @cached_property
@@ -183,8 +183,8 @@ def read_pair(adata_src: AnnData, adata_tgt: AnnData, key: str, target_key: str,
         {name: value[side] if isinstance(value, tuple) else value for name, value in options.items()} for side in (0, 1)
     )
     return [
-        DrawnSlice.of("adata_tgt", adata_tgt, target_key, count, target),
-        DrawnSlice.of("adata_src", adata_src, key, count, source, record),
+        DrawnSlice.from_anndata("adata_tgt", adata_tgt, target_key, count, target),
+        DrawnSlice.from_anndata("adata_src", adata_src, key, count, source, record),
     ]
 
 

@@ -81,7 +81,7 @@ def stack(
     by_z = color == "z" and not any("z" in each.adata.obs or "z" in each.adata.var_names for each in slices)
     anatomy, painted = None, None
     if color is None:
-        anatomy = SlicePatterns.of(slices)
+        anatomy = SlicePatterns.from_slices(slices)
     elif not by_z:
         scale, values = color_scale([each.adata for each in slices], color, layer)
         painted = [Cells(each.points, values=own, scale=scale) for each, own in zip(slices, values, strict=True)]

@@ -64,10 +64,12 @@ class GeneBasis:
         check_count("n_comps", n_comps)
         check_count("n_top_genes", n_top_genes, optional=True)
         with threads():
-            return cls.of(draw_samples(slices), n_comps=n_comps, n_top_genes=n_top_genes, warn_if_few=warn_if_few)
+            return cls.from_samples(
+                draw_samples(slices), n_comps=n_comps, n_top_genes=n_top_genes, warn_if_few=warn_if_few
+            )
 
     @classmethod
-    def of(
+    def from_samples(
         cls,
         samples: list["Sample"],
         *,
@@ -103,7 +105,7 @@ class GeneBasis:
             raise NoSharedExpression(f"{expression.role} lacks {n_missing} genes of the basis. Fit it on all slices.")
         among_used = np.full(len(self.genes) + 1, -1)  # the last entry answers for -1
         among_used[self.used] = np.arange(len(self.used))
-        destination, counted, scale = among_used[place], place >= 0, Scale.of(expression)
+        destination, counted, scale = among_used[place], place >= 0, Scale.from_expression(expression)
         scores = np.empty((expression.matrix.n_rows, len(self.variance)), dtype=np.float32)
 
         def project_chunk(rows: slice, chunk: sp.csr_array) -> None:
@@ -143,7 +145,7 @@ def draw_samples(slices: Iterable[Expression], n_slices: int = 2) -> list[Sample
             shares *= 2
             for sample in samples:
                 sample.rows = sample.rows[_sampled_rows(sample.rows.shape[0], sample.rows, shares)]
-        scale = Scale.of(expression)
+        scale = Scale.from_expression(expression)
         scale.report(expression)
         rows = expression.matrix.take(_sampled_rows(expression.matrix.n_rows, expression.pilot, shares))
         namings = next((known.namings for known in samples if known.namings == expression.namings), expression.namings)

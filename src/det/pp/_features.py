@@ -87,7 +87,10 @@ def features_and_slots(
 
 def own_features(expression: Expression, fitted: np.ndarray | None = None, progress: bool | None = None) -> np.ndarray:
     """One slice's principal components, and the logarithm of each cell's total, which normalising takes out of them."""
-    if expression.matrix.n_columns <= _FEW_COLUMNS and Scale.of(expression).kind not in ("counts", "normalized"):
+    if expression.matrix.n_columns <= _FEW_COLUMNS and Scale.from_expression(expression).kind not in (
+        "counts",
+        "normalized",
+    ):
         return expression.matrix.take(np.arange(expression.matrix.n_rows)).toarray()
     basis = GeneBasis.fit([expression if fitted is None else _within(expression, fitted)], warn_if_few=False)
     (scores,) = project_all(basis, [expression], progress)
@@ -109,7 +112,7 @@ def _separate(
     keys, layers = per_slice(use_rep, 2, "use_rep"), per_slice(layer, 2, "layer")
     sides = zip(slices.items(), keys, layers, gene_keys(slices, gene_key), fitted or (None, None), strict=True)
     first, second = (
-        own_features(Expression.of(adata, layer=layer, gene_key=genes, role=role), mask, progress)
+        own_features(Expression.from_anndata(adata, layer=layer, gene_key=genes, role=role), mask, progress)
         if key is None
         else read_scores(adata, key, role)
         for (role, adata), key, layer, genes, mask in sides

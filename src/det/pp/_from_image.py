@@ -72,5 +72,5 @@ def from_image(
     check_choice("background", background, get_args(Background))
     check_count("n_points", n_points, at_least=100)
     with threads(n_jobs), open_image(image, channel_axis=channel_axis) as opened:
-        survey = Survey.of(opened.pyramid, background, opened.name)
+        survey = Survey.from_pyramid(opened.pyramid, background, opened.name)
     return image_slice(opened.pyramid, opened.channels, survey, pixel_size=pixel_size, n_points=n_points)

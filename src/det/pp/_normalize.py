@@ -70,7 +70,7 @@ def normalize(
             check_writable(adata, role)
     expressions = read_expressions(slices, layer, None)
     with threads(n_jobs):
-        scales = [Scale.of(expression) for expression in expressions]
+        scales = [Scale.from_expression(expression) for expression in expressions]
         normalization = Normalization(float(target_sum or _common_total(expressions, scales)))
         layers = [_normalized(*pair, normalization) for pair in zip(expressions, scales, strict=True)]
     return store(adatas, list(slices.values()), [Slots(layers={key_added: values}) for values in layers], copy=copy)

@@ -45,7 +45,7 @@ class Scale:
     from_counts: bool = False
 
     @classmethod
-    def of(cls, expression: Expression) -> "Scale":
+    def from_expression(cls, expression: Expression) -> "Scale":
         """Judge by the values, since notes in `uns` outlive the matrix that they were made for."""
         rows = expression.pilot
         values = rows.data

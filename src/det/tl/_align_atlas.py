@@ -146,7 +146,7 @@ def align_atlas(
     check_choice("features", features, ("shared", "separate"))
     check_choice("model", model, ("nonrigid", "affine"))
     generator, is_cells = as_generator(rng), isinstance(atlas, AnnData)
-    limits = Limits.of(orientation, hemisphere, depth_range, has_anatomy=not is_cells)
+    limits = Limits.from_options(orientation, hemisphere, depth_range, has_anatomy=not is_cells)
     inputs = {"use_rep": use_rep, "layer": layer, "gene_key": gene_key}
     source_key, *others = (
         per_slice(value, 1 + is_cells, name)[0] for name, value in {"spatial_key": spatial_key, **inputs}.items()
@@ -211,10 +211,10 @@ def _volume(
             raise ValueError(
                 "label_key names a column of an AnnData atlas. This atlas has its own regions: leave it out."
             )
-        return Regions.of(atlas, level)
+        return Regions.from_atlas(atlas, level)
     if level is not None:
         raise ValueError("region_level needs a hierarchy, and an AnnData has none. Pass a coarser column as label_key.")
-    return CellAtlas.of(atlas, spatial_key, label_key)
+    return CellAtlas.from_anndata(atlas, spatial_key, label_key)
 
 
 def _tissue(opened: Opened, features: np.ndarray) -> Points:

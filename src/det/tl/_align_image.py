@@ -180,7 +180,7 @@ def align_image(
     )  # fmt: skip
 
     with threads(n_jobs), _opened(image, channel_axis) as opened:
-        survey = Survey.of(opened.pyramid, background, opened.name)
+        survey = Survey.from_pyramid(opened.pyramid, background, opened.name)
         channel = _nuclear_channel(nuclear_channel, opened, len(survey.light.empty))
         features = select_rows(_features(adata, use_rep, layer, fitted, progress), fitted)
         cells = checked_points("source", to_pixels(select_rows(points[:, :2], fitted)), features)
@@ -268,7 +268,7 @@ def _features(
     adata: AnnData, use_rep: str | None, layer: str | None, fitted: np.ndarray, progress: bool | None
 ) -> np.ndarray:
     if use_rep is None:
-        return own_features(Expression.of(adata, layer=layer, gene_key=None, role="adata"), fitted, progress)
+        return own_features(Expression.from_anndata(adata, layer=layer, gene_key=None, role="adata"), fitted, progress)
     if layer is not None:
         raise ValueError("use_rep replaces the expression. Pass it or layer, not both.")
     return read_scores(adata, use_rep, "adata")

@@ -175,7 +175,7 @@ def _survey(samples: SliceSet, keys: Keys) -> _Found:
         if not is_matched.any():
             continue
         expression = opened.expression()
-        if (scale := Scale.of(expression)).is_signed:
+        if (scale := Scale.from_expression(expression)).is_signed:
             layers = [name for name in opened.adata.layers if name is not None]
             raise ValueError(
                 f"{expression.matrix.name} holds scaled or corrected values, some negative, whose sums and fold "
@@ -276,7 +276,7 @@ def _sum_cells(
     expression: Expression, genes: list[str], groups: np.ndarray, n_cells: np.ndarray
 ) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
     """Each group's sums, their variances at the group's depth, and that depth. A last group holds the unused cells."""
-    columns, scale = best_naming(expression.namings, genes).locate(genes), Scale.of(expression)
+    columns, scale = best_naming(expression.namings, genes).locate(genes), Scale.from_expression(expression)
 
     def moments(rows: slice, chunk: sp.csr_array) -> tuple[Any, ...]:
         values = select_columns(scale.linear(chunk), columns, len(genes)).astype(np.float64)

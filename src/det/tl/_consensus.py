@@ -151,7 +151,7 @@ def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], l
         kept.append(member)
         tissues.append(opened.tissue)
         namings.append(expression.namings)
-        kinds[Scale.of(expression).kind] = member.role
+        kinds[Scale.from_expression(expression).kind] = member.role
         frames.add(member.role, opened.adata, member.rows)
     if not kept:
         raise ValueError("No slice matched another, so there is no consensus. See the warnings of det.tl.align_stack.")
@@ -171,5 +171,9 @@ def _values(expression: Expression, genes: list[str]) -> tuple[sp.csr_array, flo
     """The shared genes' values, and the mean total of a cell if they are counts."""
     places = best_naming(expression.namings, genes).locate(genes)
     values = sp.vstack(expression.matrix.map(lambda _, chunk: select_columns(chunk, places, len(genes))), format="csr")
-    depth = values.data.sum(dtype=np.float64) / values.shape[0] if Scale.of(expression).kind == "counts" else 1.0
+    depth = (
+        values.data.sum(dtype=np.float64) / values.shape[0]
+        if Scale.from_expression(expression).kind == "counts"
+        else 1.0
+    )
     return values, float(depth) or 1.0

@@ -32,7 +32,7 @@ def tissue():
 def shares(tissue, level):
     """Each region's share of the sample, over its share of the points."""
     points, regions = tissue
-    chosen = sample(points, 3000, level, Frame.of(points.features), 1.0, np.random.default_rng(1))
+    chosen = sample(points, 3000, level, Frame.from_rows(points.features), 1.0, np.random.default_rng(1))
     taken = np.isin(points.coordinates[:, 0], chosen.coordinates[:, 0])
     assert taken.sum() == 3000
     return {name: taken[rows].mean() / taken.mean() for name, rows in regions.items()}
@@ -85,7 +85,7 @@ def test_sample_has_about_the_size_asked_whatever_the_row_order(sampling, n_dims
     rng = np.random.default_rng(0)
     points = Points(rng.normal(size=(3000, n_dims)), rng.normal(size=(3000, n_features)))
     first, second = (
-        sample(each, 300, Level(sampling=sampling), Frame.of(points.features), 1.0, np.random.default_rng(1))
+        sample(each, 300, Level(sampling=sampling), Frame.from_rows(points.features), 1.0, np.random.default_rng(1))
         for each in (points, points[rng.permutation(3000)])
     )
     assert len(first) == pytest.approx(300, rel=0.15 if sampling == "pooled" else 0)

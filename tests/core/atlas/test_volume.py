@@ -61,13 +61,13 @@ def test_a_bad_atlas_is_refused(labels, options, cause):
 def test_the_axes_are_found_in_any_order_and_with_ids_for_each_side():
     labels = make_atlas().labels.copy()
     labels[:25] += 500 * (labels[:25] > 0).astype(labels.dtype)
-    anatomy = Anatomy.of(det.Atlas(np.pad(labels.transpose(1, 2, 0), [(0, 0), (0, 0), (7, 0)]), voxel_size=100))
+    anatomy = Anatomy.from_atlas(det.Atlas(np.pad(labels.transpose(1, 2, 0), [(0, 0), (0, 0), (7, 0)]), voxel_size=100))
     assert anatomy.normals == {"coronal": 0, "horizontal": 1, "sagittal": 2}
     assert (anatomy.is_symmetric, anatomy.midline) == (True, CENTRE[0] + 700)
-    assert not Anatomy.of(make_atlas(symmetric=False)).is_symmetric
+    assert not Anatomy.from_atlas(make_atlas(symmetric=False)).is_symmetric
 
 
 def test_confidence_is_the_chance_of_being_on_this_side_of_a_border():
-    regions = Regions.of(det.Atlas(HALVES), None)
+    regions = Regions.from_atlas(det.Atlas(HALVES), None)
     points = np.column_stack([4.5 - np.array([0.01, 0.5, 2, 9]), np.full((4, 2), 4.5)])
     assert regions.confidence(points, 0.5) == pytest.approx([0.5, 0.84, 1, 0], abs=0.06)

@@ -25,6 +25,6 @@ def test_a_sample_is_left_out_and_batch_effects_leave_no_edge():
         samples.append(Points(points, np.float32(points[:, :1] * [1, 0] + batch)))
     samples[0].features[:, 1] += rng.choice([-1, 1], 15_000)
     in_place = dict.fromkeys(range(3), Transform.from_matrix(np.eye(3)))
-    others = Template.of(samples, in_place, dict.fromkeys(range(3), 1.0), batch_effect=True).without(0)
+    others = Template.from_samples(samples, in_place, dict.fromkeys(range(3), 1.0), batch_effect=True).without(0)
     assert others.coordinates[:, 0].min() > 0.499
     np.testing.assert_allclose(others.features, others.coordinates[:, :1] * [1, 0] + 5, atol=0.06)

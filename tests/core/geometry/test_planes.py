@@ -17,7 +17,7 @@ def fitted(n_dims, seed):
     points = rng.uniform(-1, 1, (400, n_dims))
     points = points[spatial_order(points)]
     features = np.sin(points.sum(1, keepdims=True) * np.arange(1, 6)) + 0.3 * rng.normal(size=(400, 5))
-    smoother = Smoother.of(points, in_fours(np.ones((400, 1)), points, features), 6 + n_dims)
+    smoother = Smoother.from_points(points, in_fours(np.ones((400, 1)), points, features), 6 + n_dims)
     nodes = np.random.default_rng(9).uniform(-1, 1, (70, n_dims))
     return points, features, nodes, Planes.at(smoother, nodes, BANDWIDTH)
 
@@ -41,7 +41,7 @@ def test_planes_are_weighted_ridge_fits(n_dims):
 def test_forces_are_products_of_whitened_residuals_and_slopes(n_dims):
     y, x = (fitted(n_dims, seed)[3] for seed in (0, 1))
     mass = shared_mass(y, x)
-    metric = Metric.of(y, x, mass, batch_effect=True)
+    metric = Metric.from_planes(y, x, mass, batch_effect=True)
     explained = np.einsum("dfn,dn->fn", metric.gain * y.slopes + x.slopes, y.centroid - x.centroid) / 2
     residuals = metric.gain * y.values - x.values - metric.shift[:, None] - metric.signal[:, None] * explained
     stacked = np.concatenate([residuals[None], metric.gain * y.slopes, x.slopes])

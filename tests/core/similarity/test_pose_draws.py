@@ -14,7 +14,9 @@ def test_true_matches_give_the_true_pose_and_every_draw_has_the_handedness(n_dim
     source, shift = rng.normal(size=(300, n_dims)), rng.normal(size=n_dims)
     matrix = 2 * closest_rotation(rng.normal(size=(n_dims, n_dims)), reflected)
     matches = [np.column_stack([np.arange(300)] * 2)]
-    linear, offset = Draws.of(source, source @ matrix.T + shift, matches, scale, rng).poses(reflected=reflected)
+    linear, offset = Draws.from_matches(source, source @ matrix.T + shift, matches, scale, rng).poses(
+        reflected=reflected
+    )
     assert ((np.linalg.det(linear) < 0) == reflected).all()
     misses = np.abs(linear - matrix).max((1, 2)) + np.abs(offset - shift).max(1)
     assert (misses < 1e-3).mean() > 0.8

@@ -50,13 +50,13 @@ def test_canonical_correlations_are_those_that_were_put_in():
     hidden, noise = rng.normal(size=(2, 20_000, 3))
     other = hidden * [0.9, 0.5, 0] + noise * np.sqrt([0.19, 0.75, 1])
     mixtures = np.linalg.qr(rng.normal(size=(2, 3, 3)))[0]
-    found = Canonical.of(hidden @ mixtures[0], 7 * other @ mixtures[1], np.ones(len(hidden)))
+    found = Canonical.from_features(hidden @ mixtures[0], 7 * other @ mixtures[1], np.ones(len(hidden)))
     np.testing.assert_allclose(found.correlations, [0.9, 0.5, 0], atol=0.04)
 
 
 def test_information_is_high_only_at_the_true_pose():
     y, x, f_y, f_x = modalities()
-    sides = (Detail.of(p, (f - f.mean(0)) / f.std(0), np.ones(len(p)), 0.07) for p, f in ((y, f_y), (x, f_x)))
+    sides = (Detail.from_sites(p, (f - f.mean(0)) / f.std(0), np.ones(len(p)), 0.07) for p, f in ((y, f_y), (x, f_x)))
     linear = np.array([turned(np.eye(2), degrees) for degrees in (0, 90, 180, 270)])
     true, *wrong = DetailMatch(*sides).information(linear, np.zeros((4, 2)), outline=False)
     assert true > 12 and max(wrong) < true / 2

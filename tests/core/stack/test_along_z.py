@@ -6,7 +6,7 @@ Z = np.arange(40.0)
 NOISE = np.random.default_rng(0).normal(size=(10, 40, 2))
 NOISE -= NOISE.mean(1, keepdims=True)
 SMOOTH = 20 * np.sin(Z / 8)[None, :, None]
-MODEL = SeriesModel.of(Z, np.ones(40))
+MODEL = SeriesModel.from_depths(Z, np.ones(40))
 
 
 def size(series):
@@ -28,5 +28,5 @@ def test_an_exact_section_has_no_distortion():
 def test_change_across_a_wide_gap_is_real():
     z = np.r_[Z[:20], Z[20:] + 30]
     series = NOISE + 0.8 * z[None, :, None]
-    knowing = SeriesModel.of(z, np.ones(40)).distortion(series)
+    knowing = SeriesModel.from_depths(z, np.ones(40)).distortion(series)
     assert size(knowing - NOISE) < 0.7 * size(MODEL.distortion(series) - NOISE)

@@ -28,7 +28,7 @@ def ask(source, target, mistake, *, pose=TURN, sure=(SAME,) * 4, scale="auto", m
     That has these `votes`, and a `rival` mistake fewer. The `sure` poses join further copies of the target.
     """
     seen = Points(moved(np.linalg.inv(pose), source.coordinates), source.features)
-    summaries = [Summary.of(side.coordinates) for side in (seen, *[target] * (len(sure) + 1))]
+    summaries = [Summary.from_points(side.coordinates) for side in (seen, *[target] * (len(sure) + 1))]
     check = Continuity(summaries, lambda _: (seen, target), Freedom("nonrigid", scale, mirror))
     mistakes = np.array([mistake] if rival is None else [mistake, rival])
     candidates = JoinCandidates((0, 1), mistakes @ pose, votes)

@@ -32,7 +32,7 @@ def found(maps, tissues=None, count=5, n_cells=6000):
     truths = [(tissues or {}).get(k, np.copy)(cells(k, n_cells)) for k in range(count)]
     places = cells(100, 600)
     links = [Link(one, other, seen[one](places), seen[other](places), 1) for one, other in neighbours(count)]
-    return folded_sections([Summary.of(own(points)) for own, points in zip(seen, truths, strict=True)], links)
+    return folded_sections([Summary.from_points(own(points)) for own, points in zip(seen, truths, strict=True)], links)
 
 
 @pytest.mark.parametrize("degrees", [0, 37, 100])

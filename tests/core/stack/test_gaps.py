@@ -16,7 +16,7 @@ def cells(seed, count=4000):
 def found(changes, count=5, n_cells=4000):
     """In a stack of ovals, some of which are changed."""
     sections = [changes.get(k, np.copy)(cells(k, n_cells)) for k in range(count)]
-    return split_sections([Summary.of(points).sites for points in sections])
+    return split_sections([Summary.from_points(points).sites for points in sections])
 
 
 def torn(points, width=0.5):
@@ -66,7 +66,7 @@ def test_lobes_that_part_along_the_stack_are_no_tear():
 
 
 def test_units_and_origin_do_not_matter():
-    sites = [Summary.of(torn(cells(k), 0.5 * (k == 1))).sites for k in range(3)]
+    sites = [Summary.from_points(torn(cells(k), 0.5 * (k == 1))).sites for k in range(3)]
     assert split_sections([1e-6 * points for points in sites]) == [1]
     assert split_sections([points + 1e9 for points in sites]) == [1]
 

@@ -28,7 +28,7 @@ def lobes(seed, gap, *, alike=True):
 def test_a_lobe_that_has_moved_is_matched_if_its_pattern_says_so(alike):
     (source, is_upper), (target, _) = lobes(1, 1.0, alike=alike), lobes(2, 2.2)
     places = source.coordinates[is_upper]
-    matches, found = Leftovers.of(source, target, IN_PLACE).match(places, Method())
+    matches, found = Leftovers.from_pair(source, target, IN_PLACE).match(places, Method())
     if alike:
         assert found.mean() > 0.9
         assert np.linalg.norm(matches - places - [0, 1.2], axis=1).mean() < 0.1
@@ -40,15 +40,18 @@ def test_a_lobe_that_has_moved_is_matched_if_its_pattern_says_so(alike):
 @pytest.mark.parametrize("method", [Method(), Method(feature_normalization="joint", rng=1)])
 def test_a_lobe_is_matched_by_the_pairs_method(method):
     (source, is_upper), (target, _) = lobes(1, 1.0), lobes(2, 2.2)
-    _, found = Leftovers.of(source, target, IN_PLACE).match(source.coordinates[is_upper], method)
+    _, found = Leftovers.from_pair(source, target, IN_PLACE).match(source.coordinates[is_upper], method)
     assert found.mean() > 0.9
 
 
 def test_the_opposite_ends_of_cut_pieces_are_not_tried():
     source, target = lobes(1, 0)[0], lobes(2, 0)[0]
-    assert Leftovers.of(source[source.coordinates[:, 0] < 7], target[target.coordinates[:, 0] > 3], IN_PLACE) is None
+    assert (
+        Leftovers.from_pair(source[source.coordinates[:, 0] < 7], target[target.coordinates[:, 0] > 3], IN_PLACE)
+        is None
+    )
 
 
 def test_a_section_that_lies_within_the_other_leaves_nothing_to_match():
     (source, is_upper), (target, _) = lobes(1, 1.0), lobes(2, 1.0)
-    assert Leftovers.of(source[~is_upper], target, IN_PLACE) is None
+    assert Leftovers.from_pair(source[~is_upper], target, IN_PLACE) is None

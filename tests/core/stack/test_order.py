@@ -20,7 +20,7 @@ def section(z, *, n_cells=1500, noise=0.5, left=-1.0, gains=1.0, rng=0):
 
 
 def joins(sections):
-    return false_joins({k: Pattern.of(*own) for k, own in enumerate(sections)})
+    return false_joins({k: Pattern.from_cells(*own) for k, own in enumerate(sections)})
 
 
 def cut_at(order, gap=0.07):
@@ -31,14 +31,14 @@ def test_unlikeness_is_one_less_the_correlation_whatever_the_noise_offset_or_ext
     points, features = section(0, rng=3)
     others = [section(0, noise=1.5, rng=1), section(0, left=0, rng=2), (points, 1e-8 * (features + 1000))]
     opposite, blank = (points, -features), section(0, noise=50)
-    distances, is_clear = unlikeness([Pattern.of(*own) for own in (section(0), *others, opposite, blank)])
+    distances, is_clear = unlikeness([Pattern.from_cells(*own) for own in (section(0), *others, opposite, blank)])
     np.testing.assert_allclose(distances[0, :5], [0, 0, 0, 0, 2], atol=0.05)
     assert is_clear.tolist() == [True] * 5 + [False]
 
 
 def test_sections_that_do_not_overlap_are_unrelated():
     points, features = section(0)
-    assert unlikeness([Pattern.of(points + shift, features) for shift in (0, 5)])[0][0, 1] == 1
+    assert unlikeness([Pattern.from_cells(points + shift, features) for shift in (0, 5)])[0][0, 1] == 1
 
 
 def test_every_order_of_points_on_a_line_is_sorted():
@@ -76,13 +76,13 @@ def test_sections_that_miss_each_other_across_a_lost_one_are_not_out_of_order(n_
         (points + [left, 0], features) for left, (points, features) in zip(lefts, cut_at(range(8)), strict=True)
     ]
     sections[-1] = tuple(map(np.vstack, zip(sections[-1], sections[1], strict=True)))
-    assert false_joins({k + n_missing * (k > 1): Pattern.of(*own) for k, own in enumerate(sections)}) == false
+    assert false_joins({k + n_missing * (k > 1): Pattern.from_cells(*own) for k, own in enumerate(sections)}) == false
 
 
 def test_joins_are_named_by_their_places_across_sections_that_are_missing_or_noise():
     patterns = dict(zip([0, 1, 2, 3, 4, 7, 8, 9], cut_at([3, 4, 5, 6, 7, 0, 1, 2]), strict=True))
     patterns[5] = section(0, noise=50)
-    assert false_joins({k: Pattern.of(*own) for k, own in patterns.items()}) == [(7, 4)]
+    assert false_joins({k: Pattern.from_cells(*own) for k, own in patterns.items()}) == [(7, 4)]
 
 
 @pytest.mark.parametrize(

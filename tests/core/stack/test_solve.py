@@ -44,7 +44,7 @@ def wrong(fit, **scores):
 
 
 def solve(sections, fits, model="nonrigid", scale="auto", reference=None, check=None, spacing=None):
-    summaries = [Summary.of(section.obsm["spatial"]) for section in sections]
+    summaries = [Summary.from_points(section.obsm["spatial"]) for section in sections]
     summaries = [replace(summary, spacing=spacing or summary.spacing) for summary in summaries]
     z = np.arange(len(sections), dtype=float)
     with threads():

@@ -26,7 +26,9 @@ def disc(points, size=1.0):
 def solved(platforms, factors, sizes=None, scale="auto", frame=0):
     """Each section's size over its true one, and the unclear joins. `factors` are its units."""
     sizes = np.ones(len(factors)) if sizes is None else sizes
-    summaries = [Summary.of(f * disc(SAMPLINGS[p], s)) for p, f, s in zip(platforms, factors, sizes, strict=True)]
+    summaries = [
+        Summary.from_points(f * disc(SAMPLINGS[p], s)) for p, f, s in zip(platforms, factors, sizes, strict=True)
+    ]
     lengths, places = np.multiply(factors, sizes), disc(CELLS)[:200]
     links = {(a, b): Link(a, b, lengths[a] * places, lengths[b] * places, 1) for a, b in neighbours(len(factors))}
     z, freedom = np.arange(len(factors)), Freedom("nonrigid", scale, "auto")
@@ -41,7 +43,7 @@ def test_an_array_has_its_pitch_whatever_spots_it_lacks(lattice):
     rng = np.random.default_rng(0)
     for size, kept, jitter in [(6, 1, 0), (20, 0.85, 0), (12, 1, 0.02)]:
         spots = disc(lattice, size)
-        summary = Summary.of(7 * rng.normal(spots, jitter)[rng.random(len(spots)) < kept])
+        summary = Summary.from_points(7 * rng.normal(spots, jitter)[rng.random(len(spots)) < kept])
         assert summary.layout == "array"
         assert summary.spacing == pytest.approx(7 * np.sqrt(2), rel=0.02)
 
@@ -49,12 +51,12 @@ def test_an_array_has_its_pitch_whatever_spots_it_lacks(lattice):
 @pytest.mark.parametrize("kept", [0.4, 0.6])
 def test_an_array_that_lacks_many_spots_is_not_taken_for_cells(kept):
     spots = disc(SQUARE, 12)
-    assert Summary.of(spots[np.random.default_rng(0).random(len(spots)) < kept]).layout == "unclear"
+    assert Summary.from_points(spots[np.random.default_rng(0).random(len(spots)) < kept]).layout == "unclear"
 
 
 @pytest.mark.parametrize("points", [CELLS, CELLS[:30], np.repeat(CELLS[:30], 5, axis=0)])
 def test_cells_are_no_array(points):
-    assert Summary.of(points).layout == "cells"
+    assert Summary.from_points(points).layout == "cells"
 
 
 @pytest.mark.parametrize(
@@ -104,7 +106,11 @@ def test_a_slightly_other_pitch_that_the_size_does_not_follow_is_kept_and_unclea
 
 def test_an_unclear_layout_is_no_other_platform():
     places, lengths = disc(CELLS)[:200], [1, 1, 0.85]
-    summaries = [Summary.of(disc(CELLS)), Summary.of(disc(CELLS)), Summary.of(disc(CELLS, 0.85))]
+    summaries = [
+        Summary.from_points(disc(CELLS)),
+        Summary.from_points(disc(CELLS)),
+        Summary.from_points(disc(CELLS, 0.85)),
+    ]
     links = {(a, b): Link(a, b, lengths[a] * places, lengths[b] * places, 1) for a, b in neighbours(3)}
     for layout, converted in [("unclear", {}), ("array", {(2, 1): 1 / 0.85})]:
         summaries[2] = replace(summaries[2], layout=layout)

@@ -14,7 +14,9 @@ def tissue(n, seed):
 
 
 def pair_up(reference, query, *features):
-    return CrossValidation.of(reference, query, *(CentredScores.of(own, np.ones(len(own), bool)) for own in features))
+    return CrossValidation.from_cells(
+        reference, query, *(CentredScores.from_table(own, np.ones(len(own), bool)) for own in features)
+    )
 
 
 @pytest.mark.parametrize("error", [0, 0.03, 0.08])

@@ -211,7 +211,7 @@ def test_the_headline_follows_the_verdict(confidence, codes, headline):
     from det.pl._report.wording import Judgement
 
     verdict = Verdict(confidence, tuple(Doubt(code, "Why.") for code in codes))
-    assert Judgement.of(verdict.to_dict()).headline.startswith(headline)
+    assert Judgement.from_diagnostics(verdict.to_dict()).headline.startswith(headline)
 
 
 def test_a_target_that_is_not_the_sources_is_doubted_on_the_page(aligned, tmp_path):

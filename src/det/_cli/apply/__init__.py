@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     from .movement import Movement
 
     move = _mover(arguments.file, out)
-    movement = Movement.of(arguments)
+    movement = Movement.from_arguments(arguments)
     out.parent.mkdir(parents=True, exist_ok=True)
     with threads(arguments.n_jobs), atomic_path(out) as draft:
         move(movement, arguments, draft)

@@ -39,7 +39,7 @@ class Movement:
     n_lost: int = 0
 
     @classmethod
-    def of(cls, arguments: argparse.Namespace) -> "Movement":
+    def from_arguments(cls, arguments: argparse.Namespace) -> "Movement":
         """Read the transform from the aligned slice."""
         adata = read_without_expression(arguments.aligned)
         records = read_records(adata)

@@ -36,14 +36,14 @@ def run_levels(
     """Run the levels in turn."""
     for level in levels:
         check_cost(level, len(source), len(target), source.features.shape[1])
-    target_frame = Frame.of(target.coordinates)
+    target_frame = Frame.from_rows(target.coordinates)
     source_values, target_values = feature_frames(source.features, target.features, feature_normalization)
     transform = _start(source, target_frame, hints.freedom, None if hints.prealigned else hints.landmarks, rng)
     fits: list[LevelFit] = []
     for level in levels:
         is_unmoved = transform.is_linear and np.array_equal(transform.matrix, np.eye(len(transform.matrix)))
         placed = source if is_unmoved else Points(transform(source.coordinates), source.features)
-        source_frame = target_frame if hints.is_placed or fits else Frame.of(placed.coordinates)
+        source_frame = target_frame if hints.is_placed or fits else Frame.from_rows(placed.coordinates)
         if level.linear == "rigid":
             source_frame = Frame(source_frame.centre, target_frame.scale)
         n_source, n_target = level.sample_sizes
@@ -66,7 +66,7 @@ def _start(
     if landmarks is None:
         linear = reflection(n_dims) if freedom.mirrorings == (True,) else np.eye(n_dims)
         return Transform((Stage(linear, np.zeros(n_dims)),), support)
-    source_frame = Frame.of(source.coordinates)
+    source_frame = Frame.from_rows(source.coordinates)
     pairs = Landmarks(source_frame(landmarks.source), target_frame(landmarks.target))
     poses = pairs.poses(freedom, source_frame.scale / target_frame.scale)
     linear, offset, *_ = max(poses, key=lambda pose: pairs.fitting(*pose[:2]).sum())

@@ -54,7 +54,7 @@ class Matcher:
         rate = level.outlier_rate
         odds = np.log(rate / (1 - rate)) if rate else -np.inf
         self.log_outlier = odds + log_outlier_density(target, target_features, level)
-        self.tiles = Tiles.of(target)
+        self.tiles = Tiles.from_points(target)
         self.extent = np.maximum(self.tiles.boxes[:, 1].max(0) - self.tiles.boxes[:, 0].min(0), 1e-9)
         self.source_rows, self.target_lanes = in_fours(source_features), in_lanes(in_fours(target_features))
 

@@ -23,7 +23,7 @@ class Anatomy:
     starts_at_top: bool
 
     @classmethod
-    def of(cls, atlas: Atlas) -> "Anatomy":
+    def from_atlas(cls, atlas: Atlas) -> "Anatomy":
         """From the atlas's `axes`, or else from its symmetry and its proportions."""
         first, last = atlas.bounds
         likeness, middles = zip(*(_mirror_likeness(atlas, axis) for axis in range(3)), strict=True)

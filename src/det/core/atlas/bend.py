@@ -32,8 +32,8 @@ def bent_map(search: PlaneSearch, plane: Plane, rng: np.random.Generator) -> Tra
     cut = search.organ.cut(plane, search.section.coordinates)
     if len(cut) < _LEAST_SITES:
         return flat_map(search, plane)
-    frame = Frame.of(cut.coordinates)
-    target = Tissue.of(cut, frame, rng.random(2))
+    frame = Frame.from_rows(cut.coordinates)
+    target = Tissue.from_points(cut, frame, rng.random(2))
     if not target.varies:
         return flat_map(search, plane)
     target = target if search.is_shared else own_factors(target)

@@ -24,7 +24,7 @@ class CutCorrelation:
     pitch: float
 
     @classmethod
-    def of(cls, section: Tissue, pitch: float) -> "CutCorrelation":
+    def from_section(cls, section: Tissue, pitch: float) -> "CutCorrelation":
         """On patches of this side."""
         patches = section.patches(pitch)
         means = (

@@ -27,7 +27,7 @@ class FeatureGrid:
     pitch: float
 
     @classmethod
-    def of_regions(cls, atlas: Atlas, vectors: np.ndarray, pitch: float) -> "FeatureGrid":
+    def from_regions(cls, atlas: Atlas, vectors: np.ndarray, pitch: float) -> "FeatureGrid":
         """From a vector for each of `atlas.ids`. A template takes the place of the last feature."""
         n_samples = int(np.clip(round(pitch / atlas.voxel_size.min()), 1, _SAMPLES_ACROSS))
         low, high = atlas.bounds * atlas.voxel_size
@@ -58,7 +58,7 @@ class FeatureGrid:
         return cls(sums, low, pitch)
 
     @classmethod
-    def of_cells(cls, points: np.ndarray, features: np.ndarray, weights: np.ndarray, pitch: float) -> "FeatureGrid":
+    def from_cells(cls, points: np.ndarray, features: np.ndarray, weights: np.ndarray, pitch: float) -> "FeatureGrid":
         """From sites in space, blurred by about a voxel."""
         origin = points.min(0) - 3 * pitch
         places = (points - origin) / pitch

@@ -29,7 +29,7 @@ _OUTLINE_WEIGHT = 0.6
 def section_detail(section: Tissue, pitch: float) -> Detail:
     """Along the section's own axes."""
     points, weights = section.coordinates @ section.axes, section.weights.astype(np.float32)
-    return Detail.of(points, section.features[:, :_N_FACTORS], weights, pitch)
+    return Detail.from_sites(points, section.features[:, :_N_FACTORS], weights, pitch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class CutInformation:
     outline: np.ndarray  # for each: the detail of the section's mask, of unit length over all
 
     @classmethod
-    def of(cls, section: Tissue, pitch: float) -> "CutInformation":
+    def from_section(cls, section: Tissue, pitch: float) -> "CutInformation":
         """On pixels of this pitch."""
         own = section_detail(section, pitch)
         places, near = (section.coordinates @ section.axes - own.origin) / pitch, own.pixels[..., -1] > 0

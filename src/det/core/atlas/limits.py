@@ -21,7 +21,7 @@ class Limits:
     depth_range: tuple[float, float] | None = None
 
     @classmethod
-    def of(cls, orientation: Any, hemisphere: Any, depth_range: Any, *, has_anatomy: bool) -> "Limits":
+    def from_options(cls, orientation: Any, hemisphere: Any, depth_range: Any, *, has_anatomy: bool) -> "Limits":
         """Check the options."""
         for name, value, choices in ("orientation", orientation, ORIENTATIONS), ("hemisphere", hemisphere, HEMISPHERES):
             if value is not None:

@@ -42,23 +42,23 @@ class Organ:
     cells: Tissue | None = None
 
     @classmethod
-    def of_regions(cls, atlas: Atlas) -> "Organ":
+    def from_regions(cls, atlas: Atlas) -> "Organ":
         """Kept for as long as the atlas lives, since most users have many sections."""
         if atlas not in _prepared:
             step = 1 + np.ptp(atlas.bounds, axis=0) // 60
             box = atlas.labels[tuple(map(slice, atlas.bounds[0], atlas.bounds[1] + 1, step))]
             tissue = (atlas.bounds[0] + step * np.vstack([np.argwhere(box), [0, 0, 0]])) * atlas.voxel_size
             pitch = max(radius_of(tissue) / _VOXELS_IN_RADIUS, float(atlas.voxel_size.min()))
-            grid = FeatureGrid.of_regions(atlas, region_vectors(atlas), pitch)
-            _prepared[atlas] = cls(grid, Frame.of(tissue), Anatomy.of(atlas))
+            grid = FeatureGrid.from_regions(atlas, region_vectors(atlas), pitch)
+            _prepared[atlas] = cls(grid, Frame.from_rows(tissue), Anatomy.from_atlas(atlas))
         return _prepared[atlas]
 
     @classmethod
-    def of_cells(cls, cells: Tissue, frame: Frame) -> Self:
+    def from_cells(cls, cells: Tissue, frame: Frame) -> Self:
         """From a reduced volume."""
         points = cells.coordinates * frame.scale + frame.centre
         pitch = max(radius_of(points) / _VOXELS_IN_RADIUS, 0.8 * cells.resolution * frame.scale, 0.6 * _gap(points))
-        return cls(FeatureGrid.of_cells(points, cells.features, cells.weights, pitch), frame, cells=cells)
+        return cls(FeatureGrid.from_cells(points, cells.features, cells.weights, pitch), frame, cells=cells)
 
     @property
     def radius(self) -> float:

@@ -47,16 +47,16 @@ def prepared(
     section: Points, volume: Atlas | Points, similarity: Similarity, limits: Limits, role: str, rng: np.random.Generator
 ) -> PlaneSearch:
     """Reduce a section, and the volume's cells with it. An atlas of regions always has separate features."""
-    frame = Frame.of(section.coordinates)
-    tissue = Tissue.of(section, frame, rng.random(2))
+    frame = Frame.from_rows(section.coordinates)
+    tissue = Tissue.from_points(section, frame, rng.random(2))
     _require_pattern(tissue, role)
     if isinstance(volume, Atlas):
-        return PlaneSearch(own_factors(tissue), frame, Organ.of_regions(volume), similarity, limits)
-    volume_frame = Frame.of(volume.coordinates)
-    cells = Tissue.of(volume, volume_frame, rng.random(3))
+        return PlaneSearch(own_factors(tissue), frame, Organ.from_regions(volume), similarity, limits)
+    volume_frame = Frame.from_rows(volume.coordinates)
+    cells = Tissue.from_points(volume, volume_frame, rng.random(3))
     _require_pattern(cells, "the atlas")
     tissue, cells = similarity.reduced(tissue, cells)
-    return PlaneSearch(tissue, frame, Organ.of_cells(cells, volume_frame), similarity, limits)
+    return PlaneSearch(tissue, frame, Organ.from_cells(cells, volume_frame), similarity, limits)
 
 
 def place(

@@ -24,7 +24,7 @@ class Regions:
     code_of: np.ndarray  # for each of the atlas's ids
 
     @classmethod
-    def of(cls, atlas: Atlas, level: int | None) -> "Regions":
+    def from_atlas(cls, atlas: Atlas, level: int | None) -> "Regions":
         """With `None`, the finest regions."""
         ids = regions_on_level(atlas, level)
         names = [atlas.names.get(region, str(region)) for region in ids]

@@ -79,7 +79,7 @@ class PlaneSearch:
         pitch = np.clip(
             self.section.side_for(300) * np.median(sizes), *self.organ.radius / np.array([14 if scaled else 30, 12])
         )
-        cuts = Cuts.of(self.organ, self.limits, max(float(pitch), self.organ.grid.pitch), normal)
+        cuts = Cuts.from_organ(self.organ, self.limits, max(float(pitch), self.organ.grid.pitch), normal)
         if cuts is None:
             return []
         found = parallel_map(lambda size: cuts.starts(self.section, size, 16 if scaled else 40), sizes)
@@ -150,7 +150,7 @@ class PlaneSearch:
         n_pixels = _STAGES[stage][0]
         if n_pixels not in self._scores:
             kind = CutCorrelation if self.is_shared else CutInformation
-            self._scores[n_pixels] = kind.of(self.section, self.section.side_for(n_pixels))
+            self._scores[n_pixels] = kind.from_section(self.section, self.section.side_for(n_pixels))
         return self._scores[n_pixels]
 
     def _prior(self, plane: Plane) -> float:
@@ -173,5 +173,5 @@ class PlaneSearch:
         assert self.organ.cells is not None
         own_frame = Frame(np.append(self.frame.centre, 0), self.frame.scale)
         slices = ReducedPair(flat, self.organ.cells, own_frame, frame, self.similarity)
-        poses = PoseSearch.of(slices, Freedom("nonrigid", scaled, False), rng).run(rng)
+        poses = PoseSearch.from_slices(slices, Freedom("nonrigid", scaled, False), rng).run(rng)
         return [Plane(frame.scale * pose.linear[:, :2], frame.scale * pose.offset + frame.centre) for pose in poses]

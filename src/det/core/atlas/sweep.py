@@ -35,7 +35,7 @@ class Cuts:
     mirrors: bool  # whether the mirror image of a cut is another one
 
     @classmethod
-    def of(cls, organ: Organ, limits: Limits, pitch: float, normal: np.ndarray | None = None) -> "Cuts | None":
+    def from_organ(cls, organ: Organ, limits: Limits, pitch: float, normal: np.ndarray | None = None) -> "Cuts | None":
         """In all directions that `limits` allow, or across one `normal`. `None` if no cut meets the organ."""
         anatomy, grid = organ.anatomy, organ.grid.for_pitch(pitch)
         halved = anatomy if anatomy is not None and anatomy.is_symmetric and normal is None else None
@@ -64,7 +64,7 @@ class Cuts:
                 return None
             low, high = np.maximum(tissue.min(0) - _MARGIN + 1, 0), tissue.max(0) + _MARGIN
             sums = sums[low[0] : high[0], low[1] : high[1]]
-            return Plane(plane.linear, plane(low)), Detail.of_sums(sums, np.zeros(2), 1).pixels, sums[..., 0] > 0.25
+            return Plane(plane.linear, plane(low)), Detail.from_sums(sums, np.zeros(2), 1).pixels, sums[..., 0] > 0.25
 
         cuts = [each for each in parallel_map(cut, jobs) if each is not None]
         if not cuts:

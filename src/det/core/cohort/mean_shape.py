@@ -39,7 +39,7 @@ def to_mean_shape(
             placed.append(at[pieces == piece])
             masses.append(np.full(len(own[-1]), weight * radius_of(at) ** 2 / len(at)))
     mass = np.concatenate(masses)
-    frame = Frame.of(*placed)
+    frame = Frame.from_rows(*placed)
     points, splits = frame(np.vstack(placed)), np.cumsum([len(sites) for sites in own])[:-1]
     stage = Stage(np.eye(2), np.zeros(2))
 

@@ -170,7 +170,9 @@ class Groupwise:
 
     def _onto_template(self, cohort: Cohort, which: list[int]) -> None:
         batch_effect = self.similarity.batch_effect
-        template = Template.of(self._placed(cohort), cohort.transforms, cohort.weights, batch_effect=batch_effect)
+        template = Template.from_samples(
+            self._placed(cohort), cohort.transforms, cohort.weights, batch_effect=batch_effect
+        )
         self._register(cohort, {k: (None, partial(template.without, k)) for k in which})
 
     def _take_chosen_poses(self, cohort: Cohort, registered: dict[int, Transform]) -> None:

@@ -40,7 +40,7 @@ class Template:
     n_sites: np.ndarray
 
     @classmethod
-    def of(
+    def from_samples(
         cls,
         samples: Mapping[int, Points],
         transforms: Mapping[int, Transform],

@@ -102,7 +102,7 @@ class BlockField:
     mean: np.ndarray
 
     @classmethod
-    def of(cls, centres: np.ndarray, freedom: Freedom, *, error: float, finest: float) -> "BlockField":
+    def from_centres(cls, centres: np.ndarray, freedom: Freedom, *, error: float, finest: float) -> "BlockField":
         """For blocks that are about `error` pixels from their places, with bends no narrower than `finest` radii."""
         origin = centres.mean(0)
         radius = float(np.sqrt(np.square(centres - origin).sum(1).mean()))

@@ -23,7 +23,7 @@ def match_patches(pair: PosedPair, rng: np.random.Generator) -> tuple[Stage, Lev
     bandwidth = max(side / 2, pair.resolution)
     pair = pair.on_one_basis(lambda points: points, bandwidth)
     f_y, f_x = pair.source.smoothed(y, bandwidth), pair.target.smoothed(x, bandwidth)
-    f_y, f_x = Frame.of(f_y if pair.similarity.batch_effect else f_x)(f_y), Frame.of(f_x)(f_x)
+    f_y, f_x = Frame.from_rows(f_y if pair.similarity.batch_effect else f_x)(f_y), Frame.from_rows(f_x)(f_x)
     level = Level(
         linear="rigid",  # a free scale would shrink the source into the target's dense parts
         stiffness=300,

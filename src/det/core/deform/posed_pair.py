@@ -26,7 +26,7 @@ class PosedPair:
     similarity: Similarity
 
     @classmethod
-    def of(
+    def from_pose(
         cls, source: Tissue, target: Tissue, linear: np.ndarray, offset: np.ndarray, similarity: Similarity
     ) -> "PosedPair":
         """From a pose between the normalised slices."""

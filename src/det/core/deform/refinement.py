@@ -83,7 +83,7 @@ def refine(pair: PosedPair, start: Move, *, landmarks: Landmarks | None = None) 
                 tension, weight = _springs(landmarks.target - before[len(centres) :], noise)
                 gradient, precision = np.vstack([gradient, tension]), np.vstack([precision, weight])
                 used = np.r_[used, np.ones(len(tension), bool)]
-            observations = Observations.of(before - regression.points, gradient, precision, used)
+            observations = Observations.from_gradients(before - regression.points, gradient, precision, used)
             posterior = (regression.best if thorough else regression.fit)(observations, choice)
             move = stage = unfolded(posterior.stage)
             choice, noise = posterior.choice, posterior.noise
@@ -111,7 +111,7 @@ class _Nodes:
     bandwidth: float
 
     @classmethod
-    def of(cls, source: Tissue, patch_of_site: np.ndarray, bandwidth: float) -> "_Nodes":
+    def from_tissue(cls, source: Tissue, patch_of_site: np.ndarray, bandwidth: float) -> "_Nodes":
         """Sites whose patch is −1 are far from the target, and need no node."""
         nodes = source.patches(_NODE_SPACING * bandwidth)
         patch = np.full(len(nodes.centres), -1)
@@ -151,7 +151,7 @@ class _Nodes:
 
 
 def _prepared(source: Tissue, patch_of_site: np.ndarray, bandwidth: float, move: Move) -> tuple[_Nodes, Planes]:
-    nodes = _Nodes.of(source, patch_of_site, bandwidth)
+    nodes = _Nodes.from_tissue(source, patch_of_site, bandwidth)
     return nodes, _planes(source, move, nodes)
 
 

@@ -35,7 +35,7 @@ class Observations:
     count: int  # of the values that carry information
 
     @classmethod
-    def of(
+    def from_gradients(
         cls, displacement: np.ndarray, gradient: np.ndarray, precision: np.ndarray, used: np.ndarray
     ) -> "Observations":
         """One Newton step from `displacement`. Only the `used` points count towards the noise."""

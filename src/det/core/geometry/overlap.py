@@ -47,7 +47,8 @@ def _overlaps(first: np.ndarray, second: np.ndarray, n_sides: int) -> list[np.nd
     results = [np.zeros(len(points), np.float32) for points in slices[:n_sides]]
     if all(rows.any() for rows in placed):
         tissues = parallel_map(
-            _Tissue.of, [points if rows.all() else points[rows] for points, rows in zip(slices, placed, strict=True)]
+            _Tissue.from_points,
+            [points if rows.all() else points[rows] for points, rows in zip(slices, placed, strict=True)],
         )
         for side, result in enumerate(results):
             result[placed[side]] = _cover(tissues[side], tissues[1 - side])[tissues[side].site_of_point]
@@ -63,10 +64,10 @@ class _Tissue:
     spacing: float
 
     @classmethod
-    def of(cls, points: np.ndarray) -> "_Tissue":
+    def from_points(cls, points: np.ndarray) -> "_Tissue":
         voxel = 0.0
         if len(points) > _MAX_POINTS:
-            voxel = cls.of(points[np.random.default_rng(0).integers(len(points), size=_MAX_POINTS)]).spacing
+            voxel = cls.from_points(points[np.random.default_rng(0).integers(len(points), size=_MAX_POINTS)]).spacing
         first, site_of_point = _distinct(points, voxel)
         sites = Neighbours(points[first])
         # Sites come in the order of their hashes, so the first ones are a fair sample in any order of rows.

@@ -36,7 +36,7 @@ class Frame:
     scale: float
 
     @classmethod
-    def of(cls, *tables: np.ndarray) -> "Frame":
+    def from_rows(cls, *tables: np.ndarray) -> "Frame":
         """The mean and the pooled standard deviation of the tables' rows together, with no copy of a table."""
         n_rows = 1 + _NUMBERS_AT_ONCE // max(tables[0].shape[1], 1)
         parts = [table[rows] for table in tables for rows in chunks(len(table), n_rows)]
@@ -67,8 +67,8 @@ class Frame:
 def feature_frames(source: np.ndarray, target: np.ndarray, normalization: str) -> tuple[Frame, Frame]:
     """The frames that normalise the source's and the target's features."""
     if normalization == "independent":
-        return Frame.of(source), Frame.of(target)
-    frame = Frame.of(source, target) if normalization == "joint" else Frame.of(target)
+        return Frame.from_rows(source), Frame.from_rows(target)
+    frame = Frame.from_rows(source, target) if normalization == "joint" else Frame.from_rows(target)
     return frame, frame
 
 

@@ -27,7 +27,7 @@ class Smoother:
     n_columns: int
 
     @classmethod
-    def of(cls, points: np.ndarray, table: np.ndarray, n_columns: int) -> "Smoother":
+    def from_points(cls, points: np.ndarray, table: np.ndarray, n_columns: int) -> "Smoother":
         """From a table that is `in_fours`."""
         points = np.ascontiguousarray(points, np.float32)
         return cls(points, nested_boxes(points), table, n_columns)
@@ -44,7 +44,7 @@ class Smoother:
         return self._layers(1 + nodes.shape[1], nodes, bandwidth, finish)
 
     def _layers(self, count: int, nodes: np.ndarray, bandwidth: float, finish: Finish) -> np.ndarray:
-        tiles, width = Tiles.of(nodes), self.table.shape[1]
+        tiles, width = Tiles.from_points(nodes), self.table.shape[1]
         # With an even number of tiles, the rows could be a power of two apart and compete for the same cache lines.
         out = aligned_empty(count * width * (len(tiles.boxes) | 1) * LANES).reshape(count, width, -1)
         shared = tiles.coordinates, tiles.boxes, self.points, self.boxes, self.table, float(bandwidth)

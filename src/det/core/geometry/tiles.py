@@ -98,7 +98,7 @@ class Tiles:
     boxes: np.ndarray
 
     @classmethod
-    def of(cls, points: np.ndarray) -> "Tiles":
+    def from_points(cls, points: np.ndarray) -> "Tiles":
         """Tile points that are already in `spatial_order`."""
         points = np.array(points, np.float32, order="C")
         return cls(in_lanes(points), boxes(points, LANES))

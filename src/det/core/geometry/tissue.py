@@ -53,7 +53,7 @@ class Tissue:
     phase: np.ndarray
 
     @classmethod
-    def of(cls, points: Points, frame: Frame, phase: np.ndarray) -> "Tissue":
+    def from_points(cls, points: Points, frame: Frame, phase: np.ndarray) -> "Tissue":
         """Normalise a slice, reading its features once."""
         coordinates, features, weights = points.coordinates, points.features, np.ones(len(points))
         axes = _own_axes(coordinates, frame)
@@ -111,13 +111,13 @@ class Tissue:
         """Sums of 1, the coordinates and the features, each times the site's weight."""
         table = in_fours(np.ones((len(self), 1)), self.coordinates, self.features)
         table *= self.weights[:, None].astype(np.float32)
-        return Smoother.of(self.coordinates, table, 1 + self.coordinates.shape[1] + self.features.shape[1])
+        return Smoother.from_points(self.coordinates, table, 1 + self.coordinates.shape[1] + self.features.shape[1])
 
     def moved_smoother(self, coordinates: np.ndarray) -> Smoother:
         """The smoother of the sites at other places, at which they keep their neighbours."""
         table = self.smoother.table.copy()
         table[:, 1 : 1 + coordinates.shape[1]] = (coordinates.T * self.weights).T
-        return Smoother.of(coordinates, table, self.smoother.n_columns)
+        return Smoother.from_points(coordinates, table, self.smoother.n_columns)
 
     @cached_property
     def _along_axes(self) -> np.ndarray:

@@ -64,8 +64,8 @@ def fit_nuclei(
         channels = [max(channels, key=lambda each: _peakedness(middle, error, spacing, pyramid, light, each))]
     blobs = _blobs(places, error, spacing, pyramid, light, channels[0])
     is_held_out = rng.random(len(places)) < min(0.3, 3000 / len(places))
-    blocks = _Blocks.of(places, spacing)
-    field = BlockField.of(blocks.centres, freedom, error=error, finest=_FINEST)
+    blocks = _Blocks.from_cells(places, spacing)
+    field = BlockField.from_centres(blocks.centres, freedom, error=error, finest=_FINEST)
     reach = _reach(error, blobs)
     for _ in range(_N_PASSES):
         left = field.update(blocks.scores(field.stage(), blobs, reach, ~is_held_out), blobs.step, _N_ROUNDS)
@@ -111,7 +111,7 @@ class _Blocks:
     centres: np.ndarray
 
     @classmethod
-    def of(cls, places: np.ndarray, spacing: float) -> "_Blocks":
+    def from_cells(cls, places: np.ndarray, spacing: float) -> "_Blocks":
         side = 2 * spacing
         while len((found := squares(places[:: 1 + len(places) // 50_000], side))[0]) > min(
             _MOST_BLOCKS, max(len(places) / _LEAST_CELLS, 4)
@@ -136,7 +136,7 @@ def _peakedness(
     places: np.ndarray, error: float, spacing: float, pyramid: Pyramid, light: Light, channel: int
 ) -> float:
     """How well the blocks of `places` fit the channel, each at its own best shift."""
-    blobs, blocks = _blobs(places, error, spacing, pyramid, light, channel), _Blocks.of(places, 5 * spacing)
+    blobs, blocks = _blobs(places, error, spacing, pyramid, light, channel), _Blocks.from_cells(places, 5 * spacing)
     scores = blocks.scores(Stage(np.eye(2), np.zeros(2)), blobs, _reach(error, blobs), np.ones(len(places), bool))
     return float(logsumexp(scores, axis=(1, 2)).sum())
 

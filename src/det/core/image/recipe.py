@@ -73,7 +73,7 @@ def register_image(
         elif nuclei is True:
             verdict = extended(verdict, [catalogue.NUCLEI(evidence=finish.evidence, needed=LEAST_EVIDENCE)])
     if (landmarks := hints.landmarks) is not None:
-        unit = min(Frame.of(places).scale, Frame.of(pixels).scale)
+        unit = min(Frame.from_rows(places).scale, Frame.from_rows(pixels).scale)
         verdict = checked(verdict, transform(landmarks.source), landmarks.target, unit)
     return transform, fit.diagnostics | describe(transform.matrix[:-1, :-1]) | found | verdict.to_dict()
 

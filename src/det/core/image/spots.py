@@ -49,11 +49,12 @@ def fit_spots(
 
     spots, features, spacing = _as_spots(places, features, 2.5 * image.step.mean())
     bands = [
-        _BandPass.of(spots, features, image, tissue, fine * spacing, wide * spacing, spacing) for fine, wide in _BANDS
+        _BandPass.from_spots(spots, features, image, tissue, fine * spacing, wide * spacing, spacing)
+        for fine, wide in _BANDS
     ]
     centres, block = squares(spots, max(_BLOCK * radius, spacing))
-    outline = _Outline.of(spots, block, image, tissue, spacing)
-    field = BlockField.of(centres, freedom, error=_START_ERROR * radius, finest=_FINEST)
+    outline = _Outline.from_spots(spots, block, image, tissue, spacing)
+    field = BlockField.from_centres(centres, freedom, error=_START_ERROR * radius, finest=_FINEST)
     reach = int(np.ceil(_REACH * radius / image.step.mean()))
     for _ in range(_N_PASSES):
         move = field.stage()
@@ -93,7 +94,7 @@ class _BandPass:
     weight: float
 
     @classmethod
-    def of(
+    def from_spots(
         cls,
         spots: np.ndarray,
         features: np.ndarray,
@@ -126,7 +127,9 @@ class _BandPass:
     def scores(self, places: np.ndarray, block: np.ndarray, n_blocks: int, reach: int) -> np.ndarray:
         """The log-likelihood ratios of shifts, by the canonical correlations that the present `places` show."""
         under = self.image.at(places)
-        canonical = Canonical.of(self.features - self.features.mean(0), under - under.mean(0), np.ones(len(places)))
+        canonical = Canonical.from_features(
+            self.features - self.features.mean(0), under - under.mean(0), np.ones(len(places))
+        )
         chance = (np.sqrt(self.features.shape[1]) + np.sqrt(under.shape[1])) ** 2 / (2 * len(places) * self.weight)
         shared = np.clip(canonical.correlations[:4] ** 2 - chance, 0, 0.8)
         own = _soft_clipped(self.features @ canonical.source[:, :4])
@@ -155,7 +158,9 @@ class _Outline:
     maps: Patch
 
     @classmethod
-    def of(cls, spots: np.ndarray, block: np.ndarray, image: Patch, tissue: np.ndarray, spacing: float) -> "_Outline":
+    def from_spots(
+        cls, spots: np.ndarray, block: np.ndarray, image: Patch, tissue: np.ndarray, spacing: float
+    ) -> "_Outline":
         angles = np.arange(6) * np.pi / 3
         around = (spots[:, None] + 1.1 * spacing * np.column_stack([np.cos(angles), np.sin(angles)])).reshape(-1, 2)
         tree = KDTree(spots)

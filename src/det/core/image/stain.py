@@ -31,7 +31,7 @@ class Light:
     opaque: float | None
 
     @classmethod
-    def of(cls, pixels: np.ndarray, background: Background, name: str) -> "Light":
+    def from_pixels(cls, pixels: np.ndarray, background: Background, name: str) -> "Light":
         """Measure it on an overview of the whole image, which messages call `name`."""
         stride = 1 + int(np.sqrt(pixels.size / 1e6))
         sample = pixels[::stride, ::stride]

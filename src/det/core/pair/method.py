@@ -102,10 +102,10 @@ class Method:
             bar.update()
         verdict = Verdict.from_dict(diagnostics)
         may_shrink = levels and levels[-1].linear != "rigid"
-        if may_shrink and Frame.of(aligned).scale < 0.05 * Frame.of(target.coordinates).scale:
+        if may_shrink and Frame.from_rows(aligned).scale < 0.05 * Frame.from_rows(target.coordinates).scale:
             verdict = Verdict(doubts=(catalogue.SHRUNK(),))
         if hints.landmarks is not None:
-            unit = min(Frame.of(aligned).scale, Frame.of(target.coordinates).scale)
+            unit = min(Frame.from_rows(aligned).scale, Frame.from_rows(target.coordinates).scale)
             verdict = checked(verdict, transform(hints.landmarks.source), hints.landmarks.target, unit)
         return Registration(aligned, transform, fits, diagnostics | verdict.to_dict())
 
@@ -152,7 +152,7 @@ class Method:
             for name, side in ("source_features", source), ("target_features", target):
                 check_limit("columns", side.features.shape[1], name)  # their covariance is decomposed
         if hints.landmarks is not None:
-            hints.refuse_contradictions(Frame.of(source.coordinates), Frame.of(target.coordinates))
+            hints.refuse_contradictions(Frame.from_rows(source.coordinates), Frame.from_rows(target.coordinates))
 
 
 def checked_points(name: str, coordinates: Any, features: Any) -> Points:
@@ -177,7 +177,7 @@ def _described(
     x = target.coordinates[draw(target.coordinates, 2000, rng)]
     return describe(transform.matrix[:-1, :-1]) | {
         "overlap": float(coverage(transform(y), x).mean()),
-        "sigma": fits[-1].sigma * Frame.of(x).scale if fits else np.nan,
+        "sigma": fits[-1].sigma * Frame.from_rows(x).scale if fits else np.nan,
         "converged": fits[-1].converged if fits else True,
         "sigma_history": {str(number): fit.sigma_history for number, fit in enumerate(fits)},
     }

@@ -29,7 +29,7 @@ def run_auto(
 ) -> tuple[Transform, tuple[LevelFit, ...], dict[str, Any]]:
     """The transform, the run of Algorithm 1, and the diagnostics, which hold the verdict."""
     given = Labelled.from_labels(hints.pieces, source.coordinates) if isinstance(hints.pieces, np.ndarray) else None
-    slices = ReducedPair.of(source, target, similarity, rng)
+    slices = ReducedPair.from_points(source, target, similarity, rng)
     masks = None if given is None else given.masks(slices)
     hints = hints.within(slices.source_frame, slices.target_frame)
     advance()

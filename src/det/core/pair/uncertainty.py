@@ -38,7 +38,7 @@ def uncertainty(
     halves of the cells disagree; and the distance from `transform` to that posterior's mean, which
     is what a stiffer model or other levels leave unfitted.
     """
-    slices = ReducedPair.of(source, target, similarity, rng)
+    slices = ReducedPair.from_points(source, target, similarity, rng)
     if not slices.has_features:
         raise ValueError("The features do not vary, so the error cannot be estimated. Use slices with shared genes.")
     y, x = slices.source_frame, slices.target_frame

@@ -53,7 +53,7 @@ def fit_whole(
     them, and a better pose that they forbid shows.
     """
     is_lifted = is_judged and slices.has_features and slices.n_dims <= _MOST_DIMS
-    search = PoseSearch.of(slices, hints.freedom.lifted() if is_lifted else hints.freedom, rng)
+    search = PoseSearch.from_slices(slices, hints.freedom.lifted() if is_lifted else hints.freedom, rng)
     found = search.run(rng) if is_lifted or not hints.prealigned else []
     poses = allowed_poses(slices, search, found, hints)
     kept, of_landmarks = _with_sound_landmarks(slices, search, found, poses[0], hints)

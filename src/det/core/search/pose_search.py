@@ -46,7 +46,7 @@ class PoseSearch:
     freedom: Freedom
 
     @classmethod
-    def of(cls, slices: ReducedPair, freedom: Freedom, rng: np.random.Generator) -> "PoseSearch":
+    def from_slices(cls, slices: ReducedPair, freedom: Freedom, rng: np.random.Generator) -> "PoseSearch":
         """Pool both slices."""
         score = slices.similarity.pose_score(slices.source, slices.target, rng)
         return cls(score, slices.source.axes, slices.target.axes, slices.unit_ratio, freedom)

@@ -25,11 +25,13 @@ class ReducedPair:
     similarity: Similarity
 
     @classmethod
-    def of(cls, source: Points, target: Points, similarity: Similarity, rng: np.random.Generator) -> "ReducedPair":
+    def from_points(
+        cls, source: Points, target: Points, similarity: Similarity, rng: np.random.Generator
+    ) -> "ReducedPair":
         """Read the user's arrays once. Nothing after this depends on their size."""
-        frames = Frame.of(source.coordinates), Frame.of(target.coordinates)
+        frames = Frame.from_rows(source.coordinates), Frame.from_rows(target.coordinates)
         phases = rng.random((2, source.coordinates.shape[1]))
-        y, x = parallel_map(lambda each: Tissue.of(*each), zip((source, target), frames, phases, strict=True))
+        y, x = parallel_map(lambda each: Tissue.from_points(*each), zip((source, target), frames, phases, strict=True))
         return cls(*similarity.reduced(y, x), *frames, similarity)
 
     @property
@@ -69,7 +71,7 @@ class ReducedPair:
 
     def posed(self, linear: np.ndarray, offset: np.ndarray) -> PosedPair:
         """Both slices in one frame, under a pose between the normalised slices."""
-        return PosedPair.of(self.source, self.target, linear, offset, self.similarity)
+        return PosedPair.from_pose(self.source, self.target, linear, offset, self.similarity)
 
     def through(self, pair: PosedPair, stages: list[Stage], support: np.ndarray) -> Transform:
         """The pair's pose and then the stages, which with `support` are in the pair's frame."""

@@ -27,7 +27,7 @@ class Canonical:
     correlations: np.ndarray
 
     @classmethod
-    def of(cls, source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> Self:
+    def from_features(cls, source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> Self:
         """From centred features at the same places, a row for each."""
         both = np.hstack([source, target]) * np.sqrt(weights / weights.sum(), dtype=np.float32)[:, None]
         covariance, n_source = (both.T @ both).astype(np.float64), source.shape[1]
@@ -60,16 +60,16 @@ class CanonicalMetric:
     shared: Metric
 
     @classmethod
-    def of(cls, source: Planes, target: Planes, mass: np.ndarray, nodes: np.ndarray, bandwidth: float) -> Self:
+    def from_planes(cls, source: Planes, target: Planes, mass: np.ndarray, nodes: np.ndarray, bandwidth: float) -> Self:
         """Learnt from the planes at the `nodes`, whose `shared_mass` is `mass`."""
         weights = _capped(mass)
         y, x = details(nodes, [_with_density(side)[0].T for side in (source, target)], weights, bandwidth)
-        canonical = Canonical.of(y, x, weights)
+        canonical = Canonical.from_features(y, x, weights)
         planes = _on_one_basis(canonical, source, target, mass, nodes, bandwidth)
         # Pixels have no noise in their density, so the edges of two crops would be taken as exact, and pulled together.
         of_density = _DENSITY * np.array([canonical.source[-1], canonical.target[-1]], np.float64)
         unseen = _DENSITY_NOISE * np.median(mass[mass > 0.05 * mass.max()]) * of_density.T @ of_density
-        metric = Metric.of(*planes, mass, batch_effect=False, unseen=unseen)
+        metric = Metric.from_planes(*planes, mass, batch_effect=False, unseen=unseen)
         return cls(canonical, nodes, bandwidth, metric)
 
     def forces(self, source: Planes, target: Planes, mass: np.ndarray) -> list[np.ndarray]:
@@ -88,7 +88,7 @@ class CanonicalMetric:
         products = np.zeros((3, min(y.shape[1], x.shape[1], _N_JUDGED)))
         for rows in (half, ~half):
             if weights[~rows].any():
-                fitted = Canonical.of(y[~rows], x[~rows], weights[~rows])
+                fitted = Canonical.from_features(y[~rows], x[~rows], weights[~rows])
                 a, b = (
                     own[rows] @ directions[:, :_N_JUDGED]
                     for own, directions in ((y, fitted.source), (x, fitted.target))

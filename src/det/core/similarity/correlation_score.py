@@ -33,7 +33,7 @@ class Lookup:
     step: float
 
     @classmethod
-    def of(cls, centres: np.ndarray, side: float) -> "Lookup":
+    def from_patches(cls, centres: np.ndarray, side: float) -> "Lookup":
         """The grid around patches of this side."""
         low, extent = centres.min(0) - side, np.ptp(centres, axis=0) + 2 * side
         step = max(side / 3, (extent.prod() / _MOST_CELLS) ** (1 / len(low)))
@@ -56,10 +56,10 @@ class CorrelationScore:
     is_exhaustive = False
 
     @classmethod
-    def of(cls, source: Tissue, target: Tissue, rng: np.random.Generator) -> Self:
+    def from_tissues(cls, source: Tissue, target: Tissue, rng: np.random.Generator) -> Self:
         """From patches of both slices, along each one's own axes, with features on one scale."""
         (y, side_y), (x, side_x) = parallel_map(search_patches, (source, target))
-        lookup = in_background(partial(Lookup.of, x @ target.axes, side_x))
+        lookup = in_background(partial(Lookup.from_patches, x @ target.axes, side_x))
         f_y, f_x = parallel_map(lambda each: _around(*each), [(source, y, side_y), (target, x, side_x)])
         y, x = y @ source.axes, x @ target.axes
         if f_y.shape[1]:
@@ -73,7 +73,7 @@ class CorrelationScore:
 
     def starts(self, scale: float | None, rng: np.random.Generator) -> Draws:
         """Random poses, most of which lay a few patches on others that look like them."""
-        return Draws.of(self.source, self.target, self._look_alikes, scale, rng)
+        return Draws.from_matches(self.source, self.target, self._look_alikes, scale, rng)
 
     def scrambled(self, rng: np.random.Generator) -> Self:
         """The source's patterns keep their shapes, but mean other features."""

@@ -37,15 +37,17 @@ class Detail:
     pitch: float
 
     @classmethod
-    def of(cls, points: np.ndarray, features: np.ndarray, weights: np.ndarray, pitch: float) -> Self:
+    def from_sites(cls, points: np.ndarray, features: np.ndarray, weights: np.ndarray, pitch: float) -> Self:
         """From sites that are no further apart than the pixels, with the number of cells at each as `weights`."""
         origin = points.min(0) - (_MARGIN + 1) * pitch
         places = (points - origin) / pitch
         shape = tuple(np.ceil(places.max(0)).astype(int) + _MARGIN + 2)
-        return cls.of_sums(splat(places, np.column_stack([weights, features * weights[:, None]]), shape), origin, pitch)
+        return cls.from_sums(
+            splat(places, np.column_stack([weights, features * weights[:, None]]), shape), origin, pitch
+        )
 
     @classmethod
-    def of_sums(cls, sums: np.ndarray, origin: np.ndarray, pitch: float) -> Self:
+    def from_sums(cls, sums: np.ndarray, origin: np.ndarray, pitch: float) -> Self:
         """From a grid of each pixel's amount of tissue, followed by the sums of its features, with an empty margin."""
         fine = blurred(sums.astype(np.float32, copy=False), BLUR)
         wide = blurred(fine, BLUR * np.sqrt(TREND**2 - 1))

@@ -52,7 +52,7 @@ class _Side:
 
     def detail(self, pitch: float) -> Detail:
         if (key := float(f"{pitch:.9g}")) not in self.details:
-            self.details[key] = Detail.of(*self.sites, key)
+            self.details[key] = Detail.from_sites(*self.sites, key)
         return self.details[key]
 
 
@@ -76,7 +76,7 @@ class InformationScore:
     is_exhaustive = True
 
     @classmethod
-    def of(cls, source: Tissue, target: Tissue) -> Self:
+    def from_tissues(cls, source: Tissue, target: Tissue) -> Self:
         """From slices with features of their own, the strongest first."""
         return cls((_Side(source), _Side(target)))
 

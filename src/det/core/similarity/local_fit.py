@@ -41,7 +41,7 @@ class Metric:
     is_surface: bool
 
     @classmethod
-    def of(
+    def from_planes(
         cls, source: Planes, target: Planes, mass: np.ndarray, *, batch_effect: bool, unseen: np.ndarray | float = 0.0
     ) -> "Metric":
         """`mass` is the `shared_mass`. With `batch_effect`, each slice may have its own level and contrast.
@@ -83,7 +83,7 @@ class Metric:
 
     def agreement(self, source: Planes, target: Planes, mass: np.ndarray) -> "Agreement":
         """How alike the slices are."""
-        return Agreement.of(source, target, mass)
+        return Agreement.from_planes(source, target, mass)
 
 
 def forces(source: Planes, target: Planes, mass: np.ndarray, metric: Metric) -> list[np.ndarray]:
@@ -171,7 +171,7 @@ class Agreement:
     n_nodes: float = 0.0
 
     @classmethod
-    def of(cls, source: Planes, target: Planes, mass: np.ndarray) -> "Agreement":
+    def from_planes(cls, source: Planes, target: Planes, mass: np.ndarray) -> "Agreement":
         """From planes that have some `shared_mass`."""
         inside = np.minimum(2 * mass / np.median(mass[mass > 0.05 * mass.max()]), 1)
         share = inside / inside.sum()

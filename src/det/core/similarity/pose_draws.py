@@ -23,7 +23,7 @@ class Draws:
     error = 0.2
 
     @classmethod
-    def of(
+    def from_matches(
         cls,
         source: np.ndarray,
         target: np.ndarray,

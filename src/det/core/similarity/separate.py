@@ -42,7 +42,11 @@ class SeparateFeatures:
 
     def pose_score(self, source: Tissue, target: Tissue, rng: np.random.Generator) -> PoseScore:
         """The mutual information of the slices' detail over the overlap."""
-        return InformationScore.of(source, target) if source.features.size else CorrelationScore.of(source, target, rng)
+        return (
+            InformationScore.from_tissues(source, target)
+            if source.features.size
+            else CorrelationScore.from_tissues(source, target, rng)
+        )
 
     def on_one_basis(self, source: Tissue, target: Tissue, move: Move, bandwidth: float) -> tuple[Tissue, Tissue]:
         """The canonical features, each scaled by its correlation."""
@@ -56,7 +60,7 @@ class SeparateFeatures:
         self, source: Planes, target: Planes, mass: np.ndarray, nodes: np.ndarray, bandwidth: float
     ) -> CanonicalMetric:
         """Learns the relation anew from the present overlay."""
-        return CanonicalMetric.of(source, target, mass, nodes, bandwidth)
+        return CanonicalMetric.from_planes(source, target, mass, nodes, bandwidth)
 
 
 def canonical_at(source: Tissue, target: Tissue, nodes: np.ndarray, places: np.ndarray, bandwidth: float) -> Canonical:
@@ -65,7 +69,7 @@ def canonical_at(source: Tissue, target: Tissue, nodes: np.ndarray, places: np.n
     weights = np.minimum(mass / (np.quantile(mass, 0.9) / 2 + 1e-9), 1) + 1e-6
     values = [source.smoothed(nodes, bandwidth), target.smoothed(places, bandwidth)]
     y, x = details(nodes, values, weights, bandwidth)
-    return Canonical.of(y, x, weights)
+    return Canonical.from_features(y, x, weights)
 
 
 def comparable_features(source: Points, target: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -74,8 +78,8 @@ def comparable_features(source: Points, target: Points) -> tuple[np.ndarray, np.
     Rows whose coordinates are NaN have no part in learning the relation, and get features too.
     """
     placed = [side[np.isfinite(side.coordinates[:, 0])] for side in (source, target)]
-    frame, phase = Frame.of(placed[1].coordinates), np.zeros(source.coordinates.shape[1])
-    y, x = parallel_map(lambda side: Tissue.of(side, frame, phase), placed)
+    frame, phase = Frame.from_rows(placed[1].coordinates), np.zeros(source.coordinates.shape[1])
+    y, x = parallel_map(lambda side: Tissue.from_points(side, frame, phase), placed)
     spreads = [side.features.std(0, np.float64) + 1e-30 for side in (y, x)]
     y, x = (side.with_features(side.features / spread) for side, spread in zip((y, x), spreads, strict=True))
     bandwidth = max(y.resolution, x.resolution)

@@ -32,7 +32,7 @@ class SharedFeatures:
 
     def reduced(self, source: Tissue, target: Tissue) -> tuple[Tissue, Tissue]:
         """The spatial factors of both slices together."""
-        own_y, own_x = parallel_map(Frame.of, (source.features, target.features))
+        own_y, own_x = parallel_map(Frame.from_rows, (source.features, target.features))
         # Slices on one basis keep the difference of their means: it says where a small piece belongs.
         # Features on quite different scales cannot be on one.
         comparable = not self.batch_effect or 1 / 3 < own_y.scale / own_x.scale < 3
@@ -42,7 +42,7 @@ class SharedFeatures:
 
     def pose_score(self, source: Tissue, target: Tissue, rng: np.random.Generator) -> CorrelationScore:
         """The correlation of the features over the overlap."""
-        return CorrelationScore.of(source, target, rng)
+        return CorrelationScore.from_tissues(source, target, rng)
 
     def on_one_basis(self, source: Tissue, target: Tissue, move: Move, bandwidth: float) -> tuple[Tissue, Tissue]:
         """They are on one already."""
@@ -50,7 +50,7 @@ class SharedFeatures:
 
     def metric(self, source: Planes, target: Planes, mass: np.ndarray, nodes: np.ndarray, bandwidth: float) -> Metric:
         """Weighs the features by their noise, and by how much of their slopes both slices have."""
-        return Metric.of(source, target, mass, batch_effect=self.batch_effect)
+        return Metric.from_planes(source, target, mass, batch_effect=self.batch_effect)
 
 
 class NoFeatures(SharedFeatures):

@@ -40,7 +40,7 @@ class SeriesModel:
     gains: np.ndarray
 
     @classmethod
-    def of(cls, z: np.ndarray, variances: np.ndarray) -> "SeriesModel":
+    def from_depths(cls, z: np.ndarray, variances: np.ndarray) -> "SeriesModel":
         """For sections at `z`, in units of the usual gap."""
         contrasts = helmert(len(z))
         contrasts = np.linalg.solve(np.linalg.cholesky(contrasts * variances @ contrasts.T), contrasts)
@@ -95,7 +95,7 @@ def false_growth(
         real = growth - false
         power = min(2, _WIDEST_RANGE / (np.ptp(real) + 1e-18))
         areas = np.exp(power * (real - np.median(real)))
-        false = rough_part(areas * (1 / power + false), SeriesModel.of(z, spread * areas**2)) / areas
+        false = rough_part(areas * (1 / power + false), SeriesModel.from_depths(z, spread * areas**2)) / areas
     return false
 
 

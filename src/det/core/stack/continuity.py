@@ -54,7 +54,7 @@ class Continuity:
         are_whole, has_few_votes = self._sections_nest(candidates.edge, sure), candidates.votes < _FEW_VOTES
         if not (are_whole or has_few_votes):
             return None
-        source, target = map(_Sketch.of, self.read(candidates.edge))
+        source, target = map(_Sketch.from_section, self.read(candidates.edge))
         any_mirrored, nested = any(np.linalg.det(pose) < 0 for pose in sure.values()), []
         tapers = min(source.radius, target.radius) <= _TAPER * max(source.radius, target.radius)
         if are_whole and (tapers or has_few_votes) and self._share_units(candidates):
@@ -62,7 +62,7 @@ class Continuity:
             mirrorings = [mirrored for mirrored in self.freedom.mirrorings if any_mirrored or not mirrored]
             nested = [_nested_pose(source, target, mirrored=mirrored) for mirrored in mirrorings]
         poses = np.array([*candidates.poses, *nested])
-        found = _ContinuityScore.of(source, target, poses)
+        found = _ContinuityScore.from_poses(source, target, poses)
         rarity = 0.0 if any_mirrored else len(sure) / (len(sure) + 2)
         scores = found.correlation - (_GAP_COST if are_whole else _PIECES_GAP_COST) * found.gap
         scores -= _MIRROR_COST * rarity * (np.linalg.det(poses) < 0)
@@ -101,7 +101,7 @@ class _Sketch:
     radius: float
 
     @classmethod
-    def of(cls, section: Points) -> "_Sketch":
+    def from_section(cls, section: Points) -> "_Sketch":
         groups = even_groups(section.coordinates, min(_N_SITES, 0.8 * len(section)))
         sizes = np.bincount(groups)
         sites = group_sums(groups, section.coordinates) / sizes[:, None]
@@ -127,7 +127,7 @@ class _ContinuityScore:
     gap: np.ndarray  # between the pairs' sites, in radii of the larger section
 
     @classmethod
-    def of(cls, source: _Sketch, target: _Sketch, poses: np.ndarray) -> "_ContinuityScore":
+    def from_poses(cls, source: _Sketch, target: _Sketch, poses: np.ndarray) -> "_ContinuityScore":
         scales = scale_of(poses[:, :2, :2])[:, None]
         radii = np.maximum(scales * source.radius, target.radius)
         there, on_target = target.sites.query(moved(poses, source.sites.data))
@@ -154,7 +154,7 @@ def _nested_pose(source: _Sketch, target: _Sketch, *, mirrored: bool) -> np.ndar
         return np.array([homogeneous(*pose) for pose in zip(linear, offset, strict=True)])
 
     def score(linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        found = _ContinuityScore.of(source, target, in_own_units(linear, offset))
+        found = _ContinuityScore.from_poses(source, target, in_own_units(linear, offset))
         return found.correlation - _NESTING_GAP_COST * found.gap
 
     steps = [np.outer(ANGLES, [1, 0, 0]), *(size * _COMPASS for size in np.geomspace(0.08, 0.01, 10)[:-1])]

@@ -37,7 +37,7 @@ class Pattern:
     sums: np.ndarray
 
     @classmethod
-    def of(cls, points: np.ndarray, features: np.ndarray) -> "Pattern":
+    def from_cells(cls, points: np.ndarray, features: np.ndarray) -> "Pattern":
         """From finite points in the plane. Only the first few features are kept."""
         sites, groups = sites_and_groups(points, _N_SITES)
         halves, n_sites = 2 * groups + np.arange(len(points)) % 2, len(sites)

@@ -35,8 +35,8 @@ def folded_sections(summaries: Sequence[Summary], links: Iterable[Link]) -> list
     for link in links:
         if "array" in (summaries[link.source].layout, summaries[link.target].layout):
             continue  # its spots show neither a fold nor a dense layer
-        neighbours[link.source].append(_Neighbour.of(summaries[link.target], link.sites, link.matches))
-        neighbours[link.target].append(_Neighbour.of(summaries[link.source], link.matches, link.sites))
+        neighbours[link.source].append(_Neighbour.from_summary(summaries[link.target], link.sites, link.matches))
+        neighbours[link.target].append(_Neighbour.from_summary(summaries[link.source], link.matches, link.sites))
     return [
         k
         for k, others in enumerate(neighbours)
@@ -54,7 +54,7 @@ class _Neighbour:
     ends: np.ndarray
 
     @classmethod
-    def of(cls, summary: Summary, here: np.ndarray, there: np.ndarray) -> "_Neighbour":
+    def from_summary(cls, summary: Summary, here: np.ndarray, there: np.ndarray) -> "_Neighbour":
         pose = similarity(there, here)
         areas = summary.counts * summary.cell_area * scale_of(pose[:2, :2]) ** 2
         return cls(moved(pose, summary.sites), areas, here, moved(pose, there))

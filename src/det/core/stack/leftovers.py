@@ -38,7 +38,7 @@ class Leftovers:
     radius: float
 
     @classmethod
-    def of(cls, source: Points, target: Points, transform: Transform) -> "Leftovers | None":
+    def from_pair(cls, source: Points, target: Points, transform: Transform) -> "Leftovers | None":
         """`None` unless both sections have many such cells, near to each other's."""
         source, target = (side[:: 1 + len(side) // MOST_CELLS] for side in (source, target))
         sides = Points(transform(source.coordinates), source.features), target
@@ -72,5 +72,5 @@ def register_again(
     # The pair has settled the units and the handedness, so its options for the pose do not apply.
     hints = Hints(Freedom("nonrigid", scale="auto" if prealigned else False, mirror=False), prealigned)
     rng = as_generator(method.rng)
-    fit = fit_whole(ReducedPair.of(source, target, method.similarity, rng), hints, rng, is_judged=False)
+    fit = fit_whole(ReducedPair.from_points(source, target, method.similarity, rng), hints, rng, is_judged=False)
     return fit.best.transform, fit.details

@@ -131,7 +131,7 @@ def _matches(
         return sites, places, 0.0
     if not (scores["evidence"] >= LEAST_EVIDENCE and overlap > 0):
         return sites[shared], places[shared], overlap
-    if shared.mean() <= 1 - LEAST_LEFT_OVER and (leftovers := Leftovers.of(source, target, transform)):
+    if shared.mean() <= 1 - LEAST_LEFT_OVER and (leftovers := Leftovers.from_pair(source, target, transform)):
         rest = np.flatnonzero(~shared)
         places[rest], shared[rest] = leftovers.match(places[rest], method)
         overlap = min(overlap + float(shared[rest].sum()) / len(sites), 1.0)
@@ -148,5 +148,5 @@ def _ruled_out_by(diagnostics: dict[str, Any], source: Points, target: Points) -
     if "scale" not in options:
         return options
     growth = np.log(scale_of(Transform.from_dict(diagnostics["ruled_out"]).matrix[:-1, :-1]))
-    spacing = np.log(Summary.of(target.coordinates).spacing / Summary.of(source.coordinates).spacing)
+    spacing = np.log(Summary.from_points(target.coordinates).spacing / Summary.from_points(source.coordinates).spacing)
     return options if spacing_follows(growth, spacing) else ""

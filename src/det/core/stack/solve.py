@@ -121,7 +121,7 @@ def solve_stack(
     out_of_order = false_joins({k: own.posed(transforms[k]) for k, own in enumerate(patterns) if not bridged[k]})
     anchoring = None
     if block is not None:
-        joins = Joins.of(_in_gaps(z), _residuals(fits, agreement, transforms), agreement)
+        joins = Joins.from_pairs(_in_gaps(z), _residuals(fits, agreement, transforms), agreement)
         transforms, anchoring = anchored(block, transforms, joins, bridged, freedom)
     sized = [edge for edge in trusted if edge not in agreement.nested]  # a nested pose measures no growth
     if freedom.scalings == (False,):

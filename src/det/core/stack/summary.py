@@ -38,7 +38,7 @@ class Summary:
     layout: Layout
 
     @classmethod
-    def of(cls, points: np.ndarray) -> "Summary":
+    def from_points(cls, points: np.ndarray) -> "Summary":
         """From finite points in the plane."""
         tree = KDTree(points, balanced_tree=False, compact_nodes=False)
         sites, groups = sites_and_groups(points, _N_SITES)

@@ -50,7 +50,7 @@ def joint_warps(
     misfits, and a torn one has little weight in the shape that all share. Without `bending` the maps are affine.
     Section `exact` counts as undistorted; with none, the sections' mean distortion is zero.
     """
-    frame = Frame.of(*sites)
+    frame = Frame.from_rows(*sites)
     pooled = frame(np.vstack(sites))
     modes = _modes(pooled[:: 1 + len(pooled) // 4000], bending=bending)
     links = [replace(link, sites=frame(link.sites), matches=frame(link.matches)) for link in links]
@@ -126,7 +126,7 @@ def _separate(
     series[1], series[2] = np.c_[growth, rotation], np.c_[xx - growth, xy - rotation]
     broad, fine = slice(2, _N_LINEAR + _N_BROAD), slice(_N_LINEAR + _N_BROAD, None)
 
-    model = SeriesModel.of(z, np.ones(len(z)))
+    model = SeriesModel.from_depths(z, np.ones(len(z)))
     sizes = (model.distortion(series[broad]) ** 2).sum((0, 2))
     variances = np.maximum(sizes / (_OUTLIER**2 * np.median(sizes) + 1e-18), 1) ** 2
     # An end has neighbours on one side only, and may really differ, unless its pairs are poor too.
@@ -134,7 +134,7 @@ def _separate(
     # Much more would claim a distortion that is not there, and the others' would then pass for real change.
     variances[is_torn] = np.maximum(variances[is_torn], 1 / TORN_WEIGHT)
     if variances.max() > 1:
-        model = SeriesModel.of(z, np.minimum(variances, 1e4))
+        model = SeriesModel.from_depths(z, np.minimum(variances, 1e4))
 
     result = np.zeros_like(series)
     for group in (slice(0, 1), broad, fine):

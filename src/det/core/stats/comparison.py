@@ -80,7 +80,7 @@ def compare_groups(sums: Sums, *, normalize: bool) -> Comparison:
     """With `normalize`, the depths are first corrected so that the median feature of each place is unchanged."""
     design = _Design(sums, _corrected_depths(sums) if normalize else sums.depths)
     blocks = chunks(sums.values.shape[1], 1 + _VALUES_AT_ONCE // len(sums.depths))
-    spreads = parallel_map(lambda columns: _Spread.of(_Block(design, columns)), blocks)
+    spreads = parallel_map(lambda columns: _Spread.from_block(_Block(design, columns)), blocks)
     spread = _Spread(
         *(np.concatenate(parts, axis=-1) for parts in zip(*(vars(s).values() for s in spreads), strict=True))
     )
@@ -188,7 +188,7 @@ class _Spread:
     is_informative: np.ndarray
 
     @classmethod
-    def of(cls, block: _Block) -> "_Spread":
+    def from_block(cls, block: _Block) -> "_Spread":
         """By moments of the relative residuals."""
         design, places = block.design, block.design.sums.places
         rates = (block.of_group / design.depth_of_group).reshape(2 * design.n_places, -1)

@@ -116,8 +116,8 @@ class _TransferPart:
 
     @cached_property
     def pair(self) -> CrossValidation:
-        first, second = (CentredScores.of(*side) for side in self._features)
-        return CrossValidation.of(self.reference, self.query, first, second, self._inside)
+        first, second = (CentredScores.from_table(*side) for side in self._features)
+        return CrossValidation.from_cells(self.reference, self.query, first, second, self._inside)
 
 
 def _is_placed(points: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ def average(pair: CrossValidation, values: Values, *, as_one: bool = False) -> n
 
     Each column gets the bandwidths that predict it best in cross-validation; with `as_one`, all get the same.
     """
-    reference = _Reference.of(pair, pair.shuffled[-_N_SEARCHED:])
+    reference = _Reference.from_pair(pair, pair.shuffled[-_N_SEARCHED:])
     values = (dense(values) if values.shape[1] <= _FEW_COLUMNS else values)[reference.cells]
     search = pair.search(_N_ALIKE, _N_SEARCHED, cosine=False) if pair.has_features else None
     n_near = N_NEAR if search is None else N_NEAR - _N_ALIKE
@@ -79,7 +79,7 @@ def match(pair: CrossValidation) -> sp.csr_array:
     width = max(pair.error, spot_radius, pair.spacing / 2) / pair.spacing
     count = int(np.clip(12 * width**2, _N_MATCH_CANDIDATES, 4 * N_NEAR))
 
-    reference = _Reference.of(pair, pair.shuffled[:0])
+    reference = _Reference.from_pair(pair, pair.shuffled[:0])
 
     def weigh(rows: np.ndarray) -> sp.csr_array:
         points = query.points[rows]
@@ -107,7 +107,7 @@ class _Reference:
     spacing: float
 
     @classmethod
-    def of(cls, pair: CrossValidation, often_read: np.ndarray) -> "_Reference":
+    def from_pair(cls, pair: CrossValidation, often_read: np.ndarray) -> "_Reference":
         """The cells that are `often_read` come first, and then the others with neighbours together."""
         order, places = pair.reference.order, np.zeros(len(pair.reference), np.int32)
         places[often_read] = 1

@@ -31,7 +31,7 @@ class CentredScores:
     centre: np.ndarray
 
     @classmethod
-    def of(cls, table: np.ndarray | None, mask: np.ndarray) -> "CentredScores":
+    def from_table(cls, table: np.ndarray | None, mask: np.ndarray) -> "CentredScores":
         """The scores of the cells in `mask`; with no table, no columns."""
         table = np.empty((len(mask), 0), np.float32) if table is None else np.require(table, np.float32, ["C", "W"])
         return cls(table, np.flatnonzero(mask), np.zeros(table.shape[1], np.float32))
@@ -83,7 +83,7 @@ class CrossValidation:
     shuffled: np.ndarray
 
     @classmethod
-    def of(
+    def from_cells(
         cls,
         reference_points: np.ndarray,
         query_points: np.ndarray,
@@ -104,7 +104,7 @@ class CrossValidation:
 
         error, twins = spacing, 0.0
         if not reference_features.table.size or min(len(reference), n_queries) < 10:
-            known, asked = (CentredScores.of(None, np.ones(len(own), bool)) for own in (reference, query))
+            known, asked = (CentredScores.from_table(None, np.ones(len(own), bool)) for own in (reference, query))
         else:
             across = _nearest(reference, query_points[sampled], 4)
             known, asked = reference_features.centred_on(across), query_features.centred_on(sampled)

@@ -51,7 +51,7 @@ def apart(source: np.ndarray, target: np.ndarray, unit: float, earlier: Sequence
 
 def apart_in_frame(landmarks: Landmarks, source: Transform, target: Transform, earlier: Sequence[Doubt]) -> list[Doubt]:
     """The same where both slices have moved, each by its map into a common frame."""
-    unit = min(Frame.of(each(each.support)).scale for each in (source, target))
+    unit = min(Frame.from_rows(each(each.support)).scale for each in (source, target))
     return apart(source(landmarks.source), target(landmarks.target), unit, earlier)
 
 

@@ -38,10 +38,10 @@ def atlas_page(adatas: Any, request: Request) -> Page:
     page = Page(
         "Placement in an atlas",
         f"{len(slices):,} section{'s' * is_series}, with {n_cells:,} cells or spots.",
-        Judgement.of_all(judgements, [each.name for each in slices], "section")
+        Judgement.from_members(judgements, [each.name for each in slices], "section")
         if is_series
-        else Judgement.of(records[0]["diagnostics"]),
-        Call.of(align_atlas, ["sections" if is_series else "section", "atlas"], records[0], key),
+        else Judgement.from_diagnostics(records[0]["diagnostics"]),
+        Call.from_record(align_atlas, ["sections" if is_series else "section", "atlas"], records[0], key),
         "If the plane is right, the borders of the atlas's regions follow the section's own anatomy, and known markers "
         "lie within their regions.",
         heading="The atlas on the section",
@@ -62,7 +62,7 @@ def atlas_page(adatas: Any, request: Request) -> Page:
 
     region = f"{key}_region"
     has_regions = all(region in each.adata.obs for each in slices)
-    add_colors(page, slices, SlicePatterns.of_each(slices), request, [region] * has_regions)
+    add_colors(page, slices, SlicePatterns.from_each(slices), request, [region] * has_regions)
     growth = [transform_of(each, key).area_ratio(each.points) for each in slices]
     add_maps(page, slices, key, growth=growth)
     planes = [{name: record["diagnostics"].get(name) for name in _OF_THE_PLANE} for record in records]

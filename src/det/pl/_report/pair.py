@@ -42,11 +42,11 @@ def pair_page(adata_src: AnnData, adata_tgt: Any, request: Request) -> Page:
     if onto_image:
         from det.tl._align_image import align_image
 
-        call = Call.of(align_image, ["adata", "image"], record, key)
+        call = Call.from_record(align_image, ["adata", "image"], record, key)
     else:
-        call = Call.of(align, ["source", "target"], record, key)
+        call = Call.from_record(align, ["source", "target"], record, key)
 
-    judgement = Judgement.of(record["diagnostics"])
+    judgement = Judgement.from_diagnostics(record["diagnostics"])
     page = Page(
         "Alignment onto an image" if onto_image else "Alignment of two slides",
         f"The source ({_size(adata_src)}) was moved onto the target ({_size(adata_tgt)}), which stayed in place.",
@@ -65,7 +65,7 @@ def pair_page(adata_src: AnnData, adata_tgt: Any, request: Request) -> Page:
     page.notes += ["These volumes are seen from above."] * (n_dims == 3)
     note_sampling(page, slices)
 
-    anatomy = SlicePatterns.of(slices, n_dims)
+    anatomy = SlicePatterns.from_slices(slices, n_dims)
     add_colors(page, slices, anatomy, request)
     agreement = None if anatomy is None else anatomy.agreement(1, [0])
     radii = _uncertainty(page, adata_src, adata_tgt, source, key)

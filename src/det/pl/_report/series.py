@@ -40,7 +40,7 @@ def series_page(adatas: Any, request: Request) -> Page:
         slide.placement = factor, aligned - factor * given
     note_sampling(page, slices)
 
-    anatomy = SlicePatterns.of(slices)
+    anatomy = SlicePatterns.from_slices(slices)
     add_colors(page, slices, anatomy, request)
     agreements: list[Any] = [None] * len(slices)
     overlaps: list[Any] = [None] * len(slices)
@@ -67,7 +67,7 @@ def _stack_page(slices: list[DrawnSlice], key: str) -> Page:
     from det.tl._align_stack import align_stack
 
     assert slices[0].record is not None
-    call = Call.of(align_stack, ["sections"], slices[0].record, key)
+    call = Call.from_record(align_stack, ["sections"], slices[0].record, key)
     steps = []
     for place, each in enumerate(slices):
         targets = neighbour(slices, place)
@@ -76,7 +76,7 @@ def _stack_page(slices: list[DrawnSlice], key: str) -> Page:
     return Page(
         "Alignment of a stack",
         f"{len(slices):,} serial sections, with {sum(each.n_cells for each in slices):,} cells or spots in all.",
-        Judgement.of_all([step.judgement for step in steps], [each.name for each in slices], "section"),
+        Judgement.from_members([step.judgement for step in steps], [each.name for each in slices], "section"),
         call,
         "Each section is shown with its neighbour, which should look much the same. Step through them with the "
         "buttons above, or the arrow keys.",
@@ -91,7 +91,7 @@ def _cohort_page(slices: list[DrawnSlice], key: str) -> Page:
     from det.tl._align_samples import align_samples
 
     assert slices[0].record is not None
-    call = Call.of(align_samples, ["samples"], slices[0].record, key)
+    call = Call.from_record(align_samples, ["samples"], slices[0].record, key)
     judgements = [judgement_of(each, "Sample") for each in slices]
     by_trust = sorted(
         range(len(slices)), key=lambda place: ["good", "unchecked", "doubtful", "bad"].index(judgements[place].tone)
@@ -107,7 +107,7 @@ def _cohort_page(slices: list[DrawnSlice], key: str) -> Page:
     return Page(
         "Alignment of a cohort",
         f"{len(slices):,} samples in one frame, with {sum(each.n_cells for each in slices):,} cells or spots in all.",
-        Judgement.of_all(judgements, [each.name for each in slices], "sample"),
+        Judgement.from_members(judgements, [each.name for each in slices], "sample"),
         call,
         "Each sample is shown with the others on top of each other, where the same structures should be in the same "
         "places. Step through them with the buttons above, or the arrow keys.",
@@ -121,7 +121,7 @@ def _cohort_page(slices: list[DrawnSlice], key: str) -> Page:
 def judgement_of(each: DrawnSlice, unit: str) -> Judgement:
     """Of one member of a series."""
     assert each.record is not None
-    return Judgement.of(each.record["diagnostics"], f"{unit} {each.name}")
+    return Judgement.from_diagnostics(each.record["diagnostics"], f"{unit} {each.name}")
 
 
 def neighbour(slices: list[DrawnSlice], place: int) -> list[int]:

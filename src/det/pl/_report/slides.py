@@ -181,7 +181,7 @@ def add_maps(page: Page, slices: Sequence[DrawnSlice], key: str, **found: Sequen
             values = [None if own is None else own / np.nanmedian(own) for own in values]
             scale = growth_scale(np.concatenate([own for own in values if own is not None]))[0]
         elif name == "uncertainty":
-            scale = replace(NumberScale.of(title, [known, np.zeros(1)]), cmap="magma_r")
+            scale = replace(NumberScale.from_columns(title, [known, np.zeros(1)]), cmap="magma_r")
         else:
             scale = agreement_scale() if name == "agreement" else NumberScale(title, Normalize(0, 1), "cividis_r")
         _add_scale(page, name, title, note, scale, values)

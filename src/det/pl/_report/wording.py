@@ -69,7 +69,7 @@ class Judgement:
     assumptions: tuple[Doubt, ...]
 
     @classmethod
-    def of(cls, diagnostics: Mapping[str, Any], subject: str | None = None) -> Judgement:
+    def from_diagnostics(cls, diagnostics: Mapping[str, Any], subject: str | None = None) -> Judgement:
         """Of a whole result, or of the section or sample that is called `subject`."""
         verdict = Verdict.from_dict(diagnostics)
         # Of two poses that tie, each has one chance in two: that calls for a look, and is no failure.
@@ -88,7 +88,7 @@ class Judgement:
         return cls(tone, headline, text, verdict.doubts, verdict.assumptions)
 
     @classmethod
-    def of_all(cls, each: Sequence[Judgement], names: Sequence[str], unit: str) -> Judgement:
+    def from_members(cls, each: Sequence[Judgement], names: Sequence[str], unit: str) -> Judgement:
         """Of a stack or a cohort, whose members are each a `unit`."""
         marked = [name for name, own in zip(names, each, strict=True) if own.tone in ("doubtful", "bad")]
         doubts = tuple(dict.fromkeys(doubt for own in each for doubt in own.doubts))
@@ -123,7 +123,9 @@ class Call:
     version: str
 
     @classmethod
-    def of(cls, function: Callable[..., Any], arguments: list[str], record: Mapping[str, Any], key: str) -> Call:
+    def from_record(
+        cls, function: Callable[..., Any], arguments: list[str], record: Mapping[str, Any], key: str
+    ) -> Call:
         """`arguments` stand for the data."""
         params = dict(record["params"]) | {"key_added": key}
         keys = [params.get(f"{side}_spatial_key") for side in ("source", "target")]

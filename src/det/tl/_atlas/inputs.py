@@ -68,7 +68,7 @@ class CellAtlas:
     labels: Labels | None
 
     @classmethod
-    def of(cls, adata: AnnData, spatial_key: PerSlice, label_key: str | None) -> "CellAtlas":
+    def from_anndata(cls, adata: AnnData, spatial_key: PerSlice, label_key: str | None) -> "CellAtlas":
         """A stack gives its aligned coordinates, unless `spatial_key` names the atlas's apart."""
         require_anndata(adata, "atlas")
         if not adata.n_obs:

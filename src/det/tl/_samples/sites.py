@@ -25,7 +25,7 @@ from det.tl._slice_set.inventory import FittedCells, load_features
 def fit_one_basis(expressions: Iterable[Expression], *, n_samples: int, warn_if_few: bool) -> GeneBasis:
     """A basis that is the same, bit for bit, in any order of the samples."""
     drawn = draw_samples(expressions, n_samples)
-    return GeneBasis.of(sorted(drawn, key=lambda sample: digest(sample.rows.data)), warn_if_few=warn_if_few)
+    return GeneBasis.from_samples(sorted(drawn, key=lambda sample: digest(sample.rows.data)), warn_if_few=warn_if_few)
 
 
 def digest(*arrays: np.ndarray) -> str:

@@ -42,7 +42,7 @@ def fit_basis(expressions: Iterable[Expression], *, warn_if_few: bool) -> GeneBa
     """From sections that are visited once, in the stack's order."""
     samples = draw_samples(expressions)
     if not _pairs_share_more([sample.namings for sample in samples]):
-        return GeneBasis.of(samples, warn_if_few=warn_if_few)
+        return GeneBasis.from_samples(samples, warn_if_few=warn_if_few)
     _report(samples, warn_if_few)
     return ByPair()
 

@@ -76,9 +76,9 @@ def take_inventory(
             n_earlier = len(notes().warnings)
             opened = Opened(member, member.open(), own, quiet=False)
             check_key_is_free(opened.adata, key_added, [own.spatial_key, own.use_rep])
-            found.summaries.append(Summary.of(opened.tissue))
+            found.summaries.append(Summary.from_points(opened.tissue))
             if with_rims:
-                found.rims.append(Rim.of(opened.tissue))
+                found.rims.append(Rim.from_points(opened.tissue))
             found.n_cells.append(int(opened.fitted.sum()))
             found.own_z.append(opened.z)
             is_labelled = label_key is not None and has_labels(opened.adata, label_key, member.role, member.rows)

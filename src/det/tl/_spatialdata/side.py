@@ -55,7 +55,7 @@ class Side:
         return not isinstance(self.data, AnnData)
 
     @classmethod
-    def of_table(cls, sdata: SpatialData, role: str, name: str | None, units: str | None, spatial_key: str) -> Side:
+    def from_table(cls, sdata: SpatialData, role: str, name: str | None, units: str | None, spatial_key: str) -> Side:
         """A copy of a table, with all its cells in one frame. `units` is a coordinate system or an element."""
         name = _choose(sdata.tables, name, role, "table")
         frames = Frames(sdata, units, spatial_key)
@@ -75,7 +75,7 @@ class Side:
         return side
 
     @classmethod
-    def of_target(
+    def from_target(
         cls,
         sdata: SpatialData,
         role: str,
@@ -87,7 +87,7 @@ class Side:
         """The table, or the image if that is named or there is no table. `names` are the table's and the image's."""
         table_name, image_name = names
         if image_name is None and (sdata.tables or not sdata.images):
-            side = cls.of_table(sdata, role, table_name, units, spatial_key)
+            side = cls.from_table(sdata, role, table_name, units, spatial_key)
             if key != spatial_key:
                 without_alignment(side.data, key)  # where the target lies now, its transformations say
             return side

@@ -19,7 +19,7 @@ from det.tl._slice_set.inventory import FittedCells
 
 def pattern_of(section: FittedCells) -> Pattern:
     """A task: sum up one section that has scores."""
-    return Pattern.of(section.points, np.asarray(section.values))
+    return Pattern.from_cells(section.points, np.asarray(section.values))
 
 
 def register_features(

@@ -85,7 +85,7 @@ def found_pieces(slices: ReducedPair, whole: SmoothFit, hints: Hints, rng: np.ra
     masks = _masks(_islands(slices.source))
     is_credible = whole.details.get("evidence", np.inf) >= LEAST_EVIDENCE
     if len(masks) > 1:
-        places = Places.of(slices, transform)
+        places = Places.from_transform(slices, transform)
         before = information(places, transform)
         means = [before[places.patches.of_site[rows]].mean() for rows in masks]
         if not is_credible or min(means) < _AS_WELL * max(means) or whole.signs.bend > _USUAL_BEND:
@@ -99,7 +99,7 @@ def found_pieces(slices: ReducedPair, whole: SmoothFit, hints: Hints, rng: np.ra
     if not target_islands.any() and not has_gap(slices, whole.search, transform):
         return None
     start = Piece(np.ones(len(slices.source), bool), transform, whole.signs)
-    pieces = torn_pieces(Places.of(slices, transform), start, freedom, target_islands, rng)
+    pieces = torn_pieces(Places.from_transform(slices, transform), start, freedom, target_islands, rng)
     if len(pieces) > 1 and _beats(slices, pieces, transform) and _obey(slices, pieces, hints.landmarks, transform):
         return Pieces(pieces, [], _torn_side(slices, pieces))
     return None
@@ -134,10 +134,10 @@ def _beats(slices: ReducedPair, pieces: list[Piece], whole: Transform, bend_save
     if max(each.confidence for each in pieces) < _CREDIBLE:
         return False
     layout, sites = joined(slices, pieces), source_sites(slices)
-    places = Places.of(slices, layout)
+    places = Places.from_transform(slices, layout)
     is_placed = np.zeros(len(places.points), bool)
     is_placed[places.patches.of_site] = np.any([each.rows for each in pieces if each.transform is not None], axis=0)
-    before, after = information(Places.of(slices, whole), whole), information(places, layout) * is_placed
+    before, after = information(Places.from_transform(slices, whole), whole), information(places, layout) * is_placed
     if not is_placed.all():  # a tissue with no counterpart is worth naming, even if the rest lies as it did
         return bool(after.sum() * _GAIN > before[is_placed].sum() and after.sum() * _GAIN**3 > before.sum())
     samples = [sites[each.rows][:: 1 + each.rows.sum() // 200] for each in pieces]

@@ -30,7 +30,7 @@ class Places:
     scale: float  # from the normalised source to the normalised target
 
     @classmethod
-    def of(cls, slices: ReducedPair, transform: Transform) -> "Places":
+    def from_transform(cls, slices: ReducedPair, transform: Transform) -> "Places":
         """For maps of about this one's scale."""
         scale = float(scale_of(transform.matrix[:-1, :-1])) * slices.unit_ratio
         return cls(slices, slices.source.patches(slices.source.side_for(_N_PLACES)), scale)
@@ -81,7 +81,7 @@ class Likeness:
     width: float  # the usual squared distance of a match
 
     @classmethod
-    def of(cls, places: Places, transform: Transform) -> "Likeness | None":
+    def from_transform(cls, places: Places, transform: Transform) -> "Likeness | None":
         """`None` if too few places land on the target to tell."""
         slices, moved, bandwidth = places.slices, places.moved(transform), places.bandwidth
         if (rows := places.on_target(moved)).sum() < _LEAST_SHARED:
@@ -90,7 +90,7 @@ class Likeness:
         values = source.smoothed(places.patches.centres, bandwidth / places.scale)[:, :_N_FEATURES]
         found = target.smoothed(moved[rows], bandwidth)[:, :_N_FEATURES]
         if slices.similarity.batch_effect:
-            values *= Frame.of(found).scale / Frame.of(values[rows]).scale
+            values *= Frame.from_rows(found).scale / Frame.from_rows(values[rows]).scale
         differences, is_true = values[rows] - found, np.ones(len(found), bool)
         for _ in range(3):
             shift, noise = differences[is_true].mean(0), np.atleast_2d(np.cov(differences[is_true].T))
@@ -120,7 +120,7 @@ class Likeness:
 
 def information(places: Places, transform: Transform) -> np.ndarray:
     """The log odds at each place under the map from which they were learnt. Their sum compares whole layouts."""
-    likeness = Likeness.of(places, transform)
+    likeness = Likeness.from_transform(places, transform)
     return np.zeros(len(places.points)) if likeness is None else likeness(transform)
 
 

@@ -47,8 +47,8 @@ def part_of(tissue: Tissue, frame: Frame, rows: np.ndarray) -> Part:
     if rows.all():
         return tissue, frame
     points = tissue.coordinates[rows] * frame.scale + frame.centre
-    own = Frame.of(points)
-    part = Tissue.of(Points(points, np.flatnonzero(rows)[:, None]), own, tissue.phase)
+    own = Frame.from_rows(points)
+    part = Tissue.from_points(Points(points, np.flatnonzero(rows)[:, None]), own, tissue.phase)
     kept = part.features[:, 0]  # the sites in their new order
     return replace(
         part, features=tissue.features[kept], weights=tissue.weights[kept] / tissue.weights[kept].mean()
@@ -68,4 +68,6 @@ def cut(slices: ReducedPair, source_rows: np.ndarray, target_rows: np.ndarray) -
 
 def search_at(pair: ReducedPair, scale: float, mirror: Choice, rng: np.random.Generator) -> PoseSearch:
     """The search among poses of one scale, which is in the user's units."""
-    return replace(PoseSearch.of(pair, Freedom("nonrigid", False, mirror), rng), unit_ratio=scale * pair.unit_ratio)
+    return replace(
+        PoseSearch.from_slices(pair, Freedom("nonrigid", False, mirror), rng), unit_ratio=scale * pair.unit_ratio
+    )

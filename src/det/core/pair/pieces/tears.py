@@ -69,7 +69,7 @@ def torn_pieces(
 ) -> list[Piece]:
     """The pieces of a source that `whole` fits in part, or only `whole`. `islands` numbers the target's sites."""
     assert whole.transform is not None
-    if (likeness := Likeness.of(places, whole.transform)) is None:
+    if (likeness := Likeness.from_transform(places, whole.transform)) is None:
         return [whole]
     neighbours, pieces = _neighbours(places), [whole]
     odds = likeness(whole.transform)
@@ -85,7 +85,7 @@ def torn_pieces(
             own = _labels(neighbours, each_odds / usual)
             if not (trial := _refitted(places, trial, own, each_odds > _EXPLAINED * usual, freedom, rng)):
                 return pieces
-        likeness = Likeness.of(places, _joined(places, trial, own)) or likeness
+        likeness = Likeness.from_transform(places, _joined(places, trial, own)) or likeness
         each_odds = _odds(likeness, trial)
         usual = np.quantile(each_odds.max(1)[each_odds.any(1)], 0.6)
         labels = _labels(neighbours, each_odds / max(usual, 1e-9))

@@ -57,7 +57,7 @@ def anchored(
     into = Transform.from_matrix(np.linalg.inv(homogeneous(of_stack.scale * np.eye(2), of_stack.centre)))
     back = Transform.from_matrix(homogeneous(of_block.scale * np.eye(2), of_block.centre))
     looseness = np.hypot(_TRACING, min(_BENDS * np.median(joins.roughness), _MOST_BENDS))
-    faces = {k: Face.of(region, of_block, looseness) for k, region in block.regions.items()}
+    faces = {k: Face.from_region(region, of_block, looseness) for k, region in block.regions.items()}
     maps, anchoring = _laid([rim.moved(into) for rim in rims], faces, joins, bridged, freedom)
     return [
         freedom.restricted(own.then(into).then(further).then(back))
@@ -83,7 +83,7 @@ def _laid(
     rims: Sequence[Rim], faces: Mapping[int, Face], joins: Joins, bridged: np.ndarray, freedom: Freedom
 ) -> tuple[list[Transform], Anchoring]:
     """Each section's map, between the two frames."""
-    trials = dict(zip(faces, parallel_map(lambda k: Trials.of(rims[k], faces[k]), list(faces)), strict=True))
+    trials = dict(zip(faces, parallel_map(lambda k: Trials.from_outlines(rims[k], faces[k]), list(faces)), strict=True))
     # A bridged section's place is a guess, which must not pull at the others.
     apart = {} if bridged[list(faces)].all() else {k: face for k, face in faces.items() if bridged[k]}
     maps, path, used = _together(rims, {k: faces[k] for k in faces if k not in apart}, trials, joins, freedom)

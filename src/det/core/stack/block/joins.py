@@ -31,7 +31,7 @@ class Joins:
     is_doubtful: np.ndarray
 
     @classmethod
-    def of(cls, z: np.ndarray, residuals: Mapping[Edge, float], agreement: PoseGraph) -> "Joins":
+    def from_pairs(cls, z: np.ndarray, residuals: Mapping[Edge, float], agreement: PoseGraph) -> "Joins":
         """For sections at `z`, in usual gaps."""
         roughness, is_doubtful = np.full(len(z) - 1, _DOUBTFUL_ROUGHNESS), np.ones(len(z) - 1, bool)
         for source, target in sorted(agreement.chosen.keys() - agreement.guessed, key=lambda edge: edge[1] - edge[0]):

@@ -45,7 +45,7 @@ class Trials:
     places: np.ndarray
 
     @classmethod
-    def of(cls, rim: Rim, face: Face) -> "Trials":
+    def from_outlines(cls, rim: Rim, face: Face) -> "Trials":
         """Both have about the same size."""
         centre = centre_of(rim.reach)
         reach = reach_of((rim.corners - centre) @ ROTATIONS.mT) + rim.margin

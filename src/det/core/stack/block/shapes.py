@@ -44,7 +44,7 @@ class Rim:
     margin: float
 
     @classmethod
-    def of(cls, points: np.ndarray) -> "Rim":
+    def from_points(cls, points: np.ndarray) -> "Rim":
         """From finite points in the plane."""
         if len(points) > _MOST_CELLS:
             points = points[np.random.default_rng(0).choice(len(points), _MOST_CELLS, replace=False)]
@@ -92,7 +92,7 @@ class Face:
     tolerance: float
 
     @classmethod
-    def of(cls, region: Any, frame: Frame, looseness: float) -> "Face":
+    def from_region(cls, region: Any, frame: Frame, looseness: float) -> "Face":
         """In a `frame` whose unit is the faces' usual radius. One of that radius has `looseness` as its tolerance."""
         import shapely
 
