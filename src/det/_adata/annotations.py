@@ -34,7 +34,8 @@ def read_colors(adata: AnnData, key: str) -> dict[str, object]:
     """The colour of each label of a column, as scanpy stores them; nothing if they do not fit its categories."""
     if key not in adata.obs.columns or f"{key}_colors" not in adata.uns:
         return {}
-    colors, categories = adata.uns[f"{key}_colors"], pd.Categorical(adata.obs[key]).categories
+    colors = adata.uns[f"{key}_colors"]
+    categories = pd.Categorical(adata.obs[key]).categories
     if isinstance(colors, dict):
         return {_name(category): color for category, color in colors.items()}
     return dict(zip(map(_name, categories), colors, strict=False)) if len(colors) >= len(categories) else {}

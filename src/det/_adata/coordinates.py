@@ -100,7 +100,8 @@ def position_keys(adata: AnnData) -> list[str]:
 
 
 def _where_to_look(adata: AnnData, key: str, role: str) -> str:
-    hints, entries = [], position_keys(adata)
+    hints = []
+    entries = position_keys(adata)
     if key.endswith("_aligned"):
         hints.append("Run det.tl.align first.")
     if entries:

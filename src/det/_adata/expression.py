@@ -22,7 +22,8 @@ logger = logging.getLogger("det")
 
 PerSlice = str | None | Sequence[str | None]
 
-_PILOT_RUNS, _PILOT_RUN_LENGTH = 8, 64
+_PILOT_RUNS = 8
+_PILOT_RUN_LENGTH = 64
 
 
 @dataclass(frozen=True)

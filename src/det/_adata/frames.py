@@ -257,5 +257,6 @@ def _nested(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether, as far as two sketches tell, one set of points may lie within the other."""
     full = [sketch[-1] for sketch in (first, second) if len(sketch) == _SKETCH_SIZE]
     if full:
-        first, second = first[first <= min(full)], second[second <= min(full)]
+        first = first[first <= min(full)]
+        second = second[second <= min(full)]
     return bool(np.isin(first, second).all() or np.isin(second, first).all())

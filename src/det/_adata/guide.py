@@ -12,7 +12,9 @@ from det.core.verdict.doubt import Doubt
 
 _MAX_COLUMNS = 50
 # The check against expression looks at this many cells, and at the largest classes that have enough of them.
-_N_CHECKED, _N_CLASSES, _LEAST_CELLS = 50_000, 200, 5
+_N_CHECKED = 50_000
+_N_CLASSES = 200
+_LEAST_CELLS = 5
 # The mean cosine that classes gain by another partner: real annotations gave up to 0.18, and offset codes from 0.36.
 _LEAST_GAIN = 0.2
 
@@ -52,7 +54,8 @@ def guide_doubts(columns: Sequence[pd.Series], scores: Sequence[np.ndarray]) -> 
     one, other = (own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-30) for own in centred)
     weights = np.sqrt(np.minimum.outer(sizes / sizes.sum(), other_sizes / other_sizes.sum()))
     likeness = one @ other.T
-    rows, namesakes = first.index.get_indexer(shared), second.index.get_indexer(shared)
+    rows = first.index.get_indexer(shared)
+    namesakes = second.index.get_indexer(shared)
     gains = likeness[rows].max(1) - likeness[rows, namesakes]
     if np.average(gains, weights=weights[rows, namesakes]) < _LEAST_GAIN:
         return []

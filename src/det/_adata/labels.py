@@ -35,7 +35,8 @@ class Labels:
             raise TypeError(f"The key of the labels must be the name of an obs column, not {key!r}.")
         if key not in adata.obs.columns:
             raise KeyError(f"{role}.obs has no column {key!r}. Pass one of {list(adata.obs.columns)}.")
-        column, place = adata.obs[key], f"{role}.obs[{key!r}]"
+        column = adata.obs[key]
+        place = f"{role}.obs[{key!r}]"
         if column.isna().all():
             raise ValueError(f"{place} is missing for every cell. Pass a column that holds labels.")
         if pd.api.types.is_float_dtype(column) and (column.dropna() % 1 != 0).any():
@@ -54,7 +55,8 @@ class Labels:
 
     def given(self, codes: np.ndarray, fill_value: str | None) -> tuple[pd.Categorical, np.ndarray | None]:
         """`codes` as a column with these categories, and its colours."""
-        column, colors = pd.Categorical.from_codes(codes, dtype=self.dtype), self.colors
+        column = pd.Categorical.from_codes(codes, dtype=self.dtype)
+        colors = self.colors
         if fill_value is None:
             return column, colors
         column = column.rename_categories([str(category) for category in column.categories])
@@ -97,7 +99,8 @@ def read_measurements(
     names = list(dict.fromkeys(keys)) if pd.api.types.is_list_like(keys) else [keys]
     if not names:
         raise ValueError("keys is empty. Pass genes, numeric obs columns or obsm keys.")
-    found, genes = [], []
+    found = []
+    genes = []
     columns: dict[str, np.ndarray] = {}
     for name in names:
         if not isinstance(name, str):

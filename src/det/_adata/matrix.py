@@ -32,7 +32,9 @@ class Matrix:
             stored = _sliceable(stored if stored.format in ("csr", "csc") else stored.tocsr())
         if stored.dtype.kind not in "biufO":
             raise TypeError(f"{name} holds {stored.dtype}, not real numbers. Convert it with .astype('float32').")
-        self.stored, self.name, self.rows = stored, name, rows
+        self.stored = stored
+        self.name = name
+        self.rows = rows
         self.n_rows = int(stored.shape[0]) if rows is None else len(rows)
         self.n_columns = int(stored.shape[1])
         self.chunk_rows = int(np.clip(_CHUNK_ENTRIES // max(self.n_columns, 1), 128, 4096))

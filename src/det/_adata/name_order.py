@@ -26,7 +26,8 @@ def sort_names(names: Sequence[str]) -> list[int]:
 
 def is_sorted_as_text(names: Sequence[str]) -> bool:
     """Whether names with decimals or signs are in an order that ignores those, as pandas and anndata sort them."""
-    as_counts, signed = _keys(names, set(), False), _reading(names)[0]
+    as_counts = _keys(names, set(), False)
+    signed = _reading(names)[0]
     has_decimals = any("." in key for key in as_counts)
     return bool(signed or has_decimals) and (list(names) == sorted(names) or as_counts == sorted(as_counts))
 
@@ -45,7 +46,8 @@ def report_reading(names: Sequence[str]) -> None:
     if all(map(_PLAIN_NUMBER.fullmatch, names)):
         return
     signed, has_decimals = _reading(names)
-    order, found = sort_names(names), [number for name in names for number in _NUMBER.finditer(name)]
+    order = sort_names(names)
+    found = [number for name in names for number in _NUMBER.finditer(name)]
     has_points = any("." in number[2] for number in found)
     hyphenated = {_before(number) for number in found if number[1] == "-" and _before(number)[-1:].isalpha()}
     notes = []
@@ -88,10 +90,8 @@ def _keys(names: Sequence[str], signed: set[str], has_decimals: bool) -> list[li
         for number in _NUMBER.finditer(name):
             is_signed = _before(number) in signed
             key.append(name[end : number.start(0 if is_signed else 2)].casefold())
-            sign, (whole, point, fraction) = (
-                -1 if is_signed and number[1] in ("-", "−") else 1,
-                number[2].partition("."),
-            )
+            sign = -1 if is_signed and number[1] in ("-", "−") else 1
+            (whole, point, fraction) = number[2].partition(".")
             key += [sign * float(number[2])] if point and has_decimals else [sign * int(whole)]
             key += [".", int(fraction)] if point and not has_decimals else []
             end = number.end()

@@ -28,7 +28,8 @@ def has_record(adata: AnnData, key: str = "spatial_aligned") -> bool:
 def read_record(adata: AnnData, key: str = "spatial_aligned", *, library: object = None) -> Mapping[str, Any]:
     """The dict in `uns["det"][key]`, or where one AnnData holds several slices that of the one named `library`."""
     require_anndata(adata)
-    records, where = read_records(adata), f"uns['det'][{key!r}]"
+    records = read_records(adata)
+    where = f"uns['det'][{key!r}]"
     if key not in records:
         raise KeyError(f"There is no registration in {where}. {_why_absent(records, key)}")
     record = records[key]
@@ -93,7 +94,9 @@ def _warn_if_stale(adata: AnnData, key: str, record: Mapping[str, Any], transfor
     rows = rows[:: 1 + len(rows) // _N_CHECKED]
     before, after = (read_numbers(adata.obsm[name], f"obsm[{name!r}]", np.float64)[rows] for name in (source_key, key))
     placed = np.isfinite(before).all(1) & np.isfinite(after).all(1)
-    before, after, n_dims = before[placed], after[placed], transform.matrix.shape[1] - 1
+    before = before[placed]
+    after = after[placed]
+    n_dims = transform.matrix.shape[1] - 1
     if not len(before):
         return
     moved = transform(np.pad(before[:, :n_dims], [(0, 0), (0, max(n_dims - before.shape[1], 0))]))

@@ -65,7 +65,8 @@ class Opened:
 
     def expression(self, *, fitted: bool = True) -> Expression:
         """Of the fitted cells, or of all."""
-        role, rows = self.slice.role, self.slice.rows
+        role = self.slice.role
+        rows = self.slice.rows
         whole = Expression.from_anndata(self.adata, layer=self.keys.layer, gene_key=self.keys.gene_key, role=role)
         if fitted and not self.fitted.all():
             rows = np.flatnonzero(self.fitted) if rows is None else rows[self.fitted]

@@ -57,7 +57,8 @@ def without_alignment(table: AnnData, key: str) -> None:
 
 def with_input_under(table: AnnData, key: str, spatial_key: str) -> AnnData:
     """A copy of an aligned table that has, and knows that it has, its input coordinates under `spatial_key`."""
-    record, table = read_records(table)[key], table.copy()
+    record = read_records(table)[key]
+    table = table.copy()
     points = table.obsm[record["params"]["source_spatial_key"]].copy()
     record = {**record, "params": {**record["params"], "source_spatial_key": spatial_key}}
     write_slots((table, Slots(obsm={spatial_key: points}, records={key: record})))

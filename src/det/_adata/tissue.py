@@ -150,7 +150,8 @@ def _debris(points: np.ndarray) -> np.ndarray:
 def _dimensions(points: np.ndarray, role: str) -> int:
     sample = points[:: max(1, len(points) // 100_000)]
     sample = sample - sample[0]  # so that a constant column is exactly zero
-    spread, n_columns = sample.std(0), points.shape[1]
+    spread = sample.std(0)
+    n_columns = points.shape[1]
     if n_columns < 2:
         raise ValueError(f"{role} has one column of coordinates. Give it x and y, or use det.register for signals.")
     flat = spread <= _THIN * np.sqrt(np.mean(spread[:2] ** 2))

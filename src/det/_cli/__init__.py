@@ -72,7 +72,8 @@ def _messages(*, verbose: bool, strict: bool) -> Iterator[list[str]]:
         given.extend([str(message)] * issubclass(category, det.AlignmentWarning))
         _say("warning", _worded(message))
 
-    logger, handler = logging.getLogger("det"), logging.StreamHandler()
+    logger = logging.getLogger("det")
+    handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("det: %(message)s"))
     level = logger.level
     handler.addFilter(_in_own_terms)

@@ -61,7 +61,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     from .inputs import read_source, read_target
 
-    names, key = _output_names(arguments), arguments.key_added
+    names = _output_names(arguments)
+    key = arguments.key_added
     options = alignment_options(arguments, *_OWN)
     options.pop("spatial_key", None)
     keys, tables, units = (per_side(arguments, name) for name in ("spatial_key", "table_name", "coordinate_system"))

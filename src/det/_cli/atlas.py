@@ -47,7 +47,8 @@ def run(arguments: argparse.Namespace) -> None:
     from .inputs import read_cells, slice_name
     from .outputs import save_plot
 
-    files, key = in_order(arguments.files, keep=arguments.keep_order), arguments.key_added
+    files = in_order(arguments.files, keep=arguments.keep_order)
+    key = arguments.key_added
     is_file = arguments.atlas.lower().endswith((".h5ad", ".zarr")) or Path(arguments.atlas).exists()
     names = list(map(slice_name, files))
     check_paths([*files, *[Path(arguments.atlas)] * is_file], arguments.out, [*names, *REPORTS, "atlas.png"])

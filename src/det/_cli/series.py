@@ -96,7 +96,9 @@ def write_cells_and_verdict(names: Sequence[str], files: Sequence[Path], argumen
 
     from .outputs import cell_table, write_verdict
 
-    key, verdicts, columns = arguments.key_added, {}, ["slice", "cell"]
+    key = arguments.key_added
+    verdicts = {}
+    columns = ["slice", "cell"]
 
     def slices() -> Iterator[tuple[str, Any, str | None]]:
         for name, file in zip(names, files, strict=True):

@@ -82,16 +82,20 @@ class Freedom:
 
     def restricted(self, transform: Transform) -> Transform:
         """The allowed map that is closest to `transform` over its support."""
-        points, matrix, fixed_scale = transform.support, transform.matrix, self.scalings == (False,)
+        points = transform.support
+        matrix = transform.matrix
+        fixed_scale = self.scalings == (False,)
         if self.model == "nonrigid":
             if not fixed_scale:
                 return transform
-            shrink, centre = 1 / scale_of(matrix[:-1, :-1]), transform(points).mean(0)
+            shrink = 1 / scale_of(matrix[:-1, :-1])
+            centre = transform(points).mean(0)
             return transform.then(
                 Transform.from_matrix(homogeneous(shrink * np.eye(len(centre)), centre * (1 - shrink)))
             )
         if self.model != "affine":
-            kind, mirrored = "rigid" if fixed_scale else "similarity", bool(np.linalg.det(matrix) < 0)
+            kind = "rigid" if fixed_scale else "similarity"
+            mirrored = bool(np.linalg.det(matrix) < 0)
             matrix = homogeneous(*fit_pose(points, transform(points), kind=kind, mirrored=mirrored))
         return replace(Transform.from_matrix(matrix), support=points)
 

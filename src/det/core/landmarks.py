@@ -143,7 +143,8 @@ def paired_rows(source: Any, target: Any) -> tuple[Any, Any]:
 
     Rows go by position if the sides have no name in common, as when each has its own slice's cell names.
     """
-    source, target = _axes(source), _axes(target)
+    source = _axes(source)
+    target = _axes(target)
     if not (hasattr(source, "columns") and hasattr(target, "columns")) or source.index.equals(target.index):
         return source, target
     own, other = ([str(name) for name in side.index] for side in (source, target))

@@ -42,7 +42,8 @@ def _local(entry: dict[str, Any], folder: Path) -> Path:
 def _downloaded(entry: dict[str, Any]) -> Path:
     import pooch
 
-    path, url = Path(pooch.os_cache("det")) / entry["file"], entry["url"]
+    path = Path(pooch.os_cache("det")) / entry["file"]
+    url = entry["url"]
     by_hand = f"save the file as {entry['file']} in a folder, and set DET_DATA_DIR to that folder"
     if path.is_file():
         if pooch.file_hash(str(path)) == entry["sha256"]:

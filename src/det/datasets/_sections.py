@@ -22,7 +22,8 @@ def st_breast() -> list[AnnData]:
     >>> import det
     >>> src, tgt, *others = det.datasets.st_breast()  # doctest: +SKIP
     """
-    files, sections = fetch("st_breast"), []
+    files = fetch("st_breast")
+    sections = []
     for name in ("slice1", "slice2", "slice3", "slice4"):
         counts = pd.read_csv(files[f"{name}.csv"], index_col=0)
         points = np.loadtxt(files[f"{name}_coor.csv"], delimiter=",")
@@ -48,13 +49,15 @@ def st_olfactory_bulb() -> list[AnnData]:
     """
     from PIL import Image
 
-    files, sections = fetch("st_olfactory_bulb"), []
+    files = fetch("st_olfactory_bulb")
+    sections = []
     for name in ("MOB1", "MOB2"):
         counts = pd.read_csv(files[f"{name}.tsv"], sep="\t", index_col=0)
         spots = pd.read_csv(files[f"alignment_table_{name}.tsv"], sep="\t")
         spots.index = spots["x"].astype(str) + "x" + spots["y"].astype(str)
         spots = spots[(spots["selected"] == 1) & spots.index.isin(counts.index)]
-        genes, pixels = pd.DataFrame(index=counts.columns), spots[["pixel_x", "pixel_y"]].to_numpy()
+        genes = pd.DataFrame(index=counts.columns)
+        pixels = spots[["pixel_x", "pixel_y"]].to_numpy()
         adata = _section(name, counts.loc[spots.index].to_numpy(), spots.index, genes, pixels)
         adata.obsm["array"] = spots[["x", "y"]].to_numpy(np.float64)
         with Image.open(files[f"{name}.jpg"]) as image:
@@ -82,8 +85,10 @@ def stereoseq_fly() -> list[AnnData]:
     sections = []
     for path in fetch("stereoseq_fly").values():
         published = read_h5ad(path)
-        obs, genes = published.obs, pd.DataFrame(index=published.var_names)
-        counts, points = published.layers["raw_counts"], obs[["raw_x", "raw_y"]].to_numpy()
+        obs = published.obs
+        genes = pd.DataFrame(index=published.var_names)
+        counts = published.layers["raw_counts"]
+        points = obs[["raw_x", "raw_y"]].to_numpy()
         sections.append(_section(obs["slice_ID"].iloc[0], counts, obs.index, genes, points, obs["annotation"]))
     return sections
 
@@ -108,7 +113,8 @@ def mosta_midbrain() -> list[AnnData]:
     sections = []
     for name, cells in table.groupby("sample"):
         one_hot = pd.get_dummies(cells["annot"])
-        types, points = pd.DataFrame(index=list(one_hot.columns)), cells[["x", "y"]].to_numpy()
+        types = pd.DataFrame(index=list(one_hot.columns))
+        points = cells[["x", "y"]].to_numpy()
         sections.append(_section(str(name), one_hot.to_numpy(), cells.index, types, points, cells["annot"]))
     return sections
 
@@ -138,7 +144,8 @@ def xenium_mouse_brain() -> AnnData:
             tuple(matrix[part][:] for part in ("data", "indices", "indptr")), matrix["shape"][:][::-1]
         )
         names, ids, kinds = (matrix["features"][part][:].astype(str) for part in ("name", "id", "feature_type"))
-        barcodes, is_gene = pd.Index(matrix["barcodes"][:].astype(str)), kinds == "Gene Expression"
+        barcodes = pd.Index(matrix["barcodes"][:].astype(str))
+        is_gene = kinds == "Gene Expression"
     cells = pd.read_csv(files["cells.csv.gz"], dtype={"cell_id": str}).set_index("cell_id").loc[barcodes]
     points = cells[["x_centroid", "y_centroid"]].to_numpy()
     adata = _section("ctx_hp", counts[:, is_gene], barcodes, pd.DataFrame({"gene_ids": ids}, names)[is_gene], points)

@@ -25,7 +25,8 @@ _COMPOSITION = np.array(
     ]
 )
 # The anatomy is laid out at a radius of about 1.
-_VENTRICLE, _NUCLEUS = np.array([-0.3, 0.15]), np.array([0.55, -0.2])
+_VENTRICLE = np.array([-0.3, 0.15])
+_NUCLEUS = np.array([0.55, -0.2])
 _REGIONS = np.array([[0.9, 0.3], [0.1, 0.8], [-0.8, 0.5], [-0.7, -0.4], [0.1, -0.7], [0.8, -0.5], [0.1, 0.0]])
 _MICRONS_BETWEEN_CELLS = 15.0
 _COUNTS_PER_CHUNK = 1_000_000
@@ -136,14 +137,16 @@ def _slice(
 
 def _place_cells(n_cells: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Points spread evenly over the tissue, and their layers."""
-    points, depth = np.empty((0, 2)), np.empty(0)
+    points = np.empty((0, 2))
+    depth = np.empty(0)
     while len(points) < n_cells:
         offset = rng.uniform([-1.2, -1.4], [1.8, 1.2], (2 * n_cells, 2))
         angle = np.arctan2(offset[:, 1], offset[:, 0])
         outline = 1 + 0.3 * np.cos(angle + 0.4) + 0.14 * np.cos(2 * angle) + 0.1 * np.sin(3 * angle + 1)
         relative = np.hypot(*offset.T) / outline
         inside = (relative > 0.13) & (relative < 1)
-        points, depth = np.vstack([points, offset[inside] + _VENTRICLE]), np.append(depth, relative[inside])
+        points = np.vstack([points, offset[inside] + _VENTRICLE])
+        depth = np.append(depth, relative[inside])
     points = points[:n_cells]
     layer = np.digitize(depth[:n_cells], [0.33, 0.55, 0.74, 0.9])
     layer[np.hypot(*((points - _NUCLEUS) / [0.3, 0.2]).T) < 1] = _LAYERS.index("nucleus")
@@ -152,7 +155,8 @@ def _place_cells(n_cells: int, rng: np.random.Generator) -> tuple[np.ndarray, np
 
 def _gene_programs(n_genes: int) -> np.ndarray:
     """For each cell type, layer and region, a row that lists genes as often as it expresses them."""
-    n_programs, width = len(_CELL_TYPES) + len(_LAYERS) + len(_REGIONS), max(4096, 4 * n_genes)
+    n_programs = len(_CELL_TYPES) + len(_LAYERS) + len(_REGIONS)
+    width = max(4096, 4 * n_genes)
     share = np.random.default_rng(0).lognormal(0, 1.6, (n_programs, n_genes)).cumsum(1)
     return np.array([np.searchsorted(row / row[-1], (np.arange(width) + 0.5) / width) for row in share])
 
@@ -167,7 +171,8 @@ def _counts(
     rng: np.random.Generator,
 ) -> sp.csr_matrix:
     """Draw each transcript's program and then its gene, so that the cost is that of the counts."""
-    n_cells, cells = len(points), np.arange(len(points))
+    n_cells = len(points)
+    cells = np.arange(len(points))
     share = np.zeros((n_cells, len(programs)))
     share[cells, cell_type] = 0.45
     share[cells, len(_CELL_TYPES) + layer] = 0.2

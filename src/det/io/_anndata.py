@@ -111,11 +111,13 @@ class _QuietFile(io.FileIO):
         return len(whole)
 
     def readinto(self, buffer: Any) -> int:
-        view, start = memoryview(buffer).cast("B"), self.tell()
+        view = memoryview(buffer).cast("B")
+        start = self.tell()
         count = super().readinto(view) or 0
         view[count:] = bytes(len(view) - count)
         for offset, data in self.unwritten:
-            low, high = max(start, offset), min(start + len(view), offset + len(data))
+            low = max(start, offset)
+            high = min(start + len(view), offset + len(data))
             if low < high:
                 view[low - start : high - start] = data[low - offset : high - offset]
         return len(view)

@@ -13,7 +13,9 @@ from ._csv import CsvFile
 
 def write_rows(blocks: Iterable[Sequence[pa.Array]], names: Sequence[str], path: Path, like: CsvFile | None) -> None:
     """Cells are bytes. The title, separator and line ends are `like` an input's, unless only one is named `.tsv`."""
-    separator, newline, title = "\t" if _is_tsv(path) else ",", "\n", ""
+    separator = "\t" if _is_tsv(path) else ","
+    newline = "\n"
+    title = ""
     if like is not None:
         separator = like.separator if _is_tsv(like.path) == _is_tsv(path) else separator
         *above, header = like.head
@@ -36,7 +38,8 @@ def _is_tsv(path: Path) -> bool:
 
 
 def _quoted(cells: pa.Array, separator: str) -> pa.Array:
-    special, content = f'{separator}"\r\n'.encode(), bytes(cells.buffers()[2] or b"")
+    special = f'{separator}"\r\n'.encode()
+    content = bytes(cells.buffers()[2] or b"")
     if not any(each in content for each in special):
         return cells
     quoted = pc.binary_join_element_wise(b'"', pc.replace_substring(cells, '"', '""'), b'"', b"")

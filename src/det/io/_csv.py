@@ -43,7 +43,8 @@ class CsvFile:
         """The table under the first line that `is_header` accepts. `needs` tells the user what that takes."""
         with pa.input_stream(path) as file:
             start = file.read(1 << 20).decode(errors="surrogateescape")
-        lines, widest = list(io.StringIO(start, newline=""))[:_MOST_TITLE_LINES], list[str]()
+        lines = list(io.StringIO(start, newline=""))[:_MOST_TITLE_LINES]
+        widest = list[str]()
         for number, line in enumerate(lines):
             rows = {each: _cells(line, each) for each in separator or ",;\t|"}
             fitting = [each for each, row in rows.items() if is_header(row)]
@@ -60,7 +61,8 @@ class CsvFile:
 
     def blocks(self) -> Iterator[list[pa.Array]]:
         """The columns of a few megabytes of rows at a time, each cell as bytes."""
-        places, wrong = [str(place) for place in range(len(self.names))], []
+        places = [str(place) for place in range(len(self.names))]
+        wrong = []
 
         def on_wrong_width(row: Any) -> str:
             if not row.text.strip(f" \t\x1a{self.separator}"):

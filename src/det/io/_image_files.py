@@ -103,11 +103,13 @@ def _tiff_level(path: Path, level: Any) -> Any:
         dtype = level.dtype.newbyteorder(level.keyframe.parent.byteorder)
         mapped = partial(np.memmap, path, dtype, "r", level.dataoffset, level.shape)
         pixels = _OnDemand(path, level.shape, level.dtype, lambda key: mapped()[key].astype(level.dtype))
-        height, width = 1, level.keyframe.imagewidth
+        height = 1
+        width = level.keyframe.imagewidth
     else:
         tiles = TiffTiles(level)
         pixels = _OnDemand(path, level.shape, level.dtype, tiles.read)
-        height, width = tiles.height, tiles.width * max(1, _SIDE // tiles.width)
+        height = tiles.height
+        width = tiles.width * max(1, _SIDE // tiles.width)
     sides = {"Y": height * max(1, _SIDE**2 // (height * width)), "X": width, "S": -1}
     return pixels.chunked([sides.get(axis, 1) for axis in level.axes])
 
@@ -118,7 +120,8 @@ def _jpeg(path: Path, files: ExitStack) -> Stored:
     from PIL.JpegImagePlugin import JpegImageFile
 
     with JpegImageFile(path) as image:
-        (width, height), mode = image.size, "L" if image.mode == "L" else "RGB"
+        (width, height) = image.size
+        mode = "L" if image.mode == "L" else "RGB"
 
     @cache
     def decoded(shrinkage: int) -> np.ndarray:

@@ -43,9 +43,11 @@ def open_image(image: Any, *, channel_axis: int | None = None) -> Iterator[OpenI
     """
     with ExitStack() as files:
         if isinstance(image, str | os.PathLike):
-            name, stored = f"The image {Path(image).name!r}", read_file(Path(image).expanduser(), files)
+            name = f"The image {Path(image).name!r}"
+            stored = read_file(Path(image).expanduser(), files)
         else:
-            name, stored = "The image", _in_memory(image)
+            name = "The image"
+            stored = _in_memory(image)
         axes = _axes(stored, channel_axis, name)
         pyramid = Pyramid([_channels_last(level, axes) for level in stored.levels])
         if min(pyramid.shape[:2]) < _LEAST_PIXELS or not pyramid.shape[2]:
@@ -113,5 +115,6 @@ def _channels_last(level: Any, axes: str) -> Any:
             level = level.squeeze(axis) if level.shape[axis] == 1 else level.max(axis)
     axes = axes.replace("Z", "")
     if "C" not in axes:
-        level, axes = level[..., np.newaxis], f"{axes}C"
+        level = level[..., np.newaxis]
+        axes = f"{axes}C"
     return level.transpose([axes.index(letter) for letter in "YXC"])

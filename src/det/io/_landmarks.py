@@ -57,14 +57,16 @@ def _points(side: Any) -> Any:
 def _read_table(landmarks: Any) -> tuple[np.ndarray, list[tuple[str, str]] | None, str]:
     """The coordinates, the names of each row's slices if it has them, and what messages call the table."""
     if isinstance(landmarks, pd.DataFrame):
-        table, where = landmarks, "landmarks"
+        table = landmarks
+        where = "landmarks"
         values = read_numbers(table.iloc[:, _places(list(table.columns), where)], where, np.float64)
     else:
         from ._csv import CsvFile
 
         where = os.fspath(landmarks)
         file = CsvFile.find(Path(where), lambda names: set(COLUMNS) <= set(map(_plain, names)), needs=_NEEDS)
-        table, values = file.read(), file.read_numbers(_places(file.names, where))
+        table = file.read()
+        values = file.read_numbers(_places(file.names, where))
     kept = ~np.isnan(values).all(axis=1)
     if not kept.any():
         raise ValueError(f"{where} has no landmarks. {_NEEDS}")

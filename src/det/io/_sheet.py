@@ -90,7 +90,8 @@ def find_column(rows: pd.DataFrame, wanted: str) -> str | None:
 
 def check_conditions(conditions: pd.Series, groups: Sequence[str] | None, path: Path) -> None:
     """Refuse, before the alignment, what cannot be compared after it."""
-    where, values = f"The column {conditions.name!r} of {path}", sorted(set(conditions))
+    where = f"The column {conditions.name!r} of {path}"
+    values = sorted(set(conditions))
     if "" in values and groups is None:
         raise ValueError(f"{where} is empty for {list(conditions.index[conditions == ''])}. Fill it in.")
     if len({_plain(value) for value in values}) < len(values):

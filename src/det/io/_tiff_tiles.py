@@ -14,8 +14,11 @@ class TiffTiles:
     """One level of a tifffile series. Any thread may read from it."""
 
     def __init__(self, level: Any) -> None:
-        self.shape, self.dtype, self.y_axis = level.shape, level.dtype, level.axes.index("Y")
-        self.pages, self.first = list(level), level.keyframe
+        self.shape = level.shape
+        self.dtype = level.dtype
+        self.y_axis = level.axes.index("Y")
+        self.pages = list(level)
+        self.first = level.keyframe
         self.decode = self.first.decode
         self.height = self.first.tilelength or self.first.rowsperstrip
         self.width = self.first.tilewidth or self.first.imagewidth
@@ -36,7 +39,9 @@ class TiffTiles:
         if (page := self.pages[number]) is None:
             return
         sample, z = divmod(within, depth)
-        n_deep, n_down, n_across = -(-depth // self.first.tiledepth), -(-height // self.height), -(-width // self.width)
+        n_deep = -(-depth // self.first.tiledepth)
+        n_down = -(-height // self.height)
+        n_across = -(-width // self.width)
         layer, z = divmod(z, self.first.tiledepth)
         with open(page.parent.filehandle.path, "rb") as file:
             for (i, down, y), (j, across, x) in product(_runs(rows, self.height), _runs(columns, self.width)):

@@ -95,12 +95,14 @@ def evaluate(
         features = of_placed(
             [own for own in aligned_features(slices, key, use_rep, [aligned, target]) if own is not None]
         )
-        (source,), (aligned, target) = of_placed([source]), of_placed([aligned, target])
+        (source,) = of_placed([source])
+        (aligned, target) = of_placed([aligned, target])
         start = source[:, : target.shape[1]]
         unmoved, moved, fixed = searchable(as_rows("source", start), *in_one_frame(aligned, target))
 
         def score(tree: Neighbours, folded: Callable[[], float]) -> dict[str, float]:
-            points, trees = tree.points, [tree, fixed]
+            points = tree.points
+            trees = [tree, fixed]
             inside = [own >= LEAST_OVERLAP for own in overlap(points, target)]
 
             def without_labels() -> tuple[dict[str, float], dict[str, float]]:
@@ -117,10 +119,12 @@ def evaluate(
 
             # These fill the stretches in which the scores of labels use one thread alone.
             others = in_background(without_labels, priority=1)
-            of_labels, of_labels_in_overlap = {}, {}
+            of_labels = {}
+            of_labels_in_overlap = {}
             if labels:
                 pair = LabelledPair(points, target, labels[0], labels[1], trees=trees)
-                of_labels, of_labels_in_overlap = _label_scores(pair), _label_scores(pair.within(inside))
+                of_labels = _label_scores(pair)
+                of_labels_in_overlap = _label_scores(pair.within(inside))
             scores, in_overlap = others()
             shares = {"source_in_overlap": float(inside[0].mean()), "target_in_overlap": float(inside[1].mean())}
             in_overlap |= of_labels_in_overlap

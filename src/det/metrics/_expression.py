@@ -75,7 +75,8 @@ def local_correlations(
         return np.divide(sums, near.shape[1], dtype=np.float64)
 
     def correlations(rows: np.ndarray) -> np.ndarray:
-        profiles, found = [local(side, rows) for side in (0, 1)], np.full((len(rows), len(regions)), np.nan)
+        profiles = [local(side, rows) for side in (0, 1)]
+        found = np.full((len(rows), len(regions)), np.nan)
         for own in profiles:
             own -= own.mean(1, keepdims=True)
         for region, centres in enumerate(means):

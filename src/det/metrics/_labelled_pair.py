@@ -32,7 +32,8 @@ class LabelledPair:
         trees: list[Neighbours] | None = None,
     ) -> None:
         check_count("n_neighbors", n_neighbors)
-        self.points, self.n_neighbors = in_one_frame(aligned, target), n_neighbors
+        self.points = in_one_frame(aligned, target)
+        self.n_neighbors = n_neighbors
         labels = [np.asarray(own, dtype=None if _is_numbers(own) else object) for own in (source_labels, target_labels)]
         check_lengths("source_labels", labels[0], "aligned", self.points[0])
         check_lengths("target_labels", labels[1], "target", self.points[1])
@@ -118,7 +119,8 @@ class LabelledPair:
 
     def _transferred(self, common: bool) -> tuple[np.ndarray, np.ndarray]:
         """The labels that the scored target cells are given, and their own."""
-        given, wanted = self._given, self.codes[1]
+        given = self._given
+        wanted = self.codes[1]
         scored = self.scored[1] & (given >= 0) & (np.isin(wanted, self.common) if common else wanted >= 0)
         return given[scored], wanted[scored]
 
@@ -172,7 +174,8 @@ class LabelledPair:
         members = [pd.Series(codes).groupby(codes).indices for codes in self.codes]
 
         def measure(code: int) -> None:
-            source, target = members[0][code], members[1][code]
+            source = members[0][code]
+            target = members[1][code]
             gaps[0][source], gaps[1][target] = self._gaps_between(self.points[0][source], self.points[1][target])
 
         parallel_map(measure, self.common)
@@ -183,7 +186,8 @@ class LabelledPair:
         trees = searchable(first, second)
 
         def from_side(side: int) -> np.ndarray:
-            own, other = trees[side], trees[1 - side]
+            own = trees[side]
+            other = trees[1 - side]
             step = min(sampling_step(len(self.codes[side])), -(-len(own) // _LEAST_SAMPLED))
             return own.for_each(lambda rows: other.query(own.points[rows], 1)[0][:, 0], step=step)
 

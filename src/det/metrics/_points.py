@@ -24,7 +24,8 @@ def as_rows(name: str, values: Any, dtype: type | None = np.float64) -> np.ndarr
 
 def in_one_frame(aligned: Any, target: Any) -> tuple[np.ndarray, np.ndarray]:
     """Both sets of points, checked."""
-    aligned, target = as_rows("aligned", aligned), as_rows("target", target)
+    aligned = as_rows("aligned", aligned)
+    target = as_rows("target", target)
     if aligned.shape[1] != target.shape[1]:
         raise ValueError(f"aligned has {aligned.shape[1]} columns and target {target.shape[1]}. Pass the same axes.")
     return aligned, target
@@ -70,6 +71,7 @@ def _digitize(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def set_jaccard(first: np.ndarray, second: np.ndarray) -> float:
     """Shared values over all values; NaN if there are none."""
-    first, second = pd.unique(first), pd.unique(second)
+    first = pd.unique(first)
+    second = pd.unique(second)
     shared = len(np.intersect1d(first, second, assume_unique=True))
     return shared / (len(first) + len(second) - shared) if len(first) + len(second) else np.nan

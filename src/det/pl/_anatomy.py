@@ -19,7 +19,9 @@ from ._colors import MISSING_COLOR, NumberScale
 
 _Relation = Callable[[np.ndarray], np.ndarray]
 
-_N_FEATURES, _N_PATTERNS, _N_LEARNT = 20, 6, 3
+_N_FEATURES = 20
+_N_PATTERNS = 6
+_N_LEARNT = 3
 _PIXELS_ACROSS = {2: 240, 3: 48}
 _PIXELS_PER_BANDWIDTH = 1.5
 _MOST_FITTED = 20_000
@@ -57,9 +59,11 @@ def anatomy_colors(slides: Sequence[FeatureCloud], *, separate: bool = False) ->
     from matplotlib.colors import to_rgb
 
     grid = _Grid.around(slides)
-    fields, reference = [grid.smoothed(slides[0], slides[0].points)], slides[0]
+    fields = [grid.smoothed(slides[0], slides[0].points)]
+    reference = slides[0]
     for slide in slides[1:]:
-        own, rows = grid.smoothed(slide, slide.points), _overlap(slide, reference)
+        own = grid.smoothed(slide, slide.points)
+        rows = _overlap(slide, reference)
         relate = (_regression if separate else _levelling)(own[rows], grid.smoothed(reference, slide.points[rows]))
         fields.append(relate(own))
         if slide.trusted and np.isfinite(fields[-1]).any():
@@ -82,7 +86,8 @@ def local_agreement(source: FeatureCloud, target: FeatureCloud, *, separate: boo
     rows = np.flatnonzero(coverage(source.points, target.points) > 0.5)
     if len(rows) < 2 * _N_FEATURES:
         return agreement
-    grid, places = _Grid.around([source, target]), source.points[rows]
+    grid = _Grid.around([source, target])
+    places = source.points[rows]
     own = grid.smoothed(source, places)
     agreement[rows] = _agreement(grid, places, own, grid.smoothed(target, places), separate)
     if separate:
@@ -97,20 +102,25 @@ def local_agreement(source: FeatureCloud, target: FeatureCloud, *, separate: boo
 
 def _agreement(grid: _Grid, places: np.ndarray, own: np.ndarray, other: np.ndarray, separate: bool) -> np.ndarray:
     """Of two sides' smoothed features at `places`."""
-    agreement, seen = np.full(len(places), np.nan), np.isfinite(own[:, 0] + other[:, 0])
-    places, own, other = places[seen], own[seen], other[seen]
+    agreement = np.full(len(places), np.nan)
+    seen = np.isfinite(own[:, 0] + other[:, 0])
+    places = places[seen]
+    own = own[seen]
+    other = other[seen]
     if len(places) < 2 * _N_FEATURES or not all(
         np.ptp(each, axis=0).max() > 1e-4 * np.abs(each).max() for each in (own, other)
     ):
         return agreement
-    own, other = own - own.mean(axis=0), other - other.mean(axis=0)
+    own = own - own.mean(axis=0)
+    other = other - other.mean(axis=0)
     if separate:
         fitted = sample(np.arange(len(own)), _MOST_FITTED)
         other = other @ _principal_axes([_regression(own[fitted], other[fitted])(own[fitted])], _N_LEARNT)[1]
         own = _held_out(own, other, places)
     else:
         axes = _principal_axes([own, other], _N_PATTERNS)[1]
-        own, other = own @ axes, other @ axes
+        own = own @ axes
+        other = other @ axes
     own, other = (each / (np.sqrt(each.var(axis=0).sum()) or 1) for each in (own, other))
     # A pattern's expected squared distance from that of a random place is its own square, plus the variance of 1.
     distances = np.c_[np.sum((own - other) ** 2, axis=1), np.sum(own**2 + other**2, axis=1) / 2 + 1]

@@ -86,7 +86,8 @@ def atlas(
     record = read_record(adata, key, library=library)
     if record["params"].get("kind") != "atlas":
         raise ValueError(f"uns['det'][{key!r}] is no place in an atlas. Pass the key_added of det.tl.align_atlas.")
-    spatial_key, transform = record["params"]["source_spatial_key"], read_transform(adata, key, library=library)
+    spatial_key = record["params"]["source_spatial_key"]
+    transform = read_transform(adata, key, library=library)
     rows = slices_within(adata, key).get(str(record["name"]), slice(None))
     points = read_coordinates(adata, spatial_key)[rows, :2]
     box = extent(points)
@@ -140,8 +141,10 @@ def _title(diagnostics: Mapping[str, Any]) -> str:
 
 def _draw_place(ax: Axes, record: Mapping[str, Any], transform: Transform, points: np.ndarray) -> None:
     """The organ as in a radiograph, seen along the section."""
-    view, diagnostics = record["view"], record["diagnostics"]
-    thickness, directions = np.asarray(view["thickness"]), np.asarray(view["directions"])
+    view = record["view"]
+    diagnostics = record["diagnostics"]
+    thickness = np.asarray(view["thickness"])
+    directions = np.asarray(view["directions"])
     low, high = view["origin"] + view["pitch"] * (np.array([(0, 0), thickness.shape[::-1]]) - 0.5)
     ax.imshow(
         np.sqrt(thickness),

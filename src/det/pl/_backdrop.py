@@ -46,7 +46,8 @@ def backdrop(adata: AnnData, spatial_key: str, pixels_across: int | None = None)
 
 def placed(picture: Picture, warp: Warp | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The pixels, moved by `warp` if there is one, and their two corners. Where there is no image, they are NaN."""
-    pixels, grid = picture.pixels, picture.grid
+    pixels = picture.pixels
+    grid = picture.grid
     if warp is not None:
         grid = picture.grid.moved(warp)
         pixels = resample(warp, pixels, picture.grid, grid, fill_value=np.nan)

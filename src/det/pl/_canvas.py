@@ -84,7 +84,8 @@ def frame(ax: Any, box: np.ndarray, title: str) -> None:
     box = on_axes(ax, box)
     longest = np.ptp(box, axis=0).max() or 1.0
     half = np.maximum(np.ptp(box, axis=0) / 2, 0.1 * longest) + 0.04 * longest
-    low, high = box.mean(axis=0) - half, box.mean(axis=0) + half
+    low = box.mean(axis=0) - half
+    high = box.mean(axis=0) + half
     ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]))
     as_text(ax.set_title(title, fontsize="medium"))
     ax.grid(False)

@@ -85,12 +85,15 @@ def draw_cells(ax: Any, slices: Sequence[Cells], size: float | None = None, *, m
     limits = np.sort([getattr(ax, f"get_{name}lim")() for name in "xyz"[: clouds[0].shape[1]]]).T
     placed = [np.isfinite(cloud).all(axis=1) for cloud in clouds]
     in_view = [np.flatnonzero(((cloud >= limits[0]) & (cloud <= limits[1])).all(axis=1)) for cloud in clouds]
-    n_cells, n_placed, n_in_view = sum(map(len, clouds)), sum(map(np.count_nonzero, placed)), sum(map(len, in_view))
+    n_cells = sum(map(len, clouds))
+    n_placed = sum(map(np.count_nonzero, placed))
+    n_in_view = sum(map(len, in_view))
     quota = _quota([len(rows) for rows in in_view], MAX_CELLS[limits.shape[1]])
     chosen = [sample(rows, quota) for rows in in_view]
     n_drawn = sum(map(len, chosen))
 
-    widest, points_per_unit = max(cells.width for cells in slices), _points_per_unit(ax, limits)
+    widest = max(cells.width for cells in slices)
+    points_per_unit = _points_per_unit(ax, limits)
 
     def diameter_of(cells: Cells, cloud: np.ndarray, rows: np.ndarray) -> float:
         if size is not None:

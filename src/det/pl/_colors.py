@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay apart with every common kind of colour blindness.
 SAFE_COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
-TARGET_COLOR, SOURCE_COLOR = "#0072b2", "#e69f00"
+TARGET_COLOR = "#0072b2"
+SOURCE_COLOR = "#e69f00"
 MISSING_COLOR = "#d3d3d3"
 INK = "#222222"
 _MAX_LEGEND_ENTRIES = 60

@@ -78,10 +78,12 @@ def _grid(result: AnnData, record: Mapping[str, Any], n_rows: int) -> list[Axes]
     from matplotlib import pyplot
 
     if record.get("size") is None:
-        height, layout = 1.2 + 0.22 * result.n_obs, "constrained"
+        height = 1.2 + 0.22 * result.n_obs
+        layout = "constrained"
     else:
         sides = np.ptp(result.obsm["spatial"], axis=0) + record["size"]
-        height, layout = 0.9 + _PANEL_INCHES * np.clip(sides[1] / sides[0], 0.4, 1.3), "compressed"
+        height = 0.9 + _PANEL_INCHES * np.clip(sides[1] / sides[0], 0.4, 1.3)
+        layout = "compressed"
     size = 3 * _PANEL_INCHES + 2, n_rows * height
     return list(np.ravel(pyplot.subplots(n_rows, 3, figsize=size, layout=layout)[1]))
 
@@ -93,7 +95,9 @@ def _draw_gene(axes: Sequence[Axes], gene: AnnData, record: Mapping[str, Any], a
         np.asarray(gene.layers[name], float).ravel()
         for name in ("mean_first", "mean_second", "log2_fold_change", "q_value")
     )
-    name, q_value, is_significant = gene.var_names[0], gene.var["q_value"].iloc[0], q_values < alpha
+    name = gene.var_names[0]
+    q_value = gene.var["q_value"].iloc[0]
+    is_significant = q_values < alpha
     of_means = NumberScale.from_columns(_UNITS[record["values"]], [first, second])
     largest = np.abs(change[np.isfinite(change)]).max(initial=0.25 if record["values"] == "size" else 1)
     of_change = NumberScale("log2 fold change", Normalize(-largest, largest), "RdBu_r")

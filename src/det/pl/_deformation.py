@@ -95,7 +95,8 @@ class TissueGrid:
     """A square grid over the source's `points`, cut to where they are: elsewhere the map rests on no data."""
 
     def __init__(self, points: np.ndarray, n_dims: int) -> None:
-        self.points, self.n_dims = points, n_dims
+        self.points = points
+        self.n_dims = n_dims
         self.n_axes = min(n_dims, points.shape[1])
         self.tree = KDTree(points[:, : self.n_axes])
         self.step = float(np.ptp(self.tree.data, axis=0).max()) / _CELLS_ACROSS[n_dims] or 1.0
@@ -152,10 +153,13 @@ def _piece_of(warp: Warp, points: np.ndarray) -> np.ndarray:
 def _draw_arrows(ax: Any, warp: Warp, tissue: TissueGrid) -> list[str]:
     axes = slice(tissue.n_axes)
     nodes = tissue.nodes()
-    tails, scales = np.empty_like(nodes[:, axes]), []
-    of_points, of_nodes = _piece_of(warp, tissue.points), _piece_of(warp, nodes)
+    tails = np.empty_like(nodes[:, axes])
+    scales = []
+    of_points = _piece_of(warp, tissue.points)
+    of_nodes = _piece_of(warp, nodes)
     for piece in np.unique(of_points):  # each has a pose of its own
-        before, after = tissue.points[of_points == piece, axes], warp(tissue.points[of_points == piece])[:, axes]
+        before = tissue.points[of_points == piece, axes]
+        after = warp(tissue.points[of_points == piece])[:, axes]
         centred = before - before.mean(axis=0)
         rotation, stretch = orthogonal_procrustes(centred, after - after.mean(axis=0))
         scales.append(stretch / (np.sum(centred**2) or 1))
@@ -163,7 +167,8 @@ def _draw_arrows(ax: Any, warp: Warp, tissue: TissueGrid) -> list[str]:
         tails[of_nodes == piece] = own @ rotation * scales[-1] + after.mean(axis=0)
     nodes, tails = (each[np.isin(of_nodes, of_points)] for each in (nodes, tails))
     arrows = warp(nodes)[:, axes] - tails
-    longest, room = np.linalg.norm(arrows, axis=1).max(initial=0), tissue.step * scales[0]
+    longest = np.linalg.norm(arrows, axis=1).max(initial=0)
+    room = tissue.step * scales[0]
     if longest < 1e-4 * room:
         return ["no bending"]
     gain = max(factor for factor in (1, 2, 5, 10, 20, 50, 100) if factor == 1 or factor * longest <= 1.8 * room)

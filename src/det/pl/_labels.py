@@ -64,7 +64,8 @@ def labels(
     label_key = _choose_labels([adata for adata, _ in slices], label_key)
     if label_key not in transferred_keys(adata_src):
         slices.reverse()
-    (query, points), (reference, reference_points) = slices[0], slices[-1]
+    (query, points) = slices[0]
+    (reference, reference_points) = slices[-1]
     if read_labels(reference, label_key) is None:
         reference, reference_points = slices[0]
 

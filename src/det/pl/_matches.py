@@ -71,8 +71,10 @@ def matches(
 
     (panel,) = make_panels(ax, 1, plot_dimensions(source, target), width=2, legend_inches=0)
     scale = tissue_scale(read_transform(adata_src, key))
-    source, target = on_axes(panel, source) * scale, on_axes(panel, target)
-    source_box, target_box = extent(source), extent(target)
+    source = on_axes(panel, source) * scale
+    target = on_axes(panel, target)
+    source_box = extent(source)
+    target_box = extent(target)
     shift = target_box.mean(axis=0) - source_box.mean(axis=0)
     widths = np.ptp(source_box, axis=0) + np.ptp(target_box, axis=0)
     # Seen from a corner, both x and y run to the right; end to end, two long specimens would be tiny.

@@ -93,7 +93,8 @@ def overlay(
     """
     if isinstance(image, str) and image not in ("blend", "checkerboard"):
         raise ValueError(f"image={image!r} is no way to show images. Pass True, False, 'blend' or 'checkerboard'.")
-    params, transform = read_record(adata_src, key)["params"], read_transform(adata_src, key)
+    params = read_record(adata_src, key)["params"]
+    transform = read_transform(adata_src, key)
     adata_tgt, *target_keys = find_target(adata_src, adata_tgt, key)
     source = read_coordinates(adata_src, params["source_spatial_key"], role="adata_src")
     aligned = read_coordinates(adata_src, key, role="adata_src")
@@ -111,7 +112,8 @@ def overlay(
         for adata, picture, cells in ((adata_src, own_picture, above), (adata_tgt, pictures[1], below))
     ]
 
-    slices, anatomy = [], None
+    slices = []
+    anatomy = None
     others: list[Axes] = []
     if ax is None and color is None and n_dims == 2 and not all(are_images):
         slices = read_pair(adata_src, adata_tgt, key, target_keys[1], _ANATOMY_CELLS)
@@ -163,7 +165,8 @@ def _painted(adatas: dict[str, AnnData], points: Sequence[np.ndarray], color: An
             f"color must be one obs column or gene, or a pair with one for the source and one for the target, and "
             f"layer likewise; not {color!r} and {layer!r}."
         )
-    painted, labelled = [], {}
+    painted = []
+    labelled = {}
     for k, (side, adata) in enumerate(adatas.items()):
         name = names[k]
         if name is None or (is_color_like(name) and read_annotation(adata, name, layer=layers[k]) is None):
@@ -267,7 +270,8 @@ def _draw_anatomy(
     for panel, title in zip(axes, titles, strict=True):
         frame(panel, extent(source.points, target.points), title)
         panel.set(xticks=[], yticks=[])
-    agreement, scale = anatomy.agreement(1, [0])[anatomy.slides[1].placed], agreement_scale()
+    agreement = anatomy.agreement(1, [0])[anatomy.slides[1].placed]
+    scale = agreement_scale()
     draw_cells(axes[0], [Cells(source.points, values=agreement, scale=scale, width=1.1)], size)
     scale.explain(axes[0])
     footnote(

@@ -81,7 +81,9 @@ def poses(
     places = [Warp(pose.transform, given.shape[1])(given) for pose in ranked]
     n_dims = plot_dimensions(places[0], target.tissue)
 
-    below, above, scale = Cells(target.tissue, TARGET_COLOR), Cells(given, SOURCE_COLOR, width=0.65), None
+    below = Cells(target.tissue, TARGET_COLOR)
+    above = Cells(given, SOURCE_COLOR, width=0.65)
+    scale = None
     anatomy = SlicePatterns.from_slices([target, source]) if color is None and ax is None and n_dims == 2 else None
     if color is not None:
         scale, values = color_scale([target.adata, source.adata], color, layer)
@@ -118,7 +120,8 @@ def _ranked(diagnostics: Any, result: Transform) -> tuple[list[RankedPose], int]
             "The source was aligned in pieces, and each has its own pose. Look at them with det.pl.overlay; to see "
             "the poses of the source as a whole, align it again with pieces=False."
         )
-    taken, found = int(diagnostics.get("pose", 1)), {pose.number: pose for pose in stored_poses(diagnostics)}
+    taken = int(diagnostics.get("pose", 1))
+    found = {pose.number: pose for pose in stored_poses(diagnostics)}
     found[taken] = RankedPose(result, found[taken].score if taken in found else 1.0, taken)
     return [found[number] for number in sorted(found)], taken
 

@@ -17,8 +17,10 @@ from ._slices import DrawnSlice, SlicePatterns, read_series
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ALARM, _BEHIND = SAFE_COLORS[5], "0.88"
-_PANEL_INCHES, _FIGURE_INCHES = 3.6, 18
+_ALARM = SAFE_COLORS[5]
+_BEHIND = "0.88"
+_PANEL_INCHES = 3.6
+_FIGURE_INCHES = 18
 _CELLS_BEHIND = 6000
 
 
@@ -107,7 +109,8 @@ def _grid(count: int, box: np.ndarray) -> list[Axes]:
     from matplotlib import pyplot
 
     n_columns = count if count <= 4 else int(np.ceil(np.sqrt(count)))
-    n_rows, (width, height) = -(-count // n_columns), np.ptp(box, axis=0)
+    n_rows = -(-count // n_columns)
+    (width, height) = np.ptp(box, axis=0)
     inches = min(_PANEL_INCHES, _FIGURE_INCHES / n_columns)
     size = n_columns * inches + 1, n_rows * (inches * np.clip(height / (width or 1), 0.4, 1.4) + 0.4)
     figure = pyplot.figure(figsize=size, layout="compressed")

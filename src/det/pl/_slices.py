@@ -237,8 +237,10 @@ def within_sight(source: np.ndarray, target: np.ndarray, scale: float) -> tuple[
 
     The note says what they do.
     """
-    source_box, target_box = extent(source), extent(target)
-    centre, middle = source_box.mean(axis=0), target_box.mean(axis=0)
+    source_box = extent(source)
+    target_box = extent(target)
+    centre = source_box.mean(axis=0)
+    middle = target_box.mean(axis=0)
     if not 1 / _MAX_SCALE_RATIO <= scale <= _MAX_SCALE_RATIO:
         factor = np.format_float_positional(scale, precision=3, fractional=False, trim="-")
         return scale, middle - scale * centre, [f"source centred on the target and scaled by {factor}"]

@@ -79,7 +79,8 @@ def stack(
             "cohort with det.pl.samples."
         )
     by_z = color == "z" and not any("z" in each.adata.obs or "z" in each.adata.var_names for each in slices)
-    anatomy, painted = None, None
+    anatomy = None
+    painted = None
     if color is None:
         anatomy = SlicePatterns.from_slices(slices)
     elif not by_z:
@@ -114,7 +115,8 @@ def _all_panels(n_pairs: int) -> tuple[list[Axes], list[Axes]]:
         return stack_panels(pyplot.figure), []
     figure = pyplot.figure(figsize=(12.5, 9.5), layout="constrained")
     rows = figure.add_gridspec(2, 1, height_ratios=(5, 3))
-    above, below = rows[0].subgridspec(1, 2), rows[1].subgridspec(1, n_pairs)
+    above = rows[0].subgridspec(1, 2)
+    below = rows[1].subgridspec(1, n_pairs)
     axes = [figure.add_subplot(above[0], projection="3d"), figure.add_subplot(above[1])]
     return axes, [figure.add_subplot(below[k]) for k in range(n_pairs)]
 
@@ -173,7 +175,8 @@ def draw_sections(
     by_z = NumberScale("z", Normalize(*heights))
     plain = _by_anatomy(slices, anatomy) or [Cells(cloud, values=cloud[:, 2], scale=by_z) for cloud in clouds]
     is_cut = len(slices) > _MOST_APART
-    layers, extra = [], []
+    layers = []
+    extra = []
     for each, cloud, cells in zip(slices, clouds, painted or plain, strict=True):
         # Of a solid block only the outside shows. The corner that faces the viewer is that of great x and small y.
         hidden = is_cut & (cloud[:, 0] > box[:, 0].mean()) & (cloud[:, 1] < box[:, 1].mean())
@@ -186,7 +189,8 @@ def draw_sections(
             extra = [("bridged", {"color": _ALARM})]
     layers.sort(key=lambda cells: np.nanmin(cells.points[:, 2], initial=np.inf))  # seen from above, the top comes last
     notes += draw_cells(ax, layers, size, mixed=False)
-    n_drawn, n_cells = sum(len(cells.points) for cells in layers), sum(each.n_cells for each in slices)
+    n_drawn = sum(len(cells.points) for cells in layers)
+    n_cells = sum(each.n_cells for each in slices)
     notes += [f"a random {n_drawn:,} of {n_cells:,} cells"] * (n_drawn < n_cells and not is_cut)
     notes += ["the front corner is cut away"] * is_cut
     if (scale := (painted or plain)[0].scale) is not None:
@@ -216,7 +220,9 @@ def draw_scores(ax: Any, pairs: pd.DataFrame, sections: pd.DataFrame) -> None:
     names = pd.Index(sections["name"].astype(str))
     middles = (names.get_indexer(pairs["source"]) + names.get_indexer(pairs["target"])) / 2
     score = "evidence" if pairs["evidence"].notna().any() else "overlap"  # explicit levels measure no evidence
-    scores, used, steps = pairs[score].to_numpy(), pairs["used"].to_numpy(bool), pairs["step"].to_numpy()
+    scores = pairs[score].to_numpy()
+    used = pairs["used"].to_numpy(bool)
+    steps = pairs["step"].to_numpy()
     entries: list[tuple[str, dict[str, Any]]] = []
     for name, rows, style in (
         ("neighbours", used & (steps == 1), {"color": SAFE_COLORS[0], "marker": "o"}),

@@ -40,7 +40,8 @@ def aligned_features(
     first, second = slices.values()
     if use_rep is not None:
         return shared_features(first, second, use_rep=use_rep, roles=list(slices))
-    kind, options = read_feature_kind(slices, key), read_feature_options(slices, key)
+    kind = read_feature_kind(slices, key)
+    options = read_feature_options(slices, key)
     similarity = similarity_for(kind)
     if not similarity.uses_features:
         return None, None

@@ -22,9 +22,12 @@ from ._scale import Normalization, Scale
 
 logger = logging.getLogger("det")
 
-N_COMPS, N_TOP_GENES = 50, 2000
+N_COMPS = 50
+N_TOP_GENES = 2000
 # The sample that all slices share. Fifty axes are well settled long before these sizes.
-_SAMPLE_CELLS, _SAMPLE_VALUES, _LEAST_CELLS = 80_000, 20_000_000, 200
+_SAMPLE_CELLS = 80_000
+_SAMPLE_VALUES = 20_000_000
+_LEAST_CELLS = 200
 _FEW_GENES = 20
 
 
@@ -90,7 +93,8 @@ class GeneBasis:
                 used = np.sort(np.argsort(-pca.moments(blocks)[1], kind="stable")[:n_top_genes])
                 blocks = parallel_map(lambda block: block[:, used], blocks)
                 if normalization.mean is not None and normalization.deviation is not None:
-                    mean, deviation = normalization.mean[used], normalization.deviation[used]
+                    mean = normalization.mean[used]
+                    deviation = normalization.deviation[used]
                     normalization = replace(normalization, mean=mean, deviation=deviation)
             mean, axes, variance = pca.principal_axes(blocks, n_comps)
         if not len(variance):
@@ -105,7 +109,9 @@ class GeneBasis:
             raise NoSharedExpression(f"{expression.role} lacks {n_missing} genes of the basis. Fit it on all slices.")
         among_used = np.full(len(self.genes) + 1, -1)  # the last entry answers for -1
         among_used[self.used] = np.arange(len(self.used))
-        destination, counted, scale = among_used[place], place >= 0, Scale.from_expression(expression)
+        destination = among_used[place]
+        counted = place >= 0
+        scale = Scale.from_expression(expression)
         scores = np.empty((expression.matrix.n_rows, len(self.variance)), dtype=np.float32)
 
         def project_chunk(rows: slice, chunk: sp.csr_array) -> None:
@@ -166,7 +172,8 @@ def _sampled_rows(n_rows: int, typical: sp.csr_array, shares: int) -> np.ndarray
 
 def _comparable_genes(samples: list[Sample], warn_if_few: bool) -> list[str]:
     """The shared genes, in an order that no slice decides, less those that only one slice measured."""
-    namings, roles = [sample.namings for sample in samples], [sample.role for sample in samples]
+    namings = [sample.namings for sample in samples]
+    roles = [sample.role for sample in samples]
     genes = sorted(shared_genes(namings), key=lambda gene: (loose_name(gene), gene))
     if not genes:
         raise NoSharedExpression(describe_mismatch(0, namings, roles))

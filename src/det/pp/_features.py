@@ -109,7 +109,8 @@ def _separate(
     progress: bool | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each slice's embedding where `use_rep` names one, and else the features of its own matrix."""
-    keys, layers = per_slice(use_rep, 2, "use_rep"), per_slice(layer, 2, "layer")
+    keys = per_slice(use_rep, 2, "use_rep")
+    layers = per_slice(layer, 2, "layer")
     sides = zip(slices.items(), keys, layers, gene_keys(slices, gene_key), fitted or (None, None), strict=True)
     first, second = (
         own_features(Expression.from_anndata(adata, layer=layer, gene_key=genes, role=role), mask, progress)

@@ -61,7 +61,8 @@ def split_pieces(
     check_number("gap", gap, above=0, optional=True)
     if not copy:
         check_writable(adata)
-    fitted, codes = in_tissue(adata, points), np.full(len(points), -1)
+    fitted = in_tissue(adata, points)
+    codes = np.full(len(points), -1)
     points = select_rows(points, fitted)
     codes[fitted] = islands(points[:, : shared_dimensions({"adata": points})], gap)
     column = pd.Categorical.from_codes(codes, [str(number) for number in range(codes.max() + 1)])

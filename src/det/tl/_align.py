@@ -189,7 +189,8 @@ def align(
             pieces=labelled_pieces(adata_src, pieces, fitted[0], ROLES[0]),
         )  # fmt: skip
         method.check(hints, int(fitted[0].sum()), int(fitted[1].sum()), n_dims)  # the preprocessing takes long
-        scores, (on_source, on_target) = None, (Slots(), Slots())
+        scores = None
+        (on_source, on_target) = (Slots(), Slots())
         if guide is None or guide_weight < 1:
             try:
                 scores, (on_source, on_target) = features_and_slots(

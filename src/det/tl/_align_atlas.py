@@ -145,7 +145,8 @@ def align_atlas(
     """
     check_choice("features", features, ("shared", "separate"))
     check_choice("model", model, ("nonrigid", "affine"))
-    generator, is_cells = as_generator(rng), isinstance(atlas, AnnData)
+    generator = as_generator(rng)
+    is_cells = isinstance(atlas, AnnData)
     limits = Limits.from_options(orientation, hemisphere, depth_range, has_anatomy=not is_cells)
     inputs = {"use_rep": use_rep, "layer": layer, "gene_key": gene_key}
     source_key, *others = (

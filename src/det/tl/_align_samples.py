@@ -176,7 +176,9 @@ def align_samples(
             sites = runner.run(reading_tasks(slices, keys, found.basis, load_sites), bar.update)
         # From here on, samples are numbered by `order`. `rank` leads back from the order in which they were given.
         order = content_order(sites, found.n_cells)
-        rank, names, sites = np.argsort(order).tolist(), [slices[k].name for k in order], [sites[k] for k in order]
+        rank = np.argsort(order).tolist()
+        names = [slices[k].name for k in order]
+        sites = [sites[k] for k in order]
         hints = hints.renumbered(rank)
         hints.refuse_contradictions(names, [own.points for own in sites])
         samples = with_features(sites, guide_weight)

@@ -111,7 +111,8 @@ def align_spatialdata(
     """
     require_spatialdata(sdata_src, "sdata_src", "det.tl.align")
     require_spatialdata(sdata_tgt, "sdata_tgt", "det.tl.align, or put it in SpatialData(tables={'table': adata})")
-    tables, units = per_slice(table_name, 2, "table_name"), per_slice(coordinate_system, 2, "coordinate_system")
+    tables = per_slice(table_name, 2, "table_name")
+    units = per_slice(coordinate_system, 2, "coordinate_system")
     keys = [key or "spatial" for key in per_slice(spatial_key, 2, "spatial_key")]
     source = Side.from_table(sdata_src, "sdata_src", tables[0], units[0], keys[0])
     target = Side.from_target(sdata_tgt, "sdata_tgt", (tables[1], image_name), units[1], keys[1], key_added)

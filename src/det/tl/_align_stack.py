@@ -192,7 +192,8 @@ def align_stack(
     if z_spacing is None and order is None and not is_monotonic(z):
         by_z = np.argsort(z, kind="stable")
         sections = sections.take(by_z)
-        keys, z = [keys[k] for k in by_z], z[by_z]
+        keys = [keys[k] for k in by_z]
+        z = z[by_z]
     names = sections.names
     fixed = None if reference is None else sections.find(reference, "reference")
     if block_faces is not None and reference is not None:

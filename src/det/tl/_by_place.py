@@ -160,7 +160,10 @@ class _Found:
 
 def _survey(samples: SliceSet, keys: Keys) -> _Found:
     key = keys.spatial_key
-    kept, sides, namings, kinds = [], [], [], {}
+    kept = []
+    sides = []
+    namings = []
+    kinds = {}
     frames = FrameCheck(key)
     for sample in samples:
         opened = Opened(sample, sample.open(), keys)
@@ -232,7 +235,9 @@ def _sum_sample(
     sample: Slice, keys: Keys, genes: list[str], side: float | None, region_key: str | None, label_key: str | None
 ) -> _SampleRows:
     opened = Opened(sample, sample.open(), keys)
-    used, points, cells = _is_matched(opened), opened.tissue, sample.own(opened.adata.obs)
+    used = _is_matched(opened)
+    points = opened.tissue
+    cells = sample.own(opened.adata.obs)
     if side is None:
         regions = pd.Categorical(opened.column(str(region_key), "region_key")[opened.fitted])
         used &= regions.codes >= 0
@@ -276,13 +281,15 @@ def _sum_cells(
     expression: Expression, genes: list[str], groups: np.ndarray, n_cells: np.ndarray
 ) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
     """Each group's sums, their variances at the group's depth, and that depth. A last group holds the unused cells."""
-    columns, scale = best_naming(expression.namings, genes).locate(genes), Scale.from_expression(expression)
+    columns = best_naming(expression.namings, genes).locate(genes)
+    scale = Scale.from_expression(expression)
 
     def moments(rows: slice, chunk: sp.csr_array) -> tuple[Any, ...]:
         values = select_columns(scale.linear(chunk), columns, len(genes)).astype(np.float64)
         depths = values.sum(axis=1) if len(genes) >= LEAST_GENES_FOR_TOTALS else np.ones(values.shape[0])
         by_group = summing(groups[rows], len(n_cells) + 1)[:-1]
-        sums, cross = by_group @ values, (by_group @ sp.diags_array(depths)) @ values
+        sums = by_group @ values
+        cross = (by_group @ sp.diags_array(depths)) @ values
         counting = sums if scale.kind == "counts" else (by_group @ sp.diags_array(_one_count(values))) @ values
         return sums, by_group @ values.power(2), cross, counting, by_group @ np.c_[depths, depths**2]
 
@@ -298,7 +305,8 @@ def _sum_cells(
 
 def _one_count(values: sp.csr_array) -> np.ndarray:
     """What one count has become in each normalised cell: its least value."""
-    least, is_filled = np.zeros(values.shape[0]), np.diff(values.indptr) > 0
+    least = np.zeros(values.shape[0])
+    is_filled = np.diff(values.indptr) > 0
     least[is_filled] = np.minimum.reduceat(values.data, values.indptr[:-1][is_filled])
     return least
 

@@ -108,13 +108,15 @@ def compare(
     names, group = _read_groups(obs[groupby], groupby, groups)
     features, *tables = {"genes": _genes, "composition": _composition, "size": _sizes}[values](places)
     place = pd.Categorical(obs["place"]).remove_unused_categories()
-    n_places, sample = len(place.categories), pd.factorize(obs[replicate_key])[0]
+    n_places = len(place.categories)
+    sample = pd.factorize(obs[replicate_key])[0]
     group_of_sample = _group_of_each(obs[replicate_key], sample, group, groupby)
     n_samples = np.bincount(group_of_sample[group_of_sample >= 0], minlength=2)
 
     # One row for each individual and place.
     pairs, rows = np.unique(sample.astype(np.int64) * n_places + place.codes, return_inverse=True)
-    merge, (sample, at) = summing(rows, len(pairs)), np.divmod(pairs, n_places)
+    merge = summing(rows, len(pairs))
+    (sample, at) = np.divmod(pairs, n_places)
     sums, variances, depths, n_cells = (merge @ table for table in (*tables, obs["n_cells"].to_numpy(float)))
     covers = (group_of_sample[sample] >= 0) & (n_cells >= min_cells) & (depths > 0)
     coverage = np.array([np.bincount(at[covers & (group_of_sample[sample] == g)], minlength=n_places) for g in (0, 1)])
@@ -145,7 +147,8 @@ def compare(
         layers[name][is_tested] = table
     strength = np.abs(found.log2_fold_change) if n_samples.min() < 2 else -np.log(found.p_value)
     strength = np.where(found.is_informative, strength, -1 / (1 + strength))
-    best, labels = np.flatnonzero(is_tested)[strength.argmax(0)], pd.Index(place.categories.map(str), dtype=object)
+    best = np.flatnonzero(is_tested)[strength.argmax(0)]
+    labels = pd.Index(place.categories.map(str), dtype=object)
     var = pd.DataFrame({"p_value": p_value, "q_value": q_value, "place": pd.Categorical(labels[best])}, features)
     var["log2_fold_change"] = layers["log2_fold_change"][best, np.arange(len(best))]
     var["n_places"] = (q_by_place < SIGNIFICANT).sum(0)
@@ -236,7 +239,8 @@ Tables = tuple[pd.Index, Any, Any, np.ndarray]  # the features' names, their sum
 
 
 def _genes(places: AnnData) -> Tables:
-    sums, depths = sp.csr_array(places.X), places.obs["depth"].to_numpy(float)
+    sums = sp.csr_array(places.X)
+    depths = places.obs["depth"].to_numpy(float)
     variances = sp.csr_array(places.layers["variance"])
     # Sums of a subset of the genes stay under the depth, and a sum of values that are not negative bounds its variance.
     is_too_large = places.n_vars >= LEAST_GENES_FOR_TOTALS and (sums.sum(axis=1) > 1.001 * depths).any()
@@ -252,7 +256,8 @@ def _genes(places: AnnData) -> Tables:
 def _composition(places: AnnData) -> Tables:
     if not isinstance(shares := places.obsm.get("composition"), pd.DataFrame):
         raise KeyError("places has no obsm['composition']. Pass label_key=, the column of cell types, to by_place.")
-    depths, table = places.obs["n_labelled"].to_numpy(float), np.nan_to_num(shares.to_numpy(float))
+    depths = places.obs["n_labelled"].to_numpy(float)
+    table = np.nan_to_num(shares.to_numpy(float))
     counts = table * depths[:, None]
     at = pd.factorize(places.obs["place"])[0]
     pooled = summing(at, at.max() + 1) @ counts / np.maximum(np.bincount(at, depths), 1)[:, None]

@@ -107,11 +107,9 @@ def consensus(
         slices, tissues, genes = _survey(slices, keys)
         start = slices.index(first) if first in slices else int(np.argmax([len(own) for own in tissues]))
         points = template_points(tissues, start)
-        total, support, depths = (
-            sp.csr_array((len(points), len(genes)), dtype=np.float32),
-            np.zeros(len(points), int),
-            [],
-        )
+        total = sp.csr_array((len(points), len(genes)), dtype=np.float32)
+        support = np.zeros(len(points), int)
+        depths = []
         for member, tissue in zip(slices, tissues, strict=True):
             values, depth = _values(Opened(member, member.open(), keys).expression(), genes)
             weights = averaging_weights(points, tissue)
@@ -135,7 +133,10 @@ def consensus(
 
 def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], list[str]]:
     """The slices that take part, their cells' places, and the genes that they share."""
-    kept, tissues, namings, kinds = [], [], [], {}
+    kept = []
+    tissues = []
+    namings = []
+    kinds = {}
     frames = FrameCheck(keys.spatial_key)
     for member in slices:
         opened = Opened(member, member.open(), keys)

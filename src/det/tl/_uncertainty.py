@@ -88,7 +88,8 @@ def uncertainty(
             f"adata_src holds no single transform under uns['det'][{key!r}]. "
             "Run det.tl.align(adata_src, adata_tgt) first, or pass its key_added as key."
         )
-    params, diagnostics = read_params(adata_src, key), read_record(adata_src, key).get("diagnostics", {})
+    params = read_params(adata_src, key)
+    diagnostics = read_record(adata_src, key).get("diagnostics", {})
     target = read_common_frame(slices, key)[1]
     if diagnostics.get("doubtful"):
         warn(
@@ -124,7 +125,9 @@ def uncertainty(
 
 def _features(slices: dict[str, AnnData], key: str, params: Any) -> Any:
     """The features that the alignment had."""
-    guide_key, weight, scores = stored_pair(params.get("guide_key")), float(params.get("guide_weight", 0.5)), None
+    guide_key = stored_pair(params.get("guide_key"))
+    weight = float(params.get("guide_weight", 0.5))
+    scores = None
     guide = (
         None
         if guide_key is None

@@ -81,7 +81,8 @@ def warp_image(
     sections = slices_within(adata_src, key)
     params = read_record(adata_src, key, library=next(iter(sections), None))["params"]
     chosen = _choose_libraries(adata_src, params["source_spatial_key"], library_id, sections)
-    target_key, target_libraries = params["target_spatial_key"], {}
+    target_key = params["target_spatial_key"]
+    target_libraries = {}
     if adata_tgt is not None:
         require_anndata(adata_tgt, "adata_tgt")
         if _has_moved(adata_tgt, key):
@@ -93,7 +94,9 @@ def warp_image(
         for adata, role in zip(slices, ("adata_src", "adata_tgt"), strict=False):
             check_writable(adata, role)
 
-    aligned, results, n_hidden = read_coordinates(adata_src, key, role="adata_src")[:, :2], [], 0
+    aligned = read_coordinates(adata_src, key, role="adata_src")[:, :2]
+    results = []
+    n_hidden = 0
     for section, library in chosen.items():
         warp = Warp(read_transform(adata_src, key, library=section), 2)
         cells = aligned if section is None else aligned[sections[section]]
@@ -164,7 +167,8 @@ def _warp_pictures(
     models: Mapping[str, Picture],
     scale_factor: float | Mapping[str, float] | None,
 ) -> dict[str, Picture]:
-    factors, warped = _checked_factors(scale_factor, list(pictures)), {}
+    factors = _checked_factors(scale_factor, list(pictures))
+    warped = {}
     # Images that shared their pixels, as a mask does with its picture, go on sharing them.
     grids: dict[tuple[object, ...], Grid] = {}
     for name in sorted(pictures, key=lambda name: (name not in factors, name not in models)):
@@ -191,7 +195,8 @@ def _output_grid(picture: Picture, warp: Warp, cells: np.ndarray, model: Picture
     """Pixels from the origin of the target's coordinates on, since squidpy knows of no offset."""
     lossless = picture.factor / length_scale(warp.matrix)
     if factor is None and model is not None and 0.5 <= model.factor / lossless <= 2:
-        factor, size = model.factor, np.array(model.pixels.shape[1::-1])
+        factor = model.factor
+        size = np.array(model.pixels.shape[1::-1])
         needed = np.ceil(cells.max(axis=0, initial=0) * factor + 0.5)
         whole = np.ceil(picture.grid.bounds(warp)[1] * factor + 0.5)
         size = np.where(needed > size, np.maximum(size, np.minimum(whole, 1.05 * needed)), size)

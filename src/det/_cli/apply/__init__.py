@@ -59,13 +59,17 @@ def _mover(file: Path, out: Path) -> Callable[..., None]:
 
     formats: tuple[str, ...]
     if is_spatialdata(file):
-        move, formats = stores.move, stores.FORMATS
+        move = stores.move
+        formats = stores.FORMATS
     elif is_image_path(file):
-        move, formats = images.move, images.FORMATS
+        move = images.move
+        formats = images.FORMATS
     elif file.name.lower().endswith(polygons.FORMATS):
-        move, formats = polygons.move, polygons.FORMATS
+        move = polygons.move
+        formats = polygons.FORMATS
     elif file.name.lower().endswith(points.FORMATS) and file.is_file():
-        move, formats = points.move, points.FORMATS
+        move = points.move
+        formats = points.FORMATS
     else:
         raise ValueError(
             f"{file} is not of a kind that can be moved. Pass a table ({', '.join(points.FORMATS)}), a .geojson file, "

@@ -17,7 +17,8 @@ _NOT_ON_THE_SLIDE = re.compile(r"local|fov|array|min|max|size|aligned|^col(umn)?
 
 def candidates(names: Sequence[str], n_dims: int) -> list[list[int]]:
     """The places of each set of columns whose names differ only in the axis."""
-    plain, found = [name.strip().lower() for name in names], []
+    plain = [name.strip().lower() for name in names]
+    found = []
     for place, name in enumerate(plain):
         if (axis := _X.search(name)) and not (axis[1] == "axis-1" and "axis-2" in plain):
             others = [name[: axis.start(1)] + other + name[axis.end(1) :] for other in _AXES[axis[1]][1:n_dims]]

@@ -78,7 +78,8 @@ class Movement:
         points = points * self.pixel_size
         moved = self.transform.inverse(points, quiet=True) if self.inverse else self.transform(points)
         low, high = self.tissue
-        known, margin = np.isfinite(points).all(axis=1), _MARGIN * (high - low).max()
+        known = np.isfinite(points).all(axis=1)
+        margin = _MARGIN * (high - low).max()
         self.n_points += int(known.sum())
         self.n_lost += int((known & np.isnan(moved[:, 0])).sum())
         if margin > 0:

@@ -36,7 +36,8 @@ def _from_csv(movement: Movement, arguments: argparse.Namespace, draft: Path) ->
         needs=needs(*wanted),
         separator=arguments.separator,
     )
-    places, added = find_columns(file.names, *wanted, file.path), _added_names(file.names, movement, arguments)
+    places = find_columns(file.names, *wanted, file.path)
+    added = _added_names(file.names, movement, arguments)
     mark = arguments.decimal or file.decimal_mark(places, fix="Pass the decimal mark, as --decimal . or --decimal ,")
 
     def blocks() -> Iterator[tuple[list[pa.Array], list[pa.Array]]]:

@@ -36,7 +36,8 @@ def gaussian_coherence(
     rank = min(rank or len(points), len(points))
     scaled = np.ascontiguousarray((points - points.mean(0)).T / width)
     remoteness = (scaled**2).sum(0) / 2
-    rows, pivots = np.empty((rank, len(points))), np.zeros(rank + 1, np.intp)
+    rows = np.empty((rank, len(points)))
+    pivots = np.zeros(rank + 1, np.intp)
     pivots[0] = remoteness.argmin()
     # Far from every pivot the variances tie at 1: distance from the centre breaks the tie, whatever the row order.
     shared = scaled, 1 + 1e-9 * remoteness, float(tolerance), np.ones(len(points)), rows, pivots
@@ -69,16 +70,17 @@ def _add_pivots(
                 squared += (points[d, i] - points[d, pivot]) * (points[d, i] - points[d, pivot])
             rows[k, i] = math.exp(-squared / 2)
         for j in range(0, k, 4):  # four rows at a time, so that row k is loaded and stored less often
-            j1, j2, j3 = j + 1 if j + 1 < k else j, j + 2 if j + 2 < k else j, j + 3 if j + 3 < k else j
-            s0, s1, s2, s3 = (
-                rows[j, pivot],
-                rows[j1, pivot] * (j1 > j),
-                rows[j2, pivot] * (j2 > j),
-                rows[j3, pivot] * (j3 > j),
-            )
+            j1 = j + 1 if j + 1 < k else j
+            j2 = j + 2 if j + 2 < k else j
+            j3 = j + 3 if j + 3 < k else j
+            s0 = rows[j, pivot]
+            s1 = rows[j1, pivot] * (j1 > j)
+            s2 = rows[j2, pivot] * (j2 > j)
+            s3 = rows[j3, pivot] * (j3 > j)
             for i in range(n_points):
                 rows[k, i] -= s0 * rows[j, i] + s1 * rows[j1, i] + s2 * rows[j2, i] + s3 * rows[j3, i]
-        scale, most = 1 / math.sqrt(unexplained[pivot]), -1.0
+        scale = 1 / math.sqrt(unexplained[pivot])
+        most = -1.0
         for i in range(n_points):
             rows[k, i] *= scale
             unexplained[i] -= rows[k, i] * rows[k, i]

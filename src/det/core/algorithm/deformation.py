@@ -16,7 +16,8 @@ def field_at(factor: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 
 def _normal_equations(factor: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lᵀ W L and Lᵀ W r, for weights that are not negative, from one product."""
-    rank, roots = factor.shape[1], np.sqrt(weights)
+    rank = factor.shape[1]
+    roots = np.sqrt(weights)
 
     def part(rows: slice) -> np.ndarray:
         scaled = np.empty((rank + residuals.shape[1], rows.stop - rows.start))

@@ -91,7 +91,8 @@ def _augmented(points: Points, level: Level) -> np.ndarray:
 def _neighbours(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """The `count` nearest to each point, itself included."""
     if len(points) <= _EXACT_SEARCH_UP_TO or points.shape[1] <= _TREE_DIMENSIONS:
-        tree, ranks = KDTree(points, balanced_tree=False), np.arange(count) + 1
+        tree = KDTree(points, balanced_tree=False)
+        ranks = np.arange(count) + 1
         return np.vstack(parallel_map(lambda rows: tree.query(points[rows], ranks)[1], chunks(len(points), 1024)))
     from pynndescent import NNDescent
 
@@ -115,7 +116,8 @@ def _landmarks(graph: sp.csr_array, count: int, width: float) -> tuple[np.ndarra
     pieces = connected_components(graph, directed=False)[1]
     # Every large piece gets landmarks of its own, but crumbs do not use them all up.
     priority = np.sqrt(np.bincount(pieces)[pieces])
-    landmarks, geodesics = np.empty(count, int), np.empty((count, len(pieces)))
+    landmarks = np.empty(count, int)
+    geodesics = np.empty((count, len(pieces)))
     nearest = np.full(len(pieces), np.inf)
     for k in range(count):
         landmarks[k] = (np.minimum(nearest, 10 * width) * priority).argmax()

@@ -49,7 +49,8 @@ def run_levels(
         n_source, n_target = level.sample_sizes
         y = sample(placed, n_source, level, source_values, source_frame.scale, rng)
         x = sample(target, n_target, level, target_values, target_frame.scale, rng)
-        y, x = Points(source_frame(y.coordinates), y.features), Points(target_frame(x.coordinates), x.features)
+        y = Points(source_frame(y.coordinates), y.features)
+        x = Points(target_frame(x.coordinates), x.features)
         tissue = graph_points(placed, level, source_frame, source_values, rng)
         stage, fit = solve(y, x, level, rng, tissue=tissue, on_iteration=lambda: bar.update(0))
         transform = transform.then(Transform((in_user_units(stage, source_frame, target_frame),), transform.support))
@@ -62,7 +63,8 @@ def _start(
     source: Points, target_frame: Frame, freedom: Freedom, landmarks: Landmarks | None, rng: np.random.Generator
 ) -> Transform:
     """Where the first level finds the source: as the landmarks place it, or mirrored if that was asked for."""
-    n_dims, support = source.coordinates.shape[1], source.coordinates[draw(source.coordinates, 1000, rng)]
+    n_dims = source.coordinates.shape[1]
+    support = source.coordinates[draw(source.coordinates, 1000, rng)]
     if landmarks is None:
         linear = reflection(n_dims) if freedom.mirrorings == (True,) else np.eye(n_dims)
         return Transform((Stage(linear, np.zeros(n_dims)),), support)
@@ -82,7 +84,8 @@ def check_cost(level: Level, n_source: int, n_target: int, n_features: int) -> N
         "a smaller rank, such as rank=100, or fewer n_samples": 8 * rank * (3 * m + 2 * rank),
         "matching_rank=None": 24 * (m + n) * min(level.matching_rank or 0, m + n),
     }
-    memory, what = sum(needs.values()), f"A level on {m:,} × {n:,} points with rank={level.rank}"
+    memory = sum(needs.values())
+    what = f"A level on {m:,} × {n:,} points with rank={level.rank}"
     require_memory(memory, what, f"Use {max(needs, key=needs.__getitem__)}.")
     if m * n > _MOST_PAIRS:
         raise ValueError(

@@ -46,8 +46,11 @@ class Matcher:
         level: Level,
         rng: np.random.Generator,
     ) -> None:
-        self.target, self.level, self.rng = target, level, rng
-        self.source_features, self.target_features = source_features, target_features
+        self.target = target
+        self.level = level
+        self.rng = rng
+        self.source_features = source_features
+        self.target_features = target_features
         # As precise as the kernel's products, with which they are summed.
         self.source_squares = np.square(source_features, dtype=np.float32)
         self.exponent = feature_exponent(level, target.shape[1], target_features.shape[1])
@@ -56,7 +59,8 @@ class Matcher:
         self.log_outlier = odds + log_outlier_density(target, target_features, level)
         self.tiles = Tiles.from_points(target)
         self.extent = np.maximum(self.tiles.boxes[:, 1].max(0) - self.tiles.boxes[:, 0].min(0), 1e-9)
-        self.source_rows, self.target_lanes = in_fours(source_features), in_lanes(in_fours(target_features))
+        self.source_rows = in_fours(source_features)
+        self.target_lanes = in_lanes(in_fours(target_features))
 
     def __call__(self, moved: np.ndarray, log_prior: np.ndarray, sigma: float, covariance: np.ndarray) -> Matches:
         """Match the target to the source at `moved`, whose points have the weights ⟨α_m⟩ b_m = exp(`log_prior`)."""
@@ -91,11 +95,16 @@ class Matcher:
         self, moved: np.ndarray, log_prior: np.ndarray, log_outlier: np.ndarray, sigma: float, precision: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray, np.ndarray]:
         """ν, the pull, the scatter, ν′ and Σ p f_x (f_x − 2 f_y)ᵀ (or its diagonal), from the kernel."""
-        n_source, n_target, n_features = len(moved), len(self.target), len(precision)
+        n_source = len(moved)
+        n_target = len(self.target)
+        n_features = len(precision)
         n_tiles, width, _ = self.target_lanes.shape
-        mixed, scales, expected = self.target_lanes, np.zeros(width, np.float32), None
+        mixed = self.target_lanes
+        scales = np.zeros(width, np.float32)
+        expected = None
         if precision.ndim == 2:
-            mixed, scales[:] = in_lanes(in_fours(self.target_features @ precision)), _LOG2_E
+            mixed = in_lanes(in_fours(self.target_features @ precision))
+            scales[:] = _LOG2_E
             expected = np.empty_like(mixed)
         else:
             scales[:n_features] = _LOG2_E * precision
@@ -113,13 +122,15 @@ class Matcher:
         def match(piece: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, float]:
             scratch = aligned_empty((n_source + width + 8) * LANES), np.empty(n_source + 4, np.intp)
             means = aligned_empty(width * LANES).reshape(1, width, LANES) if expected is None else expected
-            sums, differences = np.zeros((moved.shape[1] + 1, n_source)), np.zeros(width)
+            sums = np.zeros((moved.shape[1] + 1, n_source))
+            differences = np.zeros(width)
             return sums, differences, match_tiles(*piece, *shared, *scratch, sums, inlier, means, differences)
 
         parts = parallel_map(match, pieces(n_tiles, self._n_pieces(n_source, sigma)))
         sums, differences, scatter = (reduce(iadd, each) for each in zip(*parts, strict=True))
         if expected is not None:
-            own, means = self.target_features, in_rows(expected, n_target)[:, :n_features]
+            own = self.target_features
+            means = in_rows(expected, n_target)[:, :n_features]
             differences = (own.T * inlier[:n_target]) @ (own - 2 * means)
         return sums[-1], sums[:-1].T, scatter, inlier[:n_target], differences[:n_features]
 

@@ -43,15 +43,25 @@ def match_tiles(
     and each target point's mean matched features to `expected`, unless that has room for one tile only.
     `work` and `found` are scratch space.
     """
-    n_dims, n_features = source.shape[1], source_features.shape[1]
-    peaks, masses, shares, norms, scaled = 0, LANES, 2 * LANES, 3 * LANES, 4 * LANES  # places in `work`
+    n_dims = source.shape[1]
+    n_features = source_features.shape[1]
+    # Places in `work`.
+    peaks = 0
+    masses = LANES
+    shares = 2 * LANES
+    norms = 3 * LANES
+    scaled = 4 * LANES
     weights = scaled + n_features * LANES
-    zero, minus_sharpness = splat(0.0), splat(-sharpness)
+    zero = splat(0.0)
+    minus_sharpness = splat(-sharpness)
     scatter = 0.0
     for tile in range(first, stop):
-        x, f_x, lane_0 = tile * n_dims * LANES, tile * n_features * LANES, tile * LANES
+        x = tile * n_dims * LANES
+        f_x = tile * n_features * LANES
+        lane_0 = tile * LANES
         count = gather(target_boxes[tile], reach[tile], source, source_boxes, found)
-        norm, means = zero, f_x if len(expected) > 1 else 0
+        norm = zero
+        means = f_x if len(expected) > 1 else 0
         for k in range(n_features):
             column = load(mixed_features, f_x + k * LANES) * splat_at(precision, k)
             norm = norm + column * load(target_features, f_x + k * LANES)
@@ -64,15 +74,25 @@ def match_tiles(
             found[i] = found[0] if count else 0
         peak = splat(-1e30)
         for i in range(0, count, 4):
-            m0, m1, m2, m3 = found[i], found[i + 1], found[i + 2], found[i + 3]
+            m0 = found[i]
+            m1 = found[i + 1]
+            m2 = found[i + 2]
+            m3 = found[i + 3]
             w0 = w1 = w2 = w3 = zero
             for d in range(n_dims):
                 column = load(target, x + d * LANES)
-                d0, d1 = column - splat_at(source, m0 * n_dims + d), column - splat_at(source, m1 * n_dims + d)
-                d2, d3 = column - splat_at(source, m2 * n_dims + d), column - splat_at(source, m3 * n_dims + d)
-                w0, w1, w2, w3 = w0 + d0 * d0, w1 + d1 * d1, w2 + d2 * d2, w3 + d3 * d3
-            w0, w1 = w0 * minus_sharpness + splat_at(log_prior, m0), w1 * minus_sharpness + splat_at(log_prior, m1)
-            w2, w3 = w2 * minus_sharpness + splat_at(log_prior, m2), w3 * minus_sharpness + splat_at(log_prior, m3)
+                d0 = column - splat_at(source, m0 * n_dims + d)
+                d1 = column - splat_at(source, m1 * n_dims + d)
+                d2 = column - splat_at(source, m2 * n_dims + d)
+                d3 = column - splat_at(source, m3 * n_dims + d)
+                w0 = w0 + d0 * d0
+                w1 = w1 + d1 * d1
+                w2 = w2 + d2 * d2
+                w3 = w3 + d3 * d3
+            w0 = w0 * minus_sharpness + splat_at(log_prior, m0)
+            w1 = w1 * minus_sharpness + splat_at(log_prior, m1)
+            w2 = w2 * minus_sharpness + splat_at(log_prior, m2)
+            w3 = w3 * minus_sharpness + splat_at(log_prior, m3)
             for k in range(n_features):
                 column = load(work, scaled + k * LANES)
                 w0 = w0 + column * splat_at(source_features, m0 * n_features + k)
@@ -110,9 +130,11 @@ def match_tiles(
         normaliser = load(work, masses)
         share = load(work, shares) * normaliser
 
-        squares, kept = zero, 0
+        squares = zero
+        kept = 0
         for i in range(count):
-            m, weight = found[i], load(work, weights + i * LANES)
+            m = found[i]
+            weight = load(work, weights + i * LANES)
             p = weight * share
             n_matched = total(p)
             sums[n_dims, m] += largest * n_matched
@@ -129,10 +151,13 @@ def match_tiles(
         for run in range(0, kept, _RUN):
             for k in range(0, n_features, 4):
                 at = means + k * LANES
-                e0, e1 = load(expected, at), load(expected, at + LANES)
-                e2, e3 = load(expected, at + 2 * LANES), load(expected, at + 3 * LANES)
+                e0 = load(expected, at)
+                e1 = load(expected, at + LANES)
+                e2 = load(expected, at + 2 * LANES)
+                e3 = load(expected, at + 3 * LANES)
                 for i in range(run, run + _RUN if run + _RUN < kept else kept):
-                    weight, f_y = load(work, weights + i * LANES), found[i] * n_features + k
+                    weight = load(work, weights + i * LANES)
+                    f_y = found[i] * n_features + k
                     e0 = e0 + weight * splat_at(source_features, f_y)
                     e1 = e1 + weight * splat_at(source_features, f_y + 1)
                     e2 = e2 + weight * splat_at(source_features, f_y + 2)
@@ -142,6 +167,7 @@ def match_tiles(
                 store(expected, at + 2 * LANES, e2)
                 store(expected, at + 3 * LANES, e3)
         for k in range(n_features):
-            own, mean = load(target_features, f_x + k * LANES), load(expected, means + k * LANES)
+            own = load(target_features, f_x + k * LANES)
+            mean = load(expected, means + k * LANES)
             differences[k] += largest * total(load(work, shares) * own * (own - mean - mean))
     return scatter

@@ -25,7 +25,8 @@ def nystrom_sums(
 
     Returns `None` where the rank is too low for these weights: a sum is not positive, or fails a spot check.
     """
-    (moved, source_features), (points, target_features) = source, target
+    (moved, source_features) = source
+    (points, target_features) = target
     root = np.linalg.cholesky(precision) if precision.ndim == 2 else np.diag(np.sqrt(precision))
     both = np.vstack([np.hstack([where / sigma, features @ root]) for where, features in (source, target)])
     # Both sides are in spatial order, so even steps cover them. New points in each iteration
@@ -46,7 +47,8 @@ def nystrom_sums(
     right *= (inlier / explained)[:, None]  # now P = left @ inner⁻¹ @ right.T
     reduced = cho_solve(inner, right.T @ np.column_stack([np.ones(len(points)), points, target_features]))
     mass, matched_points, matched_features = np.split(left @ reduced, [1, 1 + points.shape[1]], axis=1)
-    pull, mass = matched_points - mass * moved, mass[:, 0]
+    pull = matched_points - mass * moved
+    mass = mass[:, 0]
     scatter = inlier @ (points**2).sum(1) - 2 * np.vdot(moved, matched_points) + mass @ (moved**2).sum(1)
     if (mass <= 0).any() or scatter <= 0:
         return None

@@ -74,11 +74,13 @@ def importance(points: Points, level: Level, feature_unit: float = 1.0, unit: fl
 
 def _variability(features: np.ndarray, groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """σ_f: the largest standard deviation of any feature, in each group."""
-    order, edges = np.argsort(groups, kind="stable"), np.concatenate([[0], np.cumsum(sizes)])
+    order = np.argsort(groups, kind="stable")
+    edges = np.concatenate([[0], np.cumsum(sizes)])
 
     def part(run: slice) -> np.ndarray:
         values = features[order[edges[run.start] : edges[run.stop]]].astype(np.float64)
-        starts, counts = edges[run] - edges[run.start], sizes[run, None]
+        starts = edges[run] - edges[run.start]
+        counts = sizes[run, None]
         values -= np.repeat(np.add.reduceat(values, starts) / counts, sizes[run], axis=0)
         return np.sqrt((np.add.reduceat(values**2, starts) / counts).max(1, initial=0))
 

@@ -70,15 +70,18 @@ def solve(
     prior = in_background(partial(_coherence, source, level, rng, tissue))
     target = target[spatial_order(target.coordinates)]
     if level.feature_weight == 0:
-        source, target = source.without_features(), target.without_features()
+        source = source.without_features()
+        target = target.without_features()
     start = in_background(partial(_initial_state, source, target, level, sigma))
     match = Matcher(target.coordinates, source.features, target.features, level, rng)
-    state, coherence = start(), prior()
+    state = start()
+    coherence = prior()
 
     sigmas: list[float] = []
     converged = False
     while len(sigmas) < level.max_iter and not converged:
-        before, moved = state, state.moved
+        before = state
+        moved = state.moved
         matches = _checked(match(moved, _log_prior(state, level), state.sigma, state.covariance))
         matched = moved + matches.pull / matches.mass[:, None]  # x̂
         if coherence is not None:
@@ -107,7 +110,8 @@ def _coherence(
 
 
 def _initial_state(source: Points, target: Points, level: Level, sigma: float | None) -> _State:
-    y, x = source.coordinates, target.coordinates
+    y = source.coordinates
+    x = target.coordinates
     if sigma is None:
         sigma = level.spread * np.sqrt((y.var(0) + x.var(0) + (y.mean(0) - x.mean(0)) ** 2).mean())
     return _State(

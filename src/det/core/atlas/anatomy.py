@@ -62,7 +62,8 @@ class Anatomy:
 
     def mirrored(self, plane: Plane) -> Plane:
         """The same place in the other hemisphere."""
-        linear, centre = plane.linear.copy(), plane.centre.copy()
+        linear = plane.linear.copy()
+        centre = plane.centre.copy()
         linear[self.lateral] *= -1
         centre[self.lateral] = 2 * self.midline - centre[self.lateral]
         return Plane(linear, centre)
@@ -75,7 +76,8 @@ def _mirror_likeness(atlas: Atlas, axis: int) -> tuple[float, float]:
     """
     box = atlas.labels[tuple(slice(first, last + 1) for first, last in atlas.bounds.T)]
     sample = tuple(slice(None, None, 1 + length // 40) for length in box.shape)
-    own, image = box[sample], np.flip(box, axis)[sample]
+    own = box[sample]
+    image = np.flip(box, axis)[sample]
     pairs, counts = np.unique(own[own != 0] + 1j * image[own != 0], return_counts=True)
     commonest = {pair.real: count for count, pair in sorted(zip(counts, pairs, strict=True)) if pair.imag}
     return float(sum(commonest.values()) / max(counts.sum(), 1)), float(atlas.bounds[:, axis].mean())

@@ -22,7 +22,8 @@ _OUTER = 0.85  # the quantile of an overhang that is its edge: beyond it are men
 
 def flat_map(search: PlaneSearch, plane: Plane) -> Transform:
     """From the section's own coordinates to the volume, with no bend."""
-    frame, linear = search.frame, plane.linear / search.frame.scale
+    frame = search.frame
+    linear = plane.linear / search.frame.scale
     support = search.section.sample[::10] * frame.scale + frame.centre
     return Transform((Stage(linear, plane.centre - linear @ frame.centre),), support)
 

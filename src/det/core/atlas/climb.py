@@ -21,7 +21,8 @@ def ascent(
     """
     probes = step * np.eye(9)[list(free)]
     up, down = (np.array([score(probe) for probe in sign * probes]) for sign in (1, -1))
-    slope, curvature = (up - down) / 2, 2 * start - up - down
+    slope = (up - down) / 2
+    curvature = 2 * start - up - down
     newton = slope / np.maximum(curvature, np.abs(slope) / 1.5 + 1e-12) @ probes
     moves = [0 * newton, newton, newton / 2, *probes, *-probes]
     scores = [start, score(newton), score(newton / 2), *up, *down]

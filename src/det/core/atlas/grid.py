@@ -52,7 +52,8 @@ class FeatureGrid:
 
         parallel_map(fill, range(shape[0]))
         if atlas.template is not None:
-            tissue, image = sums[..., 0], sums[..., -1]
+            tissue = sums[..., 0]
+            image = sums[..., -1]
             image -= tissue * (image.sum(dtype=np.float64) / tissue.sum())
             image *= _TEMPLATE_WEIGHT / (np.sqrt(np.square(image, dtype=np.float64).sum() / tissue.sum()) or 1)
         return cls(sums, low, pitch)
@@ -96,7 +97,8 @@ class FeatureGrid:
 @kernel
 def _pool(ids: np.ndarray, known: np.ndarray, table: np.ndarray, n_samples: int, out: np.ndarray) -> None:
     """Add the table's row of each id to the pixel of `out` in which it lies."""
-    last, row = np.int64(0), np.intp(0)
+    last = np.int64(0)
+    row = np.intp(0)
     for sheet in ids:
         for j in range(sheet.shape[0]):
             for k in range(sheet.shape[1]):
@@ -114,14 +116,19 @@ def _pool(ids: np.ndarray, known: np.ndarray, table: np.ndarray, n_samples: int,
 def _interpolate(sums: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     n_i, n_j, n_k, n_channels = sums.shape
     for p in range(len(places)):
-        x, y, z = places[p, 0], places[p, 1], places[p, 2]
+        x = places[p, 0]
+        y = places[p, 1]
+        z = places[p, 2]
         if not (-1 < x < n_i and -1 < y < n_j and -1 < z < n_k):
             continue
-        low_i, low_j, low_k = int(x + 1) - 1, int(y + 1) - 1, int(z + 1) - 1
+        low_i = int(x + 1) - 1
+        low_j = int(y + 1) - 1
+        low_k = int(z + 1) - 1
         for i in range(max(low_i, 0), min(low_i + 2, n_i)):
             for j in range(max(low_j, 0), min(low_j + 2, n_j)):
                 for k in range(max(low_k, 0), min(low_k + 2, n_k)):
                     weight = splat((1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k)))
-                    voxel, row = ((i * n_j + j) * n_k + k) * n_channels, p * n_channels
+                    voxel = ((i * n_j + j) * n_k + k) * n_channels
+                    row = p * n_channels
                     for c in range(0, n_channels, LANES):
                         store(out, row + c, load(out, row + c) + weight * load(sums, voxel + c))

@@ -28,7 +28,8 @@ _OUTLINE_WEIGHT = 0.6
 
 def section_detail(section: Tissue, pitch: float) -> Detail:
     """Along the section's own axes."""
-    points, weights = section.coordinates @ section.axes, section.weights.astype(np.float32)
+    points = section.coordinates @ section.axes
+    weights = section.weights.astype(np.float32)
     return Detail.from_sites(points, section.features[:, :_N_FACTORS], weights, pitch)
 
 
@@ -52,7 +53,8 @@ class CutInformation:
     def from_section(cls, section: Tissue, pitch: float) -> "CutInformation":
         """On pixels of this pitch."""
         own = section_detail(section, pitch)
-        places, near = (section.coordinates @ section.axes - own.origin) / pitch, own.pixels[..., -1] > 0
+        places = (section.coordinates @ section.axes - own.origin) / pitch
+        near = own.pixels[..., -1] > 0
         amount = blurred(detail.splat(places, section.weights[:, None], near.shape), BLUR)
         tissue = np.minimum(2 * amount * amount.sum() / (amount**2).sum(), 1)
         # A hole is anatomy, such as a ventricle or a tract with few cells, and no part of the outline.
@@ -75,14 +77,19 @@ class CutInformation:
 
     def scorer(self, grid: FeatureGrid) -> Callable[[Plane], float]:
         """The score of planes in this grid. It has scratch space, so each thread needs its own."""
-        (places, own), (rows, width, length, masks) = self.detail.sites, self._layout
-        places, shares = places @ self.axes.T, self.inner / self.inner.sum()
-        roots, n_own = np.sqrt(shares), own.shape[1] - 1
+        (places, own) = self.detail.sites
+        (rows, width, length, masks) = self._layout
+        places = places @ self.axes.T
+        shares = self.inner / self.inner.sum()
+        roots = np.sqrt(shares)
+        n_own = own.shape[1] - 1
         scratch = aligned_empty(4 * length * N_CHANNELS).reshape(4, length, N_CHANNELS)
         scratch[:] = 0
-        energies, outline = np.zeros((3, length), np.float32), np.empty(len(own), np.float32)
+        energies = np.zeros((3, length), np.float32)
+        outline = np.empty(len(own), np.float32)
         joint = np.hstack([np.empty((len(own), N_CHANNELS), np.float32), own[:, :-1] * roots[:, None]])
-        diagonal, taps = np.diag_indices(joint.shape[1]), _taps()
+        diagonal = np.diag_indices(joint.shape[1])
+        taps = _taps()
 
         def score(plane: Plane) -> float:
             scratch[0, rows] = sums = grid.at(plane(places))
@@ -139,13 +146,18 @@ def _cut_detail(
     outline: np.ndarray,
 ) -> None:
     """From the sums in `scratch[0]`: the `outline`, and in `out`'s first columns the evened detail times `roots`."""
-    sums, between, fine, wide = scratch[0].ravel(), scratch[1].ravel(), scratch[2].ravel(), scratch[3].ravel()
-    n_channels, n_columns = scratch.shape[2], out.shape[1]
+    sums = scratch[0].ravel()
+    between = scratch[1].ravel()
+    fine = scratch[2].ravel()
+    wide = scratch[3].ravel()
+    n_channels = scratch.shape[2]
+    n_columns = out.shape[1]
     _blur(sums, between, fine, fine_taps, n_channels, width * n_channels)
     _blur(fine, between, wide, wide_taps, n_channels, width * n_channels)
     mean = np.float32(0)
     for p in range(len(rows)):
-        at, squares = rows[p] * n_channels, splat(0.0)
+        at = rows[p] * n_channels
+        squares = splat(0.0)
         tissue = splat(fine[at] / (wide[at] + 1e-3))
         for c in range(0, n_channels, LANES):
             detail = load(fine, at + c) - tissue * load(wide, at + c)
@@ -166,7 +178,8 @@ def _cut_detail(
 @inner_kernel
 def _blur(given: np.ndarray, between: np.ndarray, out: np.ndarray, taps: np.ndarray, across: int, down: int) -> None:
     """Along both axes of a flat image, whose neighbours are these many values apart. Its margin is left as it is."""
-    start, stop = (_REACH + 1) * down, len(given) - _REACH * down - LANES
+    start = (_REACH + 1) * down
+    stop = len(given) - _REACH * down - LANES
     for source, target, stride in (given, between, across), (between, out, down):
         for i in range(start, stop, LANES):
             weighted = splat(0.0)

@@ -81,7 +81,8 @@ class Organ:
 
     def cut(self, plane: Plane, section: np.ndarray) -> Points:
         """What lies in the plane, around the normalised `section`, in that section's coordinates."""
-        low, high = section.min(0) - _CUT_MARGIN, section.max(0) + _CUT_MARGIN
+        low = section.min(0) - _CUT_MARGIN
+        high = section.max(0) + _CUT_MARGIN
         if self.cells is not None:
             offsets = self.cells.coordinates * self.frame.scale + self.frame.centre - plane.centre
             flat = offsets @ np.linalg.pinv(plane.linear).T

@@ -20,7 +20,8 @@ def cut_picture(
     regions: Callable[[np.ndarray], np.ndarray], transform: Transform, tissue: np.ndarray, n_pixels: int
 ) -> dict[str, Any]:
     """The code of the region at each pixel, in rows along the section's y, and the first pixel's centre and side."""
-    low, high = tissue.min(0), tissue.max(0)
+    low = tissue.min(0)
+    high = tissue.max(0)
     margin = _MARGIN * (high - low).max()
     pitch = ((high - low).max() + 2 * margin) / n_pixels
     x, y = (np.arange(first - margin, last + margin, pitch) for first, last in zip(low, high, strict=True))
@@ -34,7 +35,10 @@ def borders(codes: np.ndarray) -> np.ndarray:
 
     They join the middles of the pixels' edges, as in marching squares, so that slanted borders are not stairs.
     """
-    top_left, top_right, bottom_left, bottom_right = codes[:-1, :-1], codes[:-1, 1:], codes[1:, :-1], codes[1:, 1:]
+    top_left = codes[:-1, :-1]
+    top_right = codes[:-1, 1:]
+    bottom_left = codes[1:, :-1]
+    bottom_right = codes[1:, 1:]
     crossed = np.dstack(
         [top_left != top_right, bottom_left != bottom_right, top_left != bottom_left, top_right != bottom_right]
     )
@@ -65,7 +69,8 @@ def side_view(organ: Organ, plane: Plane) -> dict[str, Any]:
         seen = organ.grid.tissue @ directions
         directions = directions if np.ptp(seen[:, 0]) > np.ptp(seen[:, 1]) else directions[:, ::-1]
     else:
-        normals, is_sagittal = organ.anatomy.normals, plane.axis == organ.anatomy.lateral
+        normals = organ.anatomy.normals
+        is_sagittal = plane.axis == organ.anatomy.lateral
         directions = np.eye(3)[:, [normals["coronal"], normals["sagittal" if is_sagittal else "horizontal"]]]
     seen = (organ.grid.origin + organ.grid.pitch * np.argwhere(organ.grid.sums[..., 0] > 0.25)) @ directions
     pitch = organ.grid.pitch * np.ceil(np.ptp(seen, axis=0).max() / organ.grid.pitch / _VIEW_PIXELS / 1.5)

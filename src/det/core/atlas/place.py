@@ -63,7 +63,8 @@ def place(
     searches: Sequence[PlaneSearch], names: Sequence[str | None], *, bend: bool, rng: np.random.Generator, bar: tqdm
 ) -> list[Placement]:
     """Place one section, or a series in its order. `bar` takes two steps for each."""
-    rngs, found = rng.spawn(len(searches)), set()
+    rngs = rng.spawn(len(searches))
+    found = set()
 
     def find(k: int, normal: np.ndarray | None) -> list[Fit]:
         fits = _find(searches[k], normal, rngs[k])
@@ -112,7 +113,8 @@ def _support(search: PlaneSearch, choice: Choice) -> Support:
 def _nowhere(search: PlaneSearch, name: str | None) -> str:
     limits = {option: value for option, value in vars(search.limits).items() if value is not None}
     given = ", ".join(f"{option}={value!r}" for option, value in limits.items())
-    low, high = search.organ.grid.tissue.min(0), search.organ.grid.tissue.max(0)
+    low = search.organ.grid.tissue.min(0)
+    high = search.organ.grid.tissue.max(0)
     spans = ", ".join(f"{first:.5g} to {last:.5g}" for first, last in zip(low, high, strict=True))
     return f"No plane of the atlas has room for {'the section' if name is None else f'section {name!r}'}" + (
         f" with {given}. The organ spans {spans} along its axes: widen those options." if limits else "."
@@ -121,7 +123,8 @@ def _nowhere(search: PlaneSearch, name: str | None) -> str:
 
 def _in_hemisphere(searches: Sequence[PlaneSearch], choices: list[Choice]) -> list[Choice]:
     """In a symmetric atlas, the planes or their mirror images: whichever are mostly in the stated hemisphere."""
-    anatomy, wanted = searches[0].organ.anatomy, searches[0].limits.hemisphere
+    anatomy = searches[0].organ.anatomy
+    wanted = searches[0].limits.hemisphere
     twins = [search.twins(choice.fit.plane) for search, choice in zip(searches, choices, strict=True)]
     if anatomy is None or min(map(len, twins)) < 2:
         return choices
@@ -134,7 +137,9 @@ def _in_hemisphere(searches: Sequence[PlaneSearch], choices: list[Choice]) -> li
 
 
 def _finished(search: PlaneSearch, choice: Choice, name: str | None, bend: bool, rng: np.random.Generator) -> Placement:
-    plane, organ, support = choice.fit.plane, search.organ, _support(search, choice)
+    plane = choice.fit.plane
+    organ = search.organ
+    support = _support(search, choice)
     diagnostics = _described(search, plane) | {"margin": support.margin, "evidence": support.evidence}
     found: list[Doubt] = []
     if support.evidence < LEAST_EVIDENCE:
@@ -161,7 +166,8 @@ def _finished(search: PlaneSearch, choice: Choice, name: str | None, bend: bool,
 
 
 def _described(search: PlaneSearch, plane: Plane) -> dict[str, Any]:
-    normal, anatomy = plane.normal * np.sign(plane.normal[plane.axis]), search.organ.anatomy
+    normal = plane.normal * np.sign(plane.normal[plane.axis])
+    anatomy = search.organ.anatomy
     described = describe(axes_across(normal).T @ plane.linear / search.frame.scale) | {
         "depth": plane.depth,
         "normal": normal,

@@ -10,7 +10,9 @@ import numpy as np
 from .grid import N_FEATURES
 from .volume import Atlas
 
-_OWN_WEIGHT, _FAMILY_WEIGHT, _NAME_WEIGHT = 0.5, 1.5, 0.7
+_OWN_WEIGHT = 0.5
+_FAMILY_WEIGHT = 1.5
+_NAME_WEIGHT = 0.7
 
 
 def region_vectors(atlas: Atlas) -> np.ndarray:

@@ -27,7 +27,8 @@ from .sweep import Cuts
 DISTINCT = 0.14  # planes differ when they put the section this many of the organ's radii apart: 600 µm in a mouse brain
 # For each stage: the pixels on the section, the planes that are climbed, and their rounds.
 _STAGES = (500, 32, 2), (1200, 14, 3), (3500, 9, 2)
-_N_FINISHED, _FINISHING_ROUNDS = 3, 5
+_N_FINISHED = 3
+_FINISHING_ROUNDS = 5
 _SIZE_STEP = 1.16
 _USUAL_SHRINKAGE, _USUAL_DISTORTION, _USUAL_TILT = 0.15, 0.1, 0.2  # each costs a plane `_COST` of its score
 _COST = 0.04
@@ -163,7 +164,8 @@ class PlaneSearch:
 
     def _drawn(self, rng: np.random.Generator, *, scaled: bool) -> list[Plane]:
         """The search for a pose between two volumes, of which one is flat. So a mirror is a rotation."""
-        section, frame = self.section, self.organ.frame
+        section = self.section
+        frame = self.organ.frame
         flat = replace(
             section,
             coordinates=np.pad(section.coordinates, [(0, 0), (0, 1)]),

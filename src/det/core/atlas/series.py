@@ -16,7 +16,8 @@ from .search import DISTINCT, Fit, PlaneSearch
 _N_PROBES = 5  # sections that are searched for in every direction
 _PARALLEL = 0.2  # radians between the planes of such sections, as a standard deviation
 # As shares of a section's best score: the costs of going against the order, and of changing hemispheres.
-_DISORDER_COST, _CROSSING_COST = 0.3, 0.15
+_DISORDER_COST = 0.3
+_CROSSING_COST = 0.15
 
 Find = Callable[[int, np.ndarray | None], list[Fit]]
 
@@ -117,7 +118,8 @@ def _best_path(
     searches: Sequence[PlaneSearch], candidates: Sequence[list[Fit]], normal: np.ndarray
 ) -> tuple[list[Fit], int]:
     """One fit for each section, by the Viterbi algorithm, and whether the depth then rises (1) or falls (-1)."""
-    anatomy, slack = searches[0].organ.anatomy, _slack(searches[0])
+    anatomy = searches[0].organ.anatomy
+    slack = _slack(searches[0])
 
     def cost(before: Plane, after: Plane, direction: int) -> float:
         backwards = direction * normal @ (before.centre - after.centre) / slack

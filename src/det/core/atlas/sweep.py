@@ -37,13 +37,15 @@ class Cuts:
     @classmethod
     def from_organ(cls, organ: Organ, limits: Limits, pitch: float, normal: np.ndarray | None = None) -> "Cuts | None":
         """In all directions that `limits` allow, or across one `normal`. `None` if no cut meets the organ."""
-        anatomy, grid = organ.anatomy, organ.grid.for_pitch(pitch)
+        anatomy = organ.anatomy
+        grid = organ.grid.for_pitch(pitch)
         halved = anatomy if anatomy is not None and anatomy.is_symmetric and normal is None else None
         jobs = []
         for direction in _directions(organ, limits) if normal is None else [normal]:
             axes = axes_across(direction)
             along = organ.grid.tissue @ np.column_stack([axes, direction])
-            low, high = along.min(0), along.max(0)
+            low = along.min(0)
+            high = along.max(0)
             middle = axes @ (low + high)[:2] / 2
             offsets = _offsets(low[2], high[2], 1.15 * pitch, middle, direction, limits)
             is_sagittal = halved is not None and bool(direction[halved.lateral])
@@ -62,7 +64,8 @@ class Cuts:
             tissue = np.argwhere(sums[..., 0] > 0.25)
             if len(tissue) < 12:
                 return None
-            low, high = np.maximum(tissue.min(0) - _MARGIN + 1, 0), tissue.max(0) + _MARGIN
+            low = np.maximum(tissue.min(0) - _MARGIN + 1, 0)
+            high = tissue.max(0) + _MARGIN
             sums = sums[low[0] : high[0], low[1] : high[1]]
             return Plane(plane.linear, plane(low)), Detail.from_sums(sums, np.zeros(2), 1).pixels, sums[..., 0] > 0.25
 
@@ -70,7 +73,8 @@ class Cuts:
         if not cuts:
             return None
         planes, details, masks = zip(*cuts, strict=True)
-        heights, width = [len(mask) for mask in masks], max(mask.shape[1] for mask in masks)
+        heights = [len(mask) for mask in masks]
+        width = max(mask.shape[1] for mask in masks)
         n_channels = max(each.shape[2] for each in details)
         sheet = np.vstack(
             [np.pad(each, [(0, 0), (0, width - each.shape[1]), (n_channels - each.shape[2], 0)]) for each in details]
@@ -123,8 +127,10 @@ def _directions(organ: Organ, limits: Limits) -> Sequence[np.ndarray]:
     if organ.anatomy is not None:
         return [np.eye(3)[axis] for name, axis in organ.anatomy.normals.items() if limits.orientation in (None, name)]
     # A Fibonacci lattice on half of the sphere, whose pole is the organ's thinnest direction, as across a stack.
-    heights, angles = 1 - np.arange(_N_DIRECTIONS) / _N_DIRECTIONS, np.arange(_N_DIRECTIONS) * np.pi * (3 - 5**0.5)
-    widths, axes = np.sqrt(1 - heights**2), np.linalg.eigh(np.cov(organ.grid.tissue.T))[1]
+    heights = 1 - np.arange(_N_DIRECTIONS) / _N_DIRECTIONS
+    angles = np.arange(_N_DIRECTIONS) * np.pi * (3 - 5**0.5)
+    widths = np.sqrt(1 - heights**2)
+    axes = np.linalg.eigh(np.cov(organ.grid.tissue.T))[1]
     return list(np.column_stack([heights, widths * np.cos(angles), widths * np.sin(angles)]) @ axes.T)
 
 
@@ -135,7 +141,8 @@ def _offsets(
     if limits.depth_range is not None:
         axis = np.abs(normal).argmax()
         ends = np.sort((np.array(limits.depth_range) - middle[axis]) / normal[axis])
-        low, high = max(low, ends[0]), min(high, ends[1])
+        low = max(low, ends[0])
+        high = min(high, ends[1])
     if low > high:
         return np.empty(0)
     count = int((high - low) / spacing) + 1

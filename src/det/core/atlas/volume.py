@@ -209,7 +209,8 @@ def _checked_parents(given: dict[int, Any]) -> dict[int, int]:
     # Tables mark the root with 0, -1 or its own id.
     parents = {region: parent for region, parent in parents.items() if parent > 0 and parent != region}
     for start in parents:
-        seen, region = {start}, start
+        seen = {start}
+        region = start
         while region in parents:
             region = parents[region]
             if region in seen:

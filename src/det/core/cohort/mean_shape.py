@@ -12,7 +12,9 @@ from det.core.transform.stage import Stage, in_user_units
 from det.core.transform.unfold import unfolded
 
 # Lengths are in units of the cohort's pooled standard deviation.
-_WIDTH, _MOST_MODES, _RIDGE = 0.7, 200, 1e-4
+_WIDTH = 0.7
+_MOST_MODES = 200
+_RIDGE = 1e-4
 _N_SITES, _LEAST_SITES, _LEAST_OF_PIECE = 6000, 200, 10  # in all, of a sample, and for a pose
 _N_ITERATIONS = 12
 _OTHER_UNIT = 1.5  # individuals differ less in size
@@ -29,10 +31,13 @@ def to_mean_shape(
     """
     count = max(_N_SITES // len(weights), _LEAST_SITES)
     own: list[np.ndarray] = []
-    placed, masses, largest = [], [], []
+    placed = []
+    masses = []
+    largest = []
     for k, weight in weights.items():
         sites = _some(samples[k].coordinates, count)
-        at, pieces = transforms[k](sites), transforms[k].piece_of(sites)
+        at = transforms[k](sites)
+        pieces = transforms[k].piece_of(sites)
         largest.append(len(own))
         for piece in np.flatnonzero(np.bincount(pieces) >= min(_LEAST_OF_PIECE, np.bincount(pieces).max())):
             own.append(sites[pieces == piece])
@@ -40,7 +45,8 @@ def to_mean_shape(
             masses.append(np.full(len(own[-1]), weight * radius_of(at) ** 2 / len(at)))
     mass = np.concatenate(masses)
     frame = Frame.from_rows(*placed)
-    points, splits = frame(np.vstack(placed)), np.cumsum([len(sites) for sites in own])[:-1]
+    points = frame(np.vstack(placed))
+    splits = np.cumsum([len(sites) for sites in own])[:-1]
     stage = Stage(np.eye(2), np.zeros(2))
 
     def poses(shape: np.ndarray) -> list[np.ndarray]:
@@ -68,7 +74,8 @@ def _some(points: np.ndarray, count: int) -> np.ndarray:
 def _mean_inverse(poses: np.ndarray) -> np.ndarray:
     """The similarity that undoes these on average, with the handedness and the unit that most of them have."""
     inverses = np.linalg.inv(poses)
-    scales, hands = scale_of(inverses[:, :2, :2]), np.sign(np.linalg.det(inverses))
+    scales = scale_of(inverses[:, :2, :2])
+    hands = np.sign(np.linalg.det(inverses))
     usual_scale = np.sort(scales)[(len(scales) - 1) // 2]
     same_unit = np.abs(np.log(scales / usual_scale)) < np.log(_OTHER_UNIT)
     hand = np.sign(hands[same_unit].sum()) or hands[same_unit][0]

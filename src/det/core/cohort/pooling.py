@@ -18,18 +18,22 @@ def equal_groups(points: np.ndarray, most: int = MOST_SITES) -> np.ndarray:
     size = -(-n_points // most)
     if size == 1:
         return np.arange(n_points)
-    n_groups, order = n_points // size, np.arange(n_points)
-    columns, cuts = np.ascontiguousarray(points.T), np.array([0, n_groups])
+    n_groups = n_points // size
+    order = np.arange(n_points)
+    columns = np.ascontiguousarray(points.T)
+    cuts = np.array([0, n_groups])
     while len(cuts) <= n_groups:
         bounds = cuts * n_points // n_groups
         low, high = (extreme.reduceat(columns, bounds[:-1], axis=1) for extreme in (np.minimum, np.maximum))
-        nodes, counts = np.arange(len(cuts) - 1), np.diff(bounds)
+        nodes = np.arange(len(cuts) - 1)
+        counts = np.diff(bounds)
         axis = (high - low).argmax(0)
         # One sort orders the points of all nodes, each along its longer side.
         scale = 0.5 / np.maximum((high - low)[axis, nodes], 1e-30)
         along = np.where(axis.repeat(counts), columns[1], columns[0]) - low[axis, nodes].repeat(counts)
         moved = np.argsort(nodes.repeat(counts) + along * scale.repeat(counts))
-        order, columns = order[moved], columns.take(moved, axis=1)
+        order = order[moved]
+        columns = columns.take(moved, axis=1)
         cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:]) // 2)
     groups = np.empty(n_points, np.intp)
     groups[order] = np.arange(n_groups).repeat(np.diff(cuts * n_points // n_groups))

@@ -242,5 +242,6 @@ class Groupwise:
 
 
 def _is_near(one: Transform, other: Transform) -> bool:
-    here, there = one(other.support), other(other.support)
+    here = one(other.support)
+    there = other(other.support)
     return rms_distance(here, there) < _SETTLED * radius_of(there)

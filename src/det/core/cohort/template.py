@@ -51,7 +51,8 @@ class Template:
         """Of the samples in `weights`. Per area of tissue, each counts by that weight, however many cells it has."""
         moved = [Points(transforms[k](samples[k].coordinates), samples[k].features) for k in weights]
         groups = equal_groups(np.vstack([sites.coordinates for sites in moved]))
-        n_sites, parts = np.bincount(groups), np.split(groups, np.cumsum([len(sites) for sites in moved])[:-1])
+        n_sites = np.bincount(groups)
+        parts = np.split(groups, np.cumsum([len(sites) for sites in moved])[:-1])
         shares = {
             k: _Share(sites, own, weights[k] * radius_of(sites.coordinates) ** 2 / len(sites))
             for k, sites, own in zip(weights, moved, parts, strict=True)
@@ -68,7 +69,9 @@ class Template:
 
     def without(self, k: int) -> Points:
         """The mean of all samples but this one, with this one's batch effect."""
-        sums, n_sites, offset = self.total, self.n_sites, self.offsets.get(k, 0.0)
+        sums = self.total
+        n_sites = self.n_sites
+        offset = self.offsets.get(k, 0.0)
         if (share := self.shares.get(k)) is not None:
             own = share.sums(len(sums))
             own[:, 3:] -= own[:, :1] * offset

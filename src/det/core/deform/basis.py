@@ -73,7 +73,8 @@ class WarpBasis:
 
         Each has a root mean square of 1. Those to which the prior gives less than `least_size` are dropped.
         """
-        linear, values = _with_ones(points), self(points)
+        linear = _with_ones(points)
+        values = self(points)
         trend = np.linalg.lstsq(linear, values)[0]
         _, sizes, axes = np.linalg.svd((values - linear @ trend) / np.sqrt(len(points)), full_matrices=False)
         is_kept = sizes > least_size
@@ -95,7 +96,8 @@ class WarpBasis:
     def stage(self, coefficients: np.ndarray, pose: Stage | None = None) -> Stage:
         """The map that is the `field`, added to a linear `pose` if there is one. It may fold."""
         affine = self.affine @ coefficients
-        linear, offset = affine[1:].T.copy(), affine[0]
+        linear = affine[1:].T.copy()
+        offset = affine[0]
         if pose is not None:
             linear += pose.linear
             offset += pose.offset

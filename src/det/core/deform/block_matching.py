@@ -68,15 +68,19 @@ def _add_windows(
 ) -> None:
     size = scores.shape[1]
     for i in range(len(corners)):
-        left, top = int(np.floor(corners[i, 0])), int(np.floor(corners[i, 1]))
-        x, y = np.float32(corners[i, 0] - left), np.float32(corners[i, 1] - top)
-        first, last = max(0, -left), min(size, planes.shape[2] - 1 - left)
+        left = int(np.floor(corners[i, 0]))
+        top = int(np.floor(corners[i, 1]))
+        x = np.float32(corners[i, 0] - left)
+        y = np.float32(corners[i, 1] - top)
+        first = max(0, -left)
+        last = min(size, planes.shape[2] - 1 - left)
         for k in range(len(planes) if first < last else 0):
             lower = weights[i, k] * y
             upper = weights[i, k] - lower
             for row in range(max(0, -top), min(size, planes.shape[1] - 1 - top)):
                 out = scores[block[i], row, first:last]
-                a, b = planes[k, top + row, left + first :], planes[k, top + row + 1, left + first :]
+                a = planes[k, top + row, left + first :]
+                b = planes[k, top + row + 1, left + first :]
                 for j in range(last - first):
                     out[j] += upper * (a[j] + x * (a[j + 1] - a[j])) + lower * (b[j] + x * (b[j + 1] - b[j]))
 
@@ -160,7 +164,8 @@ class BlockField:
 
     def _solve(self) -> tuple[np.ndarray, np.ndarray]:
         """Renew the mean and the amplitudes. Returns the displacement of each block, and its covariance."""
-        scales, design = self.amplitudes[self.kinds], self.design.reshape(-1, len(self.kinds))
+        scales = self.amplitudes[self.kinds]
+        design = self.design.reshape(-1, len(self.kinds))
         design = design * scales
         system = design.T @ (self.precisions @ design.reshape(self.design.shape)).reshape(design.shape)
         factor = cho_factor(system + np.eye(len(system)), lower=True, check_finite=False)
@@ -190,7 +195,8 @@ def _tilted(
         return sums[:, :2], sums[:, 2:].reshape(-1, 2, 2) - sums[:, :2, None] * sums[:, None, :2]
 
     # The Gaussian's own moments are taken on the same window, so that its being cut off there is no evidence.
-    (before, spread_before), (after, spread_after) = moments_of(prior), moments_of(prior + scores)
+    (before, spread_before) = moments_of(prior)
+    (after, spread_after) = moments_of(prior + scores)
     values, vectors = np.linalg.eigh(inverses @ (spread_before - spread_after) @ inverses)
     return _times(inverses, after - before), _at_most((vectors * values.clip(0)[:, None]) @ vectors.mT, inverses)
 

@@ -18,12 +18,15 @@ _MARGIN = 1.2  # in patches. More pulls a cut edge inwards; less holds the slice
 def match_patches(pair: PosedPair, rng: np.random.Generator) -> tuple[Stage, LevelFit]:
     """Register patches of one size, cut to the overlap so that neither slice is pulled over what the other lacks."""
     side = max(_FINER * pair.side, 1.2 * pair.resolution)
-    y, x = pair.source.patches(side).centres, pair.target.patches(side).centres
+    y = pair.source.patches(side).centres
+    x = pair.target.patches(side).centres
     y, x = _near(y, x, _MARGIN * side), _near(x, y, _MARGIN * side)
     bandwidth = max(side / 2, pair.resolution)
     pair = pair.on_one_basis(lambda points: points, bandwidth)
-    f_y, f_x = pair.source.smoothed(y, bandwidth), pair.target.smoothed(x, bandwidth)
-    f_y, f_x = Frame.from_rows(f_y if pair.similarity.batch_effect else f_x)(f_y), Frame.from_rows(f_x)(f_x)
+    f_y = pair.source.smoothed(y, bandwidth)
+    f_x = pair.target.smoothed(x, bandwidth)
+    f_y = Frame.from_rows(f_y if pair.similarity.batch_effect else f_x)(f_y)
+    f_x = Frame.from_rows(f_x)(f_x)
     level = Level(
         linear="rigid",  # a free scale would shrink the source into the target's dense parts
         stiffness=300,

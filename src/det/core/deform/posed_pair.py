@@ -32,7 +32,8 @@ class PosedPair:
         """From a pose between the normalised slices."""
         scale = float(scale_of(linear))
         frame = Frame(offset, scale) if scale < 1 else Frame(0 * offset, 1.0)
-        linear, offset = linear / frame.scale, frame(offset)
+        linear = linear / frame.scale
+        offset = frame(offset)
         placed = target.placed(np.eye(len(offset)) / frame.scale, frame(0 * offset))
         return cls(source.placed(linear, offset), placed, Stage(linear, offset), frame, similarity)
 

@@ -46,14 +46,19 @@ class Refinement:
 def refine(pair: PosedPair, start: Move, *, landmarks: Landmarks | None = None) -> Refinement | None:
     """Improve on the map `start`; `None` if it leaves the slices with no tissue in common."""
     side = max(pair.side, 2.5 * pair.resolution)
-    patches, sample = pair.source.patches(side), pair.source.sample
+    patches = pair.source.patches(side)
+    sample = pair.source.sample
     near = pair.on_target(start(patches.centres), 2)
-    centres, support = patches.centres[near], sample[pair.on_target(start(sample), 1)]
+    centres = patches.centres[near]
+    support = sample[pair.on_target(start(sample), 1)]
     if not len(centres) or not len(support):
         return None
     regression = Regression(centres if landmarks is None else np.vstack([centres, landmarks.source]), support)
-    move, choice, noise = start, USUAL_WIDTH, 1.0
-    bandwidths, patch_of_site = _bandwidths(pair), np.where(near, np.cumsum(near) - 1, -1)[patches.of_site]
+    move = start
+    choice = USUAL_WIDTH
+    noise = 1.0
+    bandwidths = _bandwidths(pair)
+    patch_of_site = np.where(near, np.cumsum(near) - 1, -1)[patches.of_site]
     prepare = partial(_prepared, pair.source, patch_of_site)
     upcoming: Callable[[], tuple[_Nodes, Planes]] = partial(prepare, bandwidths[0], move)
     for bandwidth, finer in zip_longest(bandwidths, bandwidths[1:]):
@@ -81,12 +86,14 @@ def refine(pair: PosedPair, start: Move, *, landmarks: Landmarks | None = None) 
             before = move(regression.points)
             if landmarks is not None:
                 tension, weight = _springs(landmarks.target - before[len(centres) :], noise)
-                gradient, precision = np.vstack([gradient, tension]), np.vstack([precision, weight])
+                gradient = np.vstack([gradient, tension])
+                precision = np.vstack([precision, weight])
                 used = np.r_[used, np.ones(len(tension), bool)]
             observations = Observations.from_gradients(before - regression.points, gradient, precision, used)
             posterior = (regression.best if thorough else regression.fit)(observations, choice)
             move = stage = unfolded(posterior.stage)
-            choice, noise = posterior.choice, posterior.noise
+            choice = posterior.choice
+            noise = posterior.noise
             step = rms_distance(stage(regression.points)[used], before[used]) / bandwidth
             if not thorough and step < _SETTLED:
                 break
@@ -128,14 +135,17 @@ class _Nodes:
         The curvature multiplies one slice's slopes by the other's, so that noise, which they do not share, adds none.
         """
         n_dims = self.points.shape[1]
-        y, x = slice(1, 1 + n_dims), slice(1 + n_dims, None)
-        gradients, precisions = np.zeros((self.n_patches, n_dims)), np.zeros((self.n_patches, n_dims, n_dims))
+        y = slice(1, 1 + n_dims)
+        x = slice(1 + n_dims, None)
+        gradients = np.zeros((self.n_patches, n_dims))
+        precisions = np.zeros((self.n_patches, n_dims, n_dims))
         for term in terms:
             cross = term[y, x] + term[x, y]
             parts = (term[:1, y] + term[:1, x]) / 2, cross / 2, (term[y, y] + term[x, x] + cross) / 4
             gradient, curvature, variance = (self._sums(part) for part in parts)
             strengths, directions = principal_axes(curvature)
-            signal, total = strengths.sum(1), np.einsum("pii->p", variance) + 1e-12
+            signal = strengths.sum(1)
+            total = np.einsum("pii->p", variance) + 1e-12
             prior = 2 * np.median(total)  # a patch's own share is noisy, so it is drawn towards that of all
             share = (signal + prior * max(signal.sum(), 0) / total.sum()) / (total + prior)
             share = np.clip(share, 0, 1)[:, None, None]

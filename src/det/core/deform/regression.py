@@ -145,10 +145,12 @@ def _normal_equations(
     observations: Observations, of_pose: np.ndarray, functions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For the pose and then each axis's coefficients. `functions` is K × points."""
-    (_, n_dims, n_pose), rank = of_pose.shape, len(functions)
+    (_, n_dims, n_pose) = of_pose.shape
+    rank = len(functions)
     weighted = np.dstack([observations.precisions @ of_pose, observations.right_hand_sides])
     both = np.empty((n_pose + n_dims * rank, n_pose + n_dims * rank + 1))
-    axes, shared = [slice(n_pose + d * rank, n_pose + (d + 1) * rank) for d in range(n_dims)], [*range(n_pose), -1]
+    axes = [slice(n_pose + d * rank, n_pose + (d + 1) * rank) for d in range(n_dims)]
+    shared = [*range(n_pose), -1]
     both[:n_pose, shared] = of_pose.reshape(-1, n_pose).T @ weighted.reshape(-1, n_pose + 1)
     for d, axis in enumerate(axes):
         both[axis, shared] = functions @ weighted[:, d]
@@ -160,7 +162,8 @@ def _normal_equations(
 
 def _pose_functions(points: np.ndarray) -> np.ndarray:
     """The displacements of small shifts, rotations and a growth: points × D × their number."""
-    n_dims, identity = points.shape[1], np.eye(points.shape[1])
+    n_dims = points.shape[1]
+    identity = np.eye(points.shape[1])
     shifts = [np.broadcast_to(axis, points.shape) for axis in identity]
     rotations = [points[:, [e]] * identity[d] - points[:, [d]] * identity[e] for d in range(n_dims) for e in range(d)]
     return np.stack([*shifts, *rotations, points], axis=2)

@@ -26,7 +26,8 @@ class Ridge:
         # Reflections make A tridiagonal and lay b along the last axis, so the last pivot alone gives bᵀc.
         size = len(self.right_hand_side)
         bordered = np.zeros((size + 1, size + 1), order="F")
-        bordered[:size, :size], bordered[:size, size] = self.system, self.right_hand_side
+        bordered[:size, :size] = self.system
+        bordered[:size, size] = self.right_hand_side
         diagonal, beside = lapack.dsytrd(bordered, lwork=32 * len(bordered))[1:3]
         diagonals = diagonal[:size] + (penalties[:, None] + self._rounding)
         # End to end and not coupled, the matrices of all penalties are factorised in one call.

@@ -23,7 +23,8 @@ def fit_shapes(
     pair: PosedPair, freedom: Freedom, landmarks: Landmarks | None, rng: np.random.Generator
 ) -> tuple[list[Stage], LevelFit | None, float]:
     """The stages in the pair's frame, the run of Algorithm 1 if it is used, and how well the shapes then agree."""
-    scaled, nonrigid = True in freedom.scalings, freedom.model != "rigid"
+    scaled = True in freedom.scalings
+    nonrigid = freedom.model != "rigid"
     fit: LevelFit | None
     stage, fit = _match_shapes(pair, rng, scaled=scaled, nonrigid=nonrigid)
     stages = [unfolded(stage)]
@@ -34,7 +35,8 @@ def fit_shapes(
         kind = "affine" if freedom.model == "affine" and count > n_dims else "similarity" if scaled else "rigid"
         expected = _left_out_miss(landmarks, kind) if count > n_dims else _CLICK_ERROR
         if count >= n_dims and rms_distance(stages[0](landmarks.source), landmarks.target) > expected:
-            stages, fit = [Stage(*fit_pose(landmarks.source, landmarks.target, kind=kind))], None
+            stages = [Stage(*fit_pose(landmarks.source, landmarks.target, kind=kind))]
+            fit = None
     score = 1 / _shape_distance(stages[0](pair.source.coordinates), pair.target.coordinates)
     if landmarks is not None:
         stages.append(unfolded(_towards(landmarks.target, stages[0](landmarks.source))))

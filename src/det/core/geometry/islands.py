@@ -29,11 +29,13 @@ def islands(
         gap = _GAP * Spacing.from_tree(KDTree(distinct), 8).widest
     else:
         sites, site_of = _pooled(points, gap / 6)
-    counts, pairs = np.bincount(site_of), KDTree(sites).query_pairs(gap, output_type="ndarray")
+    counts = np.bincount(site_of)
+    pairs = KDTree(sites).query_pairs(gap, output_type="ndarray")
     around = counts + sum(np.bincount(a, counts[b], len(sites)) for a, b in (pairs.T, pairs.T[::-1]))
     is_tissue = around >= _STRAY * np.average(around, weights=counts)
     labels = components(pairs[is_tissue[pairs].all(1)], len(sites))
-    areas, cells = np.bincount(labels), np.bincount(labels, counts)
+    areas = np.bincount(labels)
+    cells = np.bincount(labels, counts)
     is_kept = ((areas >= _LEAST_SHARE * areas.max()) & (cells >= least_cells))[labels]
     if len(np.unique(labels[is_kept])) < 2:
         return np.zeros(len(points), np.intp)

@@ -41,11 +41,14 @@ class Neighbours:
             self._tree = KDTree(self.points, 16 if balanced else 10, balanced_tree=balanced)
             self.order = self._tree.indices
             return
-        self._ordered, self.order = _in_three_dimensions(self.points), np.arange(len(points))
-        nodes, boxes = np.empty((len(points) // 4 + 3, 4), np.intp), np.empty((len(points) // 4 + 3, 2, 3))
+        self._ordered = _in_three_dimensions(self.points)
+        self.order = np.arange(len(points))
+        nodes = np.empty((len(points) // 4 + 3, 4), np.intp)
+        boxes = np.empty((len(points) // 4 + 3, 2, 3))
         nodes[0] = 0, len(points), 0, 0
         n_nodes = _build(self._ordered, self.order, nodes, boxes)
-        self._nodes, self._boxes = nodes[:n_nodes].copy(), boxes[:n_nodes].copy()
+        self._nodes = nodes[:n_nodes].copy()
+        self._boxes = boxes[:n_nodes].copy()
 
     def __len__(self) -> int:
         return len(self.points)
@@ -57,7 +60,8 @@ class Neighbours:
             self._tree = KDTree(self.points)
         if self._tree is not None:
             return self._tree.query(points, range(1, count + 1), distance_upper_bound=within)
-        distances, rows = np.full((len(points), count), np.inf), np.full((len(points), count), len(self))
+        distances = np.full((len(points), count), np.inf)
+        rows = np.full((len(points), count), len(self))
         tree = self._ordered, self.order, self._nodes, self._boxes
         scratch = np.empty(_DEEPEST, np.intp), *_scratch()
         _search(*tree, _in_three_dimensions(points), float(within) ** 2, distances, rows, *scratch)
@@ -101,20 +105,27 @@ def _scratch() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 @kernel
 def _build(points: np.ndarray, order: np.ndarray, nodes: np.ndarray, boxes: np.ndarray) -> int:
     """Halve each node's box along its longest side. A node is its start, stop, first child or 0, and parent."""
-    node, n_nodes = 0, 1
+    node = 0
+    n_nodes = 1
     while node < n_nodes:
-        start, stop = nodes[node, 0], nodes[node, 1]
-        axis, longest = 0, 0.0
+        start = nodes[node, 0]
+        stop = nodes[node, 1]
+        axis = 0
+        longest = 0.0
         for d in range(3):
             low = high = points[start, d]
             for i in range(np.uintp(start), np.uintp(stop)):
                 value = points[i, d]
-                low, high = low if low < value else value, high if high > value else value
-            boxes[node, 0, d], boxes[node, 1, d] = low, high
+                low = low if low < value else value
+                high = high if high > value else value
+            boxes[node, 0, d] = low
+            boxes[node, 1, d] = high
             if high - low > longest:
-                axis, longest = d, high - low
+                axis = d
+                longest = high - low
         if stop - start > _LEAF and n_nodes + 2 <= len(nodes):
-            cut, middle = boxes[node, 0, axis] + longest / 2, np.uintp(start)
+            cut = boxes[node, 0, axis] + longest / 2
+            middle = np.uintp(start)
             for i in range(np.uintp(start), np.uintp(stop)):
                 is_low = points[i, axis] < cut
                 for d in range(3):
@@ -123,8 +134,12 @@ def _build(points: np.ndarray, order: np.ndarray, nodes: np.ndarray, boxes: np.n
                 middle += np.uintp(is_low)
             if start < np.intp(middle) < stop:
                 nodes[node, 2] = n_nodes
-                nodes[n_nodes, 0], nodes[n_nodes, 1], nodes[n_nodes, 2] = start, middle, 0
-                nodes[n_nodes + 1, 0], nodes[n_nodes + 1, 1], nodes[n_nodes + 1, 2] = middle, stop, 0
+                nodes[n_nodes, 0] = start
+                nodes[n_nodes, 1] = middle
+                nodes[n_nodes, 2] = 0
+                nodes[n_nodes + 1, 0] = middle
+                nodes[n_nodes + 1, 1] = stop
+                nodes[n_nodes + 1, 2] = 0
                 nodes[n_nodes, 3] = nodes[n_nodes + 1, 3] = node
                 n_nodes += 2
         node += 1
@@ -146,10 +161,14 @@ def _search(
     names: np.ndarray,
     keys: np.ndarray,
 ) -> None:
-    count, guess = np.intp(rows.shape[1]), limit
-    enough, leaf = count + count if count > 1 else count, np.intp(0)
+    count = np.intp(rows.shape[1])
+    guess = limit
+    enough = count + count if count > 1 else count
+    leaf = np.intp(0)
     for query in range(len(queries)):
-        x, y, z = queries[query, 0], queries[query, 1], queries[query, 2]
+        x = queries[query, 0]
+        y = queries[query, 1]
+        z = queries[query, 2]
         found = np.intp(0)
         while True:
             node = leaf
@@ -163,18 +182,23 @@ def _search(
                     continue
                 while nodes[node, 2] > 0:
                     child = nodes[node, 2]
-                    first, second = _gap(boxes, child, x, y, z), _gap(boxes, child + 1, x, y, z)
-                    node, pending[n_pending] = child + (second < first), child + (second >= first)
+                    first = _gap(boxes, child, x, y, z)
+                    second = _gap(boxes, child + 1, x, y, z)
+                    node = child + (second < first)
+                    pending[n_pending] = child + (second >= first)
                     n_pending += (first if first > second else second) < bound
                 leaf = leaf if leaf else node
                 for i in range(np.uintp(nodes[node, 0]), np.uintp(nodes[node, 1])):
                     distance = (points[i, 0] - x) ** 2 + (points[i, 1] - y) ** 2 + (points[i, 2] - z) ** 2
-                    values[np.uintp(found)], names[np.uintp(found)] = distance, i
+                    values[np.uintp(found)] = distance
+                    names[np.uintp(found)] = i
                     found += distance < bound
                     if found == _ROOM:
-                        found, bound = _keep_least(values, names, keys, found, count), values[count - 1]
+                        found = _keep_least(values, names, keys, found, count)
+                        bound = values[count - 1]
                 if found >= enough:
-                    found, bound = _keep_least(values, names, keys, found, count), values[count - 1]
+                    found = _keep_least(values, names, keys, found, count)
+                    bound = values[count - 1]
             if found >= count or guess >= limit:
                 break
             guess = 3 * guess if 0 < 3 * guess < limit and found else limit
@@ -192,9 +216,11 @@ def _search(
 @inner_kernel
 def _gap(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> float:
     """The squared distance from a point to a node's box."""
-    total, box = 0.0, np.uintp(node)
+    total = 0.0
+    box = np.uintp(node)
     for d, value in enumerate((x, y, z)):
-        below, above = boxes[box, 0, d] - value, value - boxes[box, 1, d]
+        below = boxes[box, 0, d] - value
+        above = value - boxes[box, 1, d]
         gap = below if below > above else above
         gap = gap if gap > 0 else 0.0
         total += gap * gap
@@ -204,7 +230,8 @@ def _gap(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> float:
 @inner_kernel
 def _holds(boxes: np.ndarray, node: int, x: float, y: float, z: float, squared: float) -> bool:
     """Whether all points within a squared distance of this one belong to the node."""
-    margin, box = np.inf, np.uintp(node)
+    margin = np.inf
+    box = np.uintp(node)
     for d, value in enumerate((x, y, z)):
         below = value - boxes[box, 0, d] if boxes[box, 0, d] > boxes[0, 0, d] else np.inf
         above = boxes[box, 1, d] - value if boxes[box, 1, d] < boxes[0, 1, d] else np.inf
@@ -216,29 +243,36 @@ def _holds(boxes: np.ndarray, node: int, x: float, y: float, z: float, squared: 
 @inner_kernel
 def _keep_least(values: np.ndarray, names: np.ndarray, keys: np.ndarray, found: int, count: int) -> int:
     """Put the `count` least of the first `found` candidates first, in order. Return how many there are."""
-    best, high = np.uintp(0), values[0]
+    best = np.uintp(0)
+    high = values[0]
     for i in range(np.uintp(found)):
-        best, high = np.uintp(i) if values[i] < values[best] else best, high if high > values[i] else values[i]
+        best = np.uintp(i) if values[i] < values[best] else best
+        high = high if high > values[i] else values[i]
     if count == 1 or not found:
         values[0], names[0] = values[best], names[best]
         return 1 if found else 0
-    low, padded = values[best], np.uintp((found + 31) // 32 * 32)
+    low = values[best]
+    padded = np.uintp((found + 31) // 32 * 32)
     scale = (2 ** (31 - _PLACE_BITS) - 2) / (high - low + 1e-300)
     for i in range(padded):
         keys[i] = (np.int32((values[i] - low) * scale) << _PLACE_BITS) + np.int32(i) if i < found else 2**31 - 1
     for i in range(np.uintp(found)):
-        rank, key = np.int32(0), keys[i]
+        rank = np.int32(0)
+        key = keys[i]
         for j in range(padded):
             rank = np.int32(rank + (keys[j] < key))
         values[np.uintp(_ROOM + rank)], names[np.uintp(_ROOM + rank)] = values[i], names[i]
     kept = found if found < count else count
     # Keys are coarser than values, so an insertion sort finishes the job. It has next to nothing to move.
     for i in range(found):
-        value, name, place = values[_ROOM + i], names[_ROOM + i], i
+        value = values[_ROOM + i]
+        name = names[_ROOM + i]
+        place = i
         while place and values[place - 1] > value:
             values[place], names[place] = values[place - 1], names[place - 1]
             place -= 1
-        values[place], names[place] = value, name
+        values[place] = value
+        names[place] = name
     return kept
 
 
@@ -253,7 +287,8 @@ def _smallest(
     keys: np.ndarray,
 ) -> None:
     """Of a row's columns in interleaved groups, the `count` groups with the least minima hold its least values."""
-    count, width = np.intp(columns.shape[1]), table.shape[1]
+    count = np.intp(columns.shape[1])
+    width = table.shape[1]
     for row in range(len(table)):
         for j in range(_GROUPS):
             least[j] = np.inf
@@ -261,7 +296,9 @@ def _smallest(
             for j in range(np.uintp(width - start if width - start < _GROUPS else _GROUPS)):
                 value = table[row, np.uintp(start) + j]
                 least[j] = value if value < least[j] else least[j]
-        bound, n_groups, found = np.float32(np.inf), np.uintp(0), np.intp(0)
+        bound = np.float32(np.inf)
+        n_groups = np.uintp(0)
+        found = np.intp(0)
         for i in range(_GROUPS):
             rank = np.int32(0)
             for j in range(_GROUPS):
@@ -276,7 +313,8 @@ def _smallest(
             for i in range(n_groups):
                 column = np.uintp(start + groups[i])
                 if column < np.uintp(width):
-                    values[np.uintp(found)], names[np.uintp(found)] = table[row, column], column
+                    values[np.uintp(found)] = table[row, column]
+                    names[np.uintp(found)] = column
                     found += table[row, column] <= bound
         for i in range(_keep_least(values, names, keys, found, count)):
             columns[row, i] = names[i]

@@ -66,8 +66,11 @@ class Planes:
 @kernel
 def _fit(tiles: np.ndarray, sums: np.ndarray, bandwidth: float, system: np.ndarray) -> None:
     """Turn a smoother's sums and moments of some tiles into the table of `Planes`, in place."""
-    n_dims, width, n_nodes = len(sums) - 1, sums.shape[1], sums.shape[2]
-    layer, features = width * n_nodes, (1 + n_dims) * n_nodes
+    n_dims = len(sums) - 1
+    width = sums.shape[1]
+    n_nodes = sums.shape[2]
+    layer = width * n_nodes
+    features = (1 + n_dims) * n_nodes
     for k_tile in range(len(tiles)):
         node = tiles[k_tile] * LANES
         per_site = splat(1.0) / maximum(load(sums, node), splat(1e-6))
@@ -80,7 +83,8 @@ def _fit(tiles: np.ndarray, sums: np.ndarray, bandwidth: float, system: np.ndarr
             for at in range(node + n_nodes, layer, n_nodes):  # covariances with the position
                 store(sums, row + at, load(sums, row + at) * per_site - centroid * load(sums, at))
             for e in range(n_dims):
-                at, identity = row + (1 + e) * n_nodes + node, 1.0 if d == e else 0.0
+                at = row + (1 + e) * n_nodes + node
+                identity = 1.0 if d == e else 0.0
                 spread = load(sums, at) * splat(1 / bandwidth)
                 store(sums, at, splat(identity) - spread)
                 store(system, (d * n_dims + e) * LANES, (spread + splat(_FLATTEST * identity)) / splat(1 + _FLATTEST))

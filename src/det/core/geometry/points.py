@@ -47,7 +47,8 @@ class Frame:
             flat = shifted.ravel("K")
             return np.ones(len(part)) @ shifted, float(flat @ flat)
 
-        sums, count = parallel_map(moments, parts), sum(map(len, tables))
+        sums = parallel_map(moments, parts)
+        count = sum(map(len, tables))
         mean = sum(first for first, _ in sums) / count
         variance = (sum(second for _, second in sums) / count - np.vdot(mean, mean)) / max(len(origin), 1)
         return cls(origin + mean, float(np.sqrt(variance)) if variance > 0 else 1.0)

@@ -20,10 +20,13 @@ def fit_pose(
     `variance` is σ̄², the points' own uncertainty. `mirrored` makes a rigid or similarity map a reflection.
     """
     weights = np.full(len(points), 1 / len(points)) if weights is None else weights / weights.sum()
-    centre, matched_centre = weights @ points, weights @ matches
+    centre = weights @ points
+    matched_centre = weights @ matches
     centred = points - centre
-    weighted, identity = centred * weights[:, None], np.eye(points.shape[1])
-    cross, own = (matches - matched_centre).T @ weighted, centred.T @ weighted + variance * identity
+    weighted = centred * weights[:, None]
+    identity = np.eye(points.shape[1])
+    cross = (matches - matched_centre).T @ weighted
+    own = centred.T @ weighted + variance * identity
     if kind == "affine":  # along an axis on which the points are flat, nothing changes
         linear = identity + (cross - own) @ np.linalg.pinv(own, rcond=1e-12, hermitian=True)
     else:
@@ -53,7 +56,8 @@ def scale_of(linear: np.ndarray) -> Any:
 def homogeneous(linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """The (D + 1) × (D + 1) matrix of a map."""
     matrix = np.eye(len(offset) + 1)
-    matrix[:-1, :-1], matrix[:-1, -1] = linear, offset
+    matrix[:-1, :-1] = linear
+    matrix[:-1, -1] = offset
     return matrix
 
 

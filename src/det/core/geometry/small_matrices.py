@@ -16,9 +16,12 @@ def principal_axes(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if matrices.shape[1] != 2:
         return np.linalg.eigh(matrices)
     (xx, xy), (_, yy) = matrices.T
-    mean, half_gap = (xx + yy) / 2, (xx - yy) / 2
-    radius, angle = np.hypot(half_gap, xy), np.arctan2(xy, half_gap) / 2
-    cos, sin = np.cos(angle), np.sin(angle)
+    mean = (xx + yy) / 2
+    half_gap = (xx - yy) / 2
+    radius = np.hypot(half_gap, xy)
+    angle = np.arctan2(xy, half_gap) / 2
+    cos = np.cos(angle)
+    sin = np.sin(angle)
     return np.array([mean - radius, mean + radius]).T, np.array([[-sin, cos], [cos, sin]]).T
 
 

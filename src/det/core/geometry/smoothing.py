@@ -44,7 +44,8 @@ class Smoother:
         return self._layers(1 + nodes.shape[1], nodes, bandwidth, finish)
 
     def _layers(self, count: int, nodes: np.ndarray, bandwidth: float, finish: Finish) -> np.ndarray:
-        tiles, width = Tiles.from_points(nodes), self.table.shape[1]
+        tiles = Tiles.from_points(nodes)
+        width = self.table.shape[1]
         # With an even number of tiles, the rows could be a power of two apart and compete for the same cache lines.
         out = aligned_empty(count * width * (len(tiles.boxes) | 1) * LANES).reshape(count, width, -1)
         shared = tiles.coordinates, tiles.boxes, self.points, self.boxes, self.table, float(bandwidth)
@@ -73,14 +74,18 @@ def _smooth(
     out: np.ndarray,
 ) -> int:
     """Fill `out` for the tiles that this thread claims while `done` has room to list them. Return their number."""
-    n_dims, (n_layers, width, n_nodes) = points.shape[1], out.shape
-    zero, lowering, per_bandwidth = splat(0.0), splat(1 - PEAK), splat(1 / bandwidth)
+    n_dims = points.shape[1]
+    (n_layers, width, n_nodes) = out.shape
+    zero = splat(0.0)
+    lowering = splat(1 - PEAK)
+    per_bandwidth = splat(1 / bandwidth)
     minus_sharpness = splat(-1.4426950408889634 / (2 * bandwidth * bandwidth))
     for n_done in range(len(done)):
         tile = done[n_done] = claim(counter)
         if tile >= len(node_boxes):
             return n_done
-        x, count = tile * n_dims * LANES, gather(node_boxes[tile], REACH * bandwidth, points, point_boxes, found)
+        x = tile * n_dims * LANES
+        count = gather(node_boxes[tile], REACH * bandwidth, points, point_boxes, found)
         for i in range(count):
             squared = zero
             for d in range(n_dims):
@@ -95,9 +100,12 @@ def _smooth(
             for k in range(0, width, 4):
                 s0 = s1 = s2 = s3 = zero
                 for i in range(count):
-                    weight, row = load(work, weights + i * LANES), found[i] * width + k
-                    s0, s1 = s0 + weight * splat_at(table, row), s1 + weight * splat_at(table, row + 1)
-                    s2, s3 = s2 + weight * splat_at(table, row + 2), s3 + weight * splat_at(table, row + 3)
+                    weight = load(work, weights + i * LANES)
+                    row = found[i] * width + k
+                    s0 = s0 + weight * splat_at(table, row)
+                    s1 = s1 + weight * splat_at(table, row + 1)
+                    s2 = s2 + weight * splat_at(table, row + 2)
+                    s3 = s3 + weight * splat_at(table, row + 3)
                 at = (layer * width + k) * n_nodes + tile * LANES
                 store(out, at, s0)
                 store(out, at + n_nodes, s1)

@@ -15,10 +15,13 @@ from .neighbours import Neighbours
 Tree: TypeAlias = KDTree | Neighbours
 
 _N_MEASURED = 2000  # points, which give a median to about 1%
-_N_SAMPLED, _N_NEAREST, _MOST_NEIGHBOURS = 64, 8, 1024
+_N_SAMPLED = 64
+_N_NEAREST = 8
+_MOST_NEIGHBOURS = 1024
 # Shares of the neighbours' squared distances that lie on the emptier side of a row. Below the first, to the power of
 # the dimension, they lie in a row: real cells and square arrays have more. Above the second, they reach the next rows.
-_FLAT, _FILLED = 0.2, 0.1
+_FLAT = 0.2
+_FILLED = 0.1
 
 
 @dataclass(frozen=True)

@@ -22,24 +22,31 @@ def spatial_order(points: np.ndarray) -> np.ndarray:
 def _split(columns: np.ndarray, orders: np.ndarray, spare: np.ndarray, is_low: np.ndarray) -> None:
     """Halve every node along its longest side, level by level. Each row of `orders` stays sorted within a node."""
     n_dims, n_points = columns.shape
-    n_tiles, n_nodes = (n_points + LANES - 1) // LANES, 1
+    n_tiles = (n_points + LANES - 1) // LANES
+    n_nodes = 1
     while n_nodes < n_tiles:
         for node in range(n_nodes):
-            start, stop = node * n_tiles // n_nodes * LANES, (node + 1) * n_tiles // n_nodes * LANES
-            stop, middle = stop if stop < n_points else n_points, (2 * node + 1) * n_tiles // (2 * n_nodes) * LANES
-            axis, longest = 0, 0.0
+            start = node * n_tiles // n_nodes * LANES
+            stop = (node + 1) * n_tiles // n_nodes * LANES
+            stop = stop if stop < n_points else n_points
+            middle = (2 * node + 1) * n_tiles // (2 * n_nodes) * LANES
+            axis = 0
+            longest = 0.0
             for d in range(n_dims):
                 side = columns[d, orders[d, stop - 1]] - columns[d, orders[d, start]]
                 if side > longest:
-                    axis, longest = d, side
+                    axis = d
+                    longest = side
             for i in range(start, stop):
                 is_low[orders[axis, i]] = i < middle
             for d in range(n_dims):
-                low, high = start, middle
+                low = start
+                high = middle
                 for i in range(start, stop):
                     point = orders[d, i]
                     spare[low if is_low[point] else high] = point
-                    low, high = low + is_low[point], high + 1 - is_low[point]
+                    low = low + is_low[point]
+                    high = high + 1 - is_low[point]
                 for i in range(start, stop):
                     orders[d, i] = spare[i]
         n_nodes *= 2
@@ -65,13 +72,16 @@ def _bound(points: np.ndarray, size: int, corners: np.ndarray) -> None:
         for d in range(points.shape[1]):
             low = high = points[run * size, d]
             for i in range(run * size, stop if stop < len(points) else len(points)):
-                low, high = low if low < points[i, d] else points[i, d], high if high > points[i, d] else points[i, d]
-            corners[run, 0, d], corners[run, 1, d] = low, high
+                low = low if low < points[i, d] else points[i, d]
+                high = high if high > points[i, d] else points[i, d]
+            corners[run, 0, d] = low
+            corners[run, 1, d] = high
 
 
 def in_lanes(values: np.ndarray) -> np.ndarray:
     """Rows as tiles × columns × lanes, float32. The last row fills the last tile."""
-    n_tiles, width = -(-len(values) // LANES), values.shape[1]
+    n_tiles = -(-len(values) // LANES)
+    width = values.shape[1]
     filled = values.take(np.arange(n_tiles * LANES), axis=0, mode="clip")
     out = aligned_empty(n_tiles * width * LANES).reshape(n_tiles, width, LANES)
     out[:] = filled.reshape(n_tiles, LANES, width).transpose(0, 2, 1)
@@ -107,17 +117,21 @@ class Tiles:
 @kernel
 def gather(box: np.ndarray, reach: float, points: np.ndarray, point_boxes: np.ndarray, found: np.ndarray) -> int:
     """List in `found` the points within `reach` of a box, given their `nested_boxes`. Return their number."""
-    count, n_blocks, is_near = 0, (len(points) + _BLOCK - 1) // _BLOCK, False
+    count = 0
+    n_blocks = (len(points) + _BLOCK - 1) // _BLOCK
+    is_near = False
     for block in range(n_blocks):
         if block % _BLOCK == 0:
             is_near = _squared_gap(box, point_boxes, n_blocks + block // _BLOCK) <= reach * reach
         if not is_near or _squared_gap(box, point_boxes, block) > reach * reach:
             continue
-        start, stop = block * _BLOCK, (block + 1) * _BLOCK
+        start = block * _BLOCK
+        stop = (block + 1) * _BLOCK
         for m in range(start, stop if stop < len(points) else len(points)):
             squared = np.float32(0)
             for d in range(points.shape[1]):
-                above, below = points[m, d] - box[1, d], box[0, d] - points[m, d]
+                above = points[m, d] - box[1, d]
+                below = box[0, d] - points[m, d]
                 gap = above if above > below else below
                 gap = gap if gap > 0 else np.float32(0)
                 squared += gap * gap
@@ -130,7 +144,8 @@ def gather(box: np.ndarray, reach: float, points: np.ndarray, point_boxes: np.nd
 def _squared_gap(box: np.ndarray, others: np.ndarray, other: int) -> float:
     squared = 0.0
     for d in range(box.shape[1]):
-        above, below = others[other, 0, d] - box[1, d], box[0, d] - others[other, 1, d]
+        above = others[other, 0, d] - box[1, d]
+        below = box[0, d] - others[other, 1, d]
         gap = above if above > below else below
         squared += gap * gap if gap > 0 else 0.0
     return squared

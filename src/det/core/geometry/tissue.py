@@ -55,7 +55,9 @@ class Tissue:
     @classmethod
     def from_points(cls, points: Points, frame: Frame, phase: np.ndarray) -> "Tissue":
         """Normalise a slice, reading its features once."""
-        coordinates, features, weights = points.coordinates, points.features, np.ones(len(points))
+        coordinates = points.coordinates
+        features = points.features
+        weights = np.ones(len(points))
         axes = _own_axes(coordinates, frame)
         if len(points) > _MOST_SITES:
             along = ((axes / frame.scale).T @ coordinates.T).T  # by column: NumPy is slow along rows of two

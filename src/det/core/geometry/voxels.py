@@ -8,7 +8,9 @@ from det.core.runtime.parallel import chunks, parallel_map
 
 def voxel_keys(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
     """A number for each point's voxel, and the step in that number to the next voxel along each axis."""
-    keys, strides, stride = np.zeros(len(points), np.int64), [], 1
+    keys = np.zeros(len(points), np.int64)
+    strides = []
+    stride = 1
     for column in points.T:
         # An empty voxel on each side keeps neighbours from wrapping around.
         first, last = np.floor(np.array([column.min(), column.max()]) / side).astype(np.int64) + [-1, 1]
@@ -71,7 +73,8 @@ def group_sums(
         return sp.csc_array((entries, groups[rows], np.arange(count + 1)), shape=(n_groups, count)) @ table[rows]
 
     # Each part makes a whole table of sums, so it must have many more rows than that.
-    total, parts = np.zeros((n_groups, table.shape[1])), chunks(len(table), max(2**17, 15 * n_groups))
+    total = np.zeros((n_groups, table.shape[1]))
+    parts = chunks(len(table), max(2**17, 15 * n_groups))
     for batch in chunks(len(parts), 8):
         for sums in parallel_map(part, parts[batch]):
             total += sums

@@ -22,10 +22,13 @@ _PITCH = 0.16
 _LEAST_SPACING = 3.0  # in pixels
 _MOST_PIXELS = 30_000_000
 _MOST_REACH = 40  # in pixels of the map
-_MOST_BLOCKS, _LEAST_CELLS, _MOST_CELLS = 400, 10, 120
+_MOST_BLOCKS = 400
+_LEAST_CELLS = 10
+_MOST_CELLS = 120
 _FINEST = 0.14
 _GAIN = 0.7  # log-likelihood for each standard deviation of the map under a cell
-_N_PASSES, _N_ROUNDS = 4, 4
+_N_PASSES = 4
+_N_ROUNDS = 4
 LEAST_EVIDENCE = 5.0
 
 
@@ -89,7 +92,8 @@ def _blobs(places: np.ndarray, error: float, spacing: float, pyramid: Pyramid, l
     box = np.array([places.min(0), places.max(0)]) + np.array([[-1], [1]]) * (3 * error + 2 * spacing)
     step = max(_PITCH * spacing, np.sqrt(np.ptp(box, axis=0).prod() / _MOST_PIXELS))
     patch = pyramid.read(step, box, lambda pixels: light.stain(pixels)[..., [channel]])
-    stain, sigma = patch.pixels[..., 0], _NUCLEUS * spacing / patch.step.mean()
+    stain = patch.pixels[..., 0]
+    sigma = _NUCLEUS * spacing / patch.step.mean()
     ndimage.gaussian_filter(stain, sigma, output=stain, truncate=3)
     stain -= ndimage.gaussian_filter(stain, 1.5 * sigma, truncate=3)
     energy = np.square(stain)
@@ -126,7 +130,8 @@ class _Blocks:
 
     def scores(self, move: Stage, blobs: Patch, reach: int, used: np.ndarray) -> np.ndarray:
         """The log-likelihood ratio of each shift of each block, by its `used` cells."""
-        cells, block = self.cells[used[self.cells]], self.block[used[self.cells]]
+        cells = self.cells[used[self.cells]]
+        block = self.block[used[self.cells]]
         weights = np.full((len(cells), 1), _GAIN)
         scores = shift_scores(blobs, move(self.places[cells]), weights, block, len(self.centres), reach)
         return scores - (_GAIN**2 / 2 * np.bincount(block, minlength=len(scores)))[:, None, None].astype(np.float32)
@@ -136,7 +141,8 @@ def _peakedness(
     places: np.ndarray, error: float, spacing: float, pyramid: Pyramid, light: Light, channel: int
 ) -> float:
     """How well the blocks of `places` fit the channel, each at its own best shift."""
-    blobs, blocks = _blobs(places, error, spacing, pyramid, light, channel), _Blocks.from_cells(places, 5 * spacing)
+    blobs = _blobs(places, error, spacing, pyramid, light, channel)
+    blocks = _Blocks.from_cells(places, 5 * spacing)
     scores = blocks.scores(Stage(np.eye(2), np.zeros(2)), blobs, _reach(error, blobs), np.ones(len(places), bool))
     return float(logsumexp(scores, axis=(1, 2)).sum())
 

@@ -59,9 +59,11 @@ class Pyramid:
         `convert` makes other channels of each tile's, so that only those are ever held whole.
         """
         level = [each for each in self.levels if self._shrinkage(each).max() <= 1.01 * max(step, 1)][-1]
-        shrinkage, size = self._shrinkage(level), np.array(level.shape[1::-1])
+        shrinkage = self._shrinkage(level)
+        size = np.array(level.shape[1::-1])
         width = int(min(math.ceil(step / shrinkage.max() - 0.02), *size)) or 1
-        start, stop = np.zeros(2, int), size
+        start = np.zeros(2, int)
+        stop = size
         if box is not None:
             start = np.clip(np.floor(box[0] / shrinkage), 0, size - width).astype(int)
             stop = np.clip(np.ceil(box[1] / shrinkage) + 1, start + width, size).astype(int)
@@ -82,7 +84,8 @@ class Pyramid:
 
     def _shrinkage(self, level: Any) -> np.ndarray:
         """How many pixels of the full resolution one of `level` spans, in x and y."""
-        full, own = np.array(self.levels[0].shape[1::-1]), np.array(level.shape[1::-1])
+        full = np.array(self.levels[0].shape[1::-1])
+        own = np.array(level.shape[1::-1])
         whole = np.round((full / own).max())
         # Halving 1,001 pixels gives 500 or 501 that are two wide.
         return np.full(2, whole) if (np.abs(own * whole - full) < whole).all() else full / own
@@ -90,7 +93,8 @@ class Pyramid:
 
 def block_means(pixels: np.ndarray, width: int) -> np.ndarray:
     """The float32 mean of each whole square of `width` pixels."""
-    rows, columns = pixels.shape[0] // width, pixels.shape[1] // width
+    rows = pixels.shape[0] // width
+    columns = pixels.shape[1] // width
     pixels = pixels[: rows * width, : columns * width]
     with np.errstate(invalid="ignore", over="ignore"):
         bands = pixels[::width].astype(np.float32)

@@ -90,7 +90,8 @@ def _opaque(pixels: np.ndarray) -> float | None:
         return None
     last = np.nan_to_num(pixels[..., -1])
     top = float(last.max())
-    n_full, n_clear = int((last >= 0.999 * top).sum()), int((last == 0).sum())
+    n_full = int((last >= 0.999 * top).sum())
+    n_clear = int((last == 0).sum())
     return top if top > 0 and n_full > 4 * (last.size - n_full - n_clear) else None
 
 

@@ -65,11 +65,13 @@ class Survey:
 
     def picture(self) -> tuple[np.ndarray, float]:
         """A small copy in RGB, and the factor that takes a place at full resolution to its pixel there."""
-        picture, step = self.light.picture(self.overview.pixels), float(self.overview.step.max())
+        picture = self.light.picture(self.overview.pixels)
+        step = float(self.overview.step.max())
         if step == 1:
             return picture, 1.0
         # squidpy knows no offset, so the first pixel must be centred on the image's first, not half a step in.
-        zoom, shift = (step / self.overview.step)[::-1], (-self.overview.origin / self.overview.step)[::-1]
+        zoom = (step / self.overview.step)[::-1]
+        shift = (-self.overview.origin / self.overview.step)[::-1]
         planes = [
             ndimage.affine_transform(picture[..., each], zoom, shift, order=1, mode="nearest") for each in range(3)
         ]

@@ -19,12 +19,14 @@ _GAP = 0.15
 
 def tissue_mask(stain: np.ndarray, *, is_brightfield: bool) -> np.ndarray:
     """The tissue in rows × columns × channels of `stain`, which should be some 600 pixels across."""
-    amount, side = stain.mean(2), max(stain.shape[:2])
+    amount = stain.mean(2)
+    side = max(stain.shape[:2])
     if _is_noise(amount):
         return np.zeros(amount.shape, bool)
     mask = _on_glass(stain, side) if is_brightfield else _in_the_dark(amount, side)
     pieces, _ = ndimage.label(mask)
-    areas, totals = np.bincount(pieces[mask], minlength=1), np.bincount(pieces[mask], amount[mask], minlength=1)
+    areas = np.bincount(pieces[mask], minlength=1)
+    totals = np.bincount(pieces[mask], amount[mask], minlength=1)
     main = totals.argmax()
     is_large = areas >= max(0.02 * areas[main], (0.025 * side) ** 2)
     # Dirty glass is far paler than the tissue.
@@ -72,7 +74,8 @@ def _fiducials(amount: np.ndarray, solid: np.ndarray, side: int) -> np.ndarray:
     marks = (amount - ndimage.minimum_filter(amount, int(4 * _DOT * side) + 3) > 0.1) & ~solid
     pieces, n_pieces = ndimage.label(marks)
     boxes = np.array([[each.stop - each.start for each in box] for box in ndimage.find_objects(pieces)]).reshape(-1, 2)
-    width, area = boxes.mean(1), np.bincount(pieces.ravel())[1:]
+    width = boxes.mean(1)
+    area = np.bincount(pieces.ravel())[1:]
     is_dot = (np.ptp(boxes, axis=1) <= 0.25 * width) & (area > 0.55 * width**2)
     is_dot &= (width > max(0.8 * _DOT * side, 3)) & (width < 2.5 * _DOT * side)
     if n_pieces < 100 or is_dot.sum() < 100:

@@ -44,7 +44,8 @@ class Candidate:
         """Its fitness, less the cost of its freedoms."""
         # The noisier the scores, the more a freedom must win by. A mirror must about outdo the noise.
         # A small change of size pays only a part.
-        pose, noise = self.pose, self.noise
+        pose = self.pose
+        noise = self.noise
         resized = pose.scaled * min(abs(np.log(scale_of(self.transform.matrix[:-1, :-1]))) / np.log(OTHER_SIZE), 1)
         cost = MIRROR_COST * pose.mirrored * min(0.5 + 10 * noise, 5) + SCALE_COST * resized * min(0.5 + 7 * noise, 3)
         return self.fitness * (1 - cost)
@@ -69,12 +70,17 @@ def follow(
     pair = slices.posed(pose.linear, pose.offset)
     if landmarks is not None:
         landmarks = Landmarks(pair.pose(landmarks.source), pair.frame(landmarks.target))
-    unit, support, details, agreement = pair.frame.scale, pair.source.sample, {}, Agreement()
+    unit = pair.frame.scale
+    support = pair.source.sample
+    details = {}
+    agreement = Agreement()
     if slices.has_features:
         stage, fit = coarse_stage(pair, rng)
         refined = refine(pair, stage, landmarks=landmarks)
         if refined is not None:
-            stage, support, agreement = refined.stage, refined.support, refined.agreement
+            stage = refined.stage
+            support = refined.support
+            agreement = refined.agreement
             details = {
                 "stiffness": refined.posterior.stiffness / unit**2,
                 "smoothness": refined.posterior.basis.bumps.width * unit,
@@ -84,10 +90,12 @@ def follow(
             }
         details["agreement"] = agreement.overall
         sure = max(agreement.in_detail - agreement.noise / 2, 1e-3)
-        score, noise = float(np.arctanh(0.98 * sure)) * agreement.n_nodes**0.1, agreement.noise / sure
+        score = float(np.arctanh(0.98 * sure)) * agreement.n_nodes**0.1
+        noise = agreement.noise / sure
         stages = [stage if refined else unfolded(stage)]
     else:
-        (stages, fit, score), noise = fit_shapes(pair, freedom, landmarks, rng), 0.0
+        (stages, fit, score) = fit_shapes(pair, freedom, landmarks, rng)
+        noise = 0.0
     if fit is not None:
         fit = replace(fit, sigma=fit.sigma * unit, sigma_history=fit.sigma_history * unit)  # as in any other level
     transform = freedom.restricted(slices.through(pair, stages, support))

@@ -56,7 +56,9 @@ def lead_over(others: Iterable[Pose], score: float) -> float:
 
 def _overlaid(slices: ReducedPair, transform: Transform, scale: float) -> PosedPair:
     """Some thousands of sites of each slice, in the normalised target."""
-    source, target, frame = _thinned(slices.source), _thinned(slices.target), slices.source_frame
+    source = _thinned(slices.source)
+    target = _thinned(slices.target)
+    frame = slices.source_frame
     places = slices.target_frame(transform(source.coordinates * frame.scale + frame.centre))
     source = replace(source, coordinates=places, resolution=source.resolution * scale * slices.unit_ratio)
     origin = 0 * frame.centre
@@ -79,14 +81,16 @@ def _detail(pair: PosedPair) -> tuple[float, float]:
     pair = pair.on_one_basis(lambda points: points, side / 3)
     points = np.vstack([pair.source.coordinates, pair.target.coordinates])
     voxels = voxel_groups(points, side)
-    n_voxels, groups = voxels.max() + 1, np.split(voxels, [len(pair.source)])
+    n_voxels = voxels.max() + 1
+    groups = np.split(voxels, [len(pair.source)])
     counts = np.array([np.bincount(own, minlength=n_voxels) for own in groups])
     if (shared := counts.min(0) >= 2).sum() < _LEAST_VOXELS:
         return 0.0, 1.0
     weights = 1 / (1 / counts[:, shared]).sum(0)
     weights = np.minimum(weights / np.median(weights), 1)
     weights /= weights.sum()
-    means, noise = [], np.zeros((pair.source.features.shape[1],) * 2)
+    means = []
+    noise = np.zeros((pair.source.features.shape[1],) * 2)
     for tissue, own, count in zip((pair.source, pair.target), groups, counts, strict=True):
         mean = group_sums(own, tissue.features, n_groups=n_voxels) / np.maximum(count, 1)[:, None]
         scatter = (tissue.features - mean[own])[shared[own]]

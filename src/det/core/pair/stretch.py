@@ -21,7 +21,8 @@ from .candidate import Candidate, follow
 
 _COST = 1.2  # two more freedoms raise any pose's score by some per cent
 _LEAST_STRETCH = 1.5  # the field follows less by itself, and layered tissue can gain as much just by covering more
-_FIRST_STRETCH, _N_DIRECTIONS = 1.4, 6
+_FIRST_STRETCH = 1.4
+_N_DIRECTIONS = 6
 _N_FINALISTS = 2
 
 
@@ -38,7 +39,8 @@ def or_stretched(
 def _stretched(search: PoseSearch, pose: Pose) -> Pose | None:
     """The best affine pose near this one in the plane, with its score less its cost, if it is worth following."""
     linear, offset = search.to_axes(pose.linear, pose.offset)
-    starts, (first, second) = _starts(), _moves()
+    starts = _starts()
+    (first, second) = _moves()
     centre = offset * (scale_of(linear) < 1)  # of the smaller slice
     linears, offsets, scores = climb(
         search.score, starts @ linear, starts @ (offset - centre) + centre, first, SCALE_RANGE

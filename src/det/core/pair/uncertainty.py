@@ -26,7 +26,9 @@ _AROUND_PIECE, _LEAST_CELLS = 0.3, 10  # in its radii; and of the target within 
 _UNFITTED_ERROR = 0.2  # the prior shrinks a displacement, so a large one is known only to this share of itself
 # The factor on the posterior's variance, and its powers of the two signs in `_inflation`. They were fitted by least
 # squares to the true errors of 84 splits of real and generated sections.
-_INFLATION, _DISAGREEMENT_POWER, _PRIOR_POWER = 2.8, 1 / 3, 1 / 5
+_INFLATION = 2.8
+_DISAGREEMENT_POWER = 1 / 3
+_PRIOR_POWER = 1 / 5
 
 
 def uncertainty(
@@ -41,12 +43,14 @@ def uncertainty(
     slices = ReducedPair.from_points(source, target, similarity, rng)
     if not slices.has_features:
         raise ValueError("The features do not vary, so the error cannot be estimated. Use slices with shared genes.")
-    y, x = slices.source_frame, slices.target_frame
+    y = slices.source_frame
+    x = slices.target_frame
 
     def normalised_map(points: np.ndarray) -> np.ndarray:
         return x(transform(points * y.scale + y.centre))
 
-    mirrored, sample = bool(np.linalg.det(transform.matrix) < 0), slices.source.sample
+    mirrored = bool(np.linalg.det(transform.matrix) < 0)
+    sample = slices.source.sample
     pose = fit_pose(sample, normalised_map(sample), kind="similarity", mirrored=mirrored)
     pair = slices.posed(*pose)
 
@@ -73,7 +77,8 @@ def uncertainty_by_piece(
     source: Points, target: Points, transform: Transform, similarity: Similarity, rng: np.random.Generator
 ) -> np.ndarray:
     """Each piece against the part of the target that it lies on. NaN for one that lies beside the target."""
-    numbers, radii = transform.piece_of(source.coordinates), np.full(len(source), np.nan)
+    numbers = transform.piece_of(source.coordinates)
+    radii = np.full(len(source), np.nan)
     for number, piece in enumerate(transform.pieces):
         if not (rows := numbers == number).any():
             continue
@@ -111,7 +116,8 @@ def _inflation(pair: PosedPair, whole: Refinement, start: Move, rng: np.random.G
 
     disagreements = []
     for _ in range(_N_SPLITS):
-        sources, targets = pair.source.halves(rng), pair.target.halves(rng)
+        sources = pair.source.halves(rng)
+        targets = pair.target.halves(rng)
         halves = [replace(pair, source=y, target=x) for y, x in zip(sources, targets, strict=True)]
         a, b = parallel_map(lambda half: refine(half, start), halves)
         if a is not None and b is not None:
@@ -124,7 +130,8 @@ def _inflation(pair: PosedPair, whole: Refinement, start: Move, rng: np.random.G
 
 def _extrapolation(whole: Refinement, places: np.ndarray, *, has_rows: bool) -> np.ndarray:
     """Beyond the overlap the tissue may go on straining as it does inside, in any direction."""
-    jacobians, identity = whole.stage.with_jacobian(whole.support)[1], np.eye(places.shape[1])
+    jacobians = whole.stage.with_jacobian(whole.support)[1]
+    identity = np.eye(places.shape[1])
     strain = ((jacobians - jacobians.mean(0)) ** 2).mean()
     beyond = Footprint.from_points(whole.support, 3, may_have_rows=has_rows).distance(places)
     return strain * beyond[:, None, None] ** 2 * identity
@@ -139,7 +146,8 @@ def _radius(covariance: np.ndarray, bias: np.ndarray) -> np.ndarray:
 
 
 def _interpolated(places: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-    tree, nearest = KDTree(places), np.arange(min(4, len(places))) + 1
+    tree = KDTree(places)
+    nearest = np.arange(min(4, len(places))) + 1
 
     def part(rows: slice) -> np.ndarray:
         distances, neighbours = tree.query(points[rows], nearest)

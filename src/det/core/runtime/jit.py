@@ -50,7 +50,8 @@ def _adopt_installed(function: Callable[..., Any], folder: Path) -> None:
         return
     # The index, .nbi, sorts after the code that it lists.
     for file in sorted(installed.glob(f"{source.stem}.{function.__qualname__}-*.nb[ci]")):
-        own, draft = folder / file.name, folder / f"{file.name}.{uuid.uuid4().hex}"
+        own = folder / file.name
+        draft = folder / f"{file.name}.{uuid.uuid4().hex}"
         with suppress(OSError):  # the kernel is then compiled
             if not own.exists() or own.stat().st_mtime < file.stat().st_mtime:
                 draft.write_bytes(file.read_bytes())
@@ -60,7 +61,9 @@ def _adopt_installed(function: Callable[..., Any], folder: Path) -> None:
 def _digest_of_imports(names: dict[str, Any]) -> str:
     """A hash of all that a module's kernels can take in from other files: options, constants and compiled code."""
     digest = hashlib.sha256(_source(__name__))
-    package, seen, waiting = names["__name__"].partition(".")[0], {names["__name__"]}, [names]
+    package = names["__name__"].partition(".")[0]
+    seen = {names["__name__"]}
+    waiting = [names]
     while waiting:
         for name, value in list(waiting.pop().items()):
             if _is_constant(value) and not name.startswith("__"):

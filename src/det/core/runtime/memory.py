@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-_OWN_CGROUPS, _CGROUPS, _USAGE = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"), Path("/proc/self/statm")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_USAGE = Path("/proc/self/statm")
 
 
 def memory_limit() -> float:
@@ -26,7 +28,10 @@ def require_memory(n_bytes: float, what: str, fix: str) -> None:
 
 def _limits() -> list[tuple[int, int]]:
     """Each limit in bytes, with how much of it this process has used, where the system tells."""
-    limits, mapped, resident, data = [], 0, 0, 0
+    limits = []
+    mapped = 0
+    resident = 0
+    data = 0
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf, and only Linux has /proc
         page = os.sysconf("SC_PAGE_SIZE")
         with suppress(OSError):

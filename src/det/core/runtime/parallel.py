@@ -24,7 +24,8 @@ Result = TypeVar("Result")
 
 # Part of every call holds the GIL, so beyond these, threads only queue for it, each with its own scratch memory.
 _MOST_THREADS = 32
-_CELLS_PER_THREAD, _THREADS_FOR_SMALL_WORK = 10_000, 4
+_CELLS_PER_THREAD = 10_000
+_THREADS_FOR_SMALL_WORK = 4
 
 
 def n_threads(n_jobs: int | None = None) -> int:
@@ -42,7 +43,8 @@ class _BlasLimit:
     """Holds a BLAS with one limit for the whole process to one thread while any caller, in any thread, is inside."""
 
     def __init__(self) -> None:
-        self.holders, self.limiter = 0, None
+        self.holders = 0
+        self.limiter = None
         self.reset_lock()
 
     def reset_lock(self) -> None:
@@ -132,7 +134,8 @@ def share_out(function: Callable[[np.ndarray, int], object], count: int, most: i
     The threads then finish together, and need the GIL only once. No item's result may depend on who takes it.
     Work that is not urgent must give way now and then, so there each call is allowed only a share of the items.
     """
-    team, counter = _own_team(), np.zeros(1, np.intp)
+    team = _own_team()
+    counter = np.zeros(1, np.intp)
     n_calls = most if current_priority() else min(n_threads() if team is None else team.size, most)
     allowance = -(-count // n_calls) if current_priority() else count
     parallel_map(lambda _: function(counter, allowance), range(n_calls))

@@ -54,13 +54,17 @@ class Team:
     """
 
     def __init__(self, size: int, setting: Callable[[], AbstractContextManager[Any]]) -> None:
-        self.size, self.process, self._setting = size, os.getpid(), setting
+        self.size = size
+        self.process = os.getpid()
+        self._setting = setting
         self._lock = threading.Lock()
         self._changed = threading.Condition(self._lock)  # for the threads that wait for a job of their own
         self._wanted = threading.Condition(self._lock)  # for the helpers with nothing to do
         self._open: list[Job] = []  # those with items left, the oldest first
         self._helpers: list[threading.Thread] = []
-        self._n_idle, self._is_one_coming, self._is_closed = 0, False, False
+        self._n_idle = 0
+        self._is_one_coming = False
+        self._is_closed = False
 
     def post(self, function: Callable[[Any], Any], items: Sequence[Any], *, priority: int = 0) -> Job:
         """Offer at least one item to the helpers. Its nested jobs have at least its `priority`."""
@@ -124,7 +128,8 @@ class Team:
                     return self._take(self._open)
                 self._n_idle += 1
                 self._wanted.wait()
-                self._n_idle, self._is_one_coming = self._n_idle - 1, False
+                self._n_idle = self._n_idle - 1
+                self._is_one_coming = False
         return None
 
     def _wait_within(self, job: Job) -> tuple[Job, int] | None:

@@ -155,12 +155,15 @@ def distinct_poses(linear: np.ndarray, offset: np.ndarray, most: int) -> list[in
     centres[:, :-1] = -np.einsum("pij,pi->pj", linear, offset) * ((scales > 1) / scales**2)[:, None]
     # Times a difference of two poses, these give how it rotates that slice and moves its centre, in its radii.
     probes = np.dstack([np.eye(n_dims + 1, n_dims) / scales[:, None, None], centres / np.minimum(scales, 1)[:, None]])
-    poses, metrics = np.dstack([linear, offset]), probes @ probes.mT
+    poses = np.dstack([linear, offset])
+    metrics = probes @ probes.mT
     # With the squares expanded, the gaps between all poses are one product.
     own = (poses @ metrics).reshape(n_poses, -1)
-    flat, squares = poses.reshape(n_poses, -1), (poses.mT @ poses).reshape(n_poses, -1)
+    flat = poses.reshape(n_poses, -1)
+    squares = (poses.mT @ poses).reshape(n_poses, -1)
     gaps = np.hstack([metrics.reshape(n_poses, -1), -2 * own]) @ np.hstack([squares, flat]).T
-    is_far, is_left = gaps > n_dims * DISTINCT**2 - np.vecdot(own, flat)[:, None], np.ones(n_poses, bool)
+    is_far = gaps > n_dims * DISTINCT**2 - np.vecdot(own, flat)[:, None]
+    is_left = np.ones(n_poses, bool)
     kept: list[int] = []
     while is_left.any() and len(kept) < most:
         kept.append(int(is_left.argmax()))

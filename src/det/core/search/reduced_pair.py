@@ -75,7 +75,8 @@ class ReducedPair:
 
     def through(self, pair: PosedPair, stages: list[Stage], support: np.ndarray) -> Transform:
         """The pair's pose and then the stages, which with `support` are in the pair's frame."""
-        unit, target = Frame(0 * pair.pose.offset, 1.0), self.target_frame
+        unit = Frame(0 * pair.pose.offset, 1.0)
+        target = self.target_frame
         back = Frame(target.centre + target.scale * pair.frame.centre, target.scale * pair.frame.scale)
         pose = in_user_units(pair.pose, self.source_frame, unit)
         return Transform((pose, *stages[:-1], in_user_units(stages[-1], unit, back)), pose.inverse(support))

@@ -30,7 +30,8 @@ class Canonical:
     def from_features(cls, source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> Self:
         """From centred features at the same places, a row for each."""
         both = np.hstack([source, target]) * np.sqrt(weights / weights.sum(), dtype=np.float32)[:, None]
-        covariance, n_source = (both.T @ both).astype(np.float64), source.shape[1]
+        covariance = (both.T @ both).astype(np.float64)
+        n_source = source.shape[1]
         n_places = weights.sum() ** 2 / (weights**2).sum()
         whitenings = []
         for own in (covariance[:n_source, :n_source], covariance[n_source:, n_source:]):
@@ -40,7 +41,8 @@ class Canonical:
             whitenings.append(vectors / np.sqrt(np.abs(values) + ridge))
         left, correlations, right = np.linalg.svd(whitenings[0].T @ covariance[:n_source, n_source:] @ whitenings[1])
         count = min(len(correlations), _MOST_PAIRS)
-        of_source, of_target = whitenings[0] @ left[:, :count], whitenings[1] @ right.T[:, :count]
+        of_source = whitenings[0] @ left[:, :count]
+        of_target = whitenings[1] @ right.T[:, :count]
         return cls(of_source.astype(np.float32), of_target.astype(np.float32), correlations[:count])
 
 
@@ -107,15 +109,18 @@ def _on_one_basis(
     canonical: Canonical, source: Planes, target: Planes, mass: np.ndarray, nodes: np.ndarray, bandwidth: float
 ) -> tuple[Planes, Planes]:
     """The planes of the canonical features, with the trend of their difference taken out of the source's."""
-    y, x = _projected(source, canonical.source), _projected(target, canonical.target)
+    y = _projected(source, canonical.source)
+    x = _projected(target, canonical.target)
     y.values[:] -= local_means(nodes, (y.values - x.values).T, _capped(mass), _TREND * bandwidth).T
     return y, x
 
 
 def _projected(planes: Planes, directions: np.ndarray) -> Planes:
-    (n_layers, _, n_nodes), count = planes.table.shape, directions.shape[1]
+    (n_layers, _, n_nodes) = planes.table.shape
+    count = directions.shape[1]
     table = aligned_empty(n_layers * (n_layers + count) * n_nodes).reshape(n_layers, -1, n_nodes)
-    table[:, :n_layers], table[:, n_layers:] = planes.table[:, :n_layers], 0
+    table[:, :n_layers] = planes.table[:, :n_layers]
+    table[:, n_layers:] = 0
     table[:, n_layers:, : planes.n_nodes] = directions.T @ _with_density(planes)
     return Planes(table, count, planes.n_nodes)
 

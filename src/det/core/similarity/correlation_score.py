@@ -35,7 +35,8 @@ class Lookup:
     @classmethod
     def from_patches(cls, centres: np.ndarray, side: float) -> "Lookup":
         """The grid around patches of this side."""
-        low, extent = centres.min(0) - side, np.ptp(centres, axis=0) + 2 * side
+        low = centres.min(0) - side
+        extent = np.ptp(centres, axis=0) + 2 * side
         step = max(side / 3, (extent.prod() / _MOST_CELLS) ** (1 / len(low)))
         shape = np.ceil(extent / step).astype(np.intp)
         middles = low + step * (np.indices(shape.tolist()).reshape(len(low), -1).T + 0.5)
@@ -61,13 +62,15 @@ class CorrelationScore:
         (y, side_y), (x, side_x) = parallel_map(search_patches, (source, target))
         lookup = in_background(partial(Lookup.from_patches, x @ target.axes, side_x))
         f_y, f_x = parallel_map(lambda each: _around(*each), [(source, y, side_y), (target, x, side_x)])
-        y, x = y @ source.axes, x @ target.axes
+        y = y @ source.axes
+        x = x @ target.axes
         if f_y.shape[1]:
             # Half-way to white: the strongest pattern alone must not decide, nor noise count in full.
             values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(f_y.T) + np.cov(f_x.T)))
             basis = (vectors / (np.abs(values) + 1e-3 * values[-1] + 1e-12) ** 0.25)[:, ::-1][:, :N_SEARCH_FEATURES]
             basis *= np.sign(basis[np.abs(basis).argmax(0), np.arange(basis.shape[1])])
-            f_y, f_x = f_y @ basis, f_x @ basis
+            f_y = f_y @ basis
+            f_x = f_x @ basis
         order = rng.permutation(len(y))
         return cls(y[order], x, f_y[order], f_x, lookup())
 
@@ -155,7 +158,8 @@ def _look_up(
     for i in range(n_points):
         cell[i] = 0
     for d in range(n_dims):
-        shift, size = np.float32((pose[d, n_dims] - low[d]) / step), np.int32(shape[d])
+        shift = np.float32((pose[d, n_dims] - low[d]) / step)
+        size = np.int32(shape[d])
         for i in range(n_points):
             along[i] = shift
         for e in range(n_dims):
@@ -183,10 +187,15 @@ def _score(
     for i in range(len(cell)):
         j = patch[cell[i]] if cell[i] >= 0 else -1
         if j >= 0:
-            y, x = load(source, i * LANES), load(target, j * LANES)
-            sum_y, sum_x, product = sum_y + y, sum_x + x, product + y * x
-            square_y, square_x = square_y + y * y, square_x + x * x
-            landed, hit = landed + 1, hit + (last_hit[j] != stamp)
+            y = load(source, i * LANES)
+            x = load(target, j * LANES)
+            sum_y = sum_y + y
+            sum_x = sum_x + x
+            product = product + y * x
+            square_y = square_y + y * y
+            square_x = square_x + x * x
+            landed = landed + 1
+            hit = hit + (last_hit[j] != stamp)
             last_hit[j] = stamp
     size = math.sqrt(landed * hit)
     if not has_features:

@@ -54,7 +54,9 @@ class Detail:
         usual = float((fine[..., 0] ** 2).sum() / fine[..., 0].sum())
         tissue = np.minimum(2 * fine[..., :1] / usual, 1)
         near = blurred(tissue, _MARGIN / 3)[..., 0] > 0.1
-        fine, wide, inside = fine[near], wide[near], tissue[near]
+        fine = fine[near]
+        wide = wide[near]
+        inside = tissue[near]
         detail = inside * (fine[:, 1:] / (fine[:, :1] + 1e-6 * usual) - wide[:, 1:] / (wide[:, :1] + 1e-6 * usual))
         outline = np.sqrt(fine[:, :1]) - blurred(np.sqrt(_on_grid(fine[:, :1], near)), BLUR * TREND)[near]
         channels = [_evened(_whitened(each, N_CHANNELS), near) for each in (detail, outline) if each.size]
@@ -123,7 +125,8 @@ def blurred(pixels: np.ndarray, sigma: float) -> np.ndarray:
 def _spreading(places: np.ndarray, shape: tuple[int, ...]) -> csr_array:
     """Points × pixels: the weights of linear interpolation."""
     low = places.astype(np.intp)
-    columns, shares = np.zeros((len(places), 1), np.intp), np.ones((len(places), 1), np.float32)
+    columns = np.zeros((len(places), 1), np.intp)
+    shares = np.ones((len(places), 1), np.float32)
     for index, part, size in zip(low.T[..., None], (places - low).astype(np.float32).T[..., None], shape, strict=True):
         columns = np.hstack([columns * size + index, columns * size + index + 1])
         shares = np.hstack([shares * (1 - part), shares * part])

@@ -11,7 +11,8 @@ from det.core.runtime.parallel import chunks, parallel_map
 
 from .detail import Detail, blurred
 
-_N_ROTATIONS, _N_ROTATIONS_IN_SPACE = 36, 400
+_N_ROTATIONS = 36
+_N_ROTATIONS_IN_SPACE = 400
 _SWEPT_SHARE = 0.9  # of the template. A rotating template's corners would cost most of a sweep's time.
 _RIDGE = 0.05  # of a channel's usual variance: one that is flat in the overlap says nothing
 
@@ -26,7 +27,8 @@ class DetailMatch:
     def information(self, linear: np.ndarray, offset: np.ndarray, *, outline: bool = True) -> np.ndarray:
         """For each pose, the Gaussian mutual information over the overlap, in standard deviations above chance."""
         points, own = self.template.sites
-        poses, points = np.dstack([linear, offset]).astype(np.float32), np.vstack([points.T, np.ones(len(points))])
+        poses = np.dstack([linear, offset]).astype(np.float32)
+        points = np.vstack([points.T, np.ones(len(points))])
         points = points.astype(np.float32)
         squares = (own[:, :, None] * own[:, None]).reshape(len(own), -1)
 
@@ -39,7 +41,8 @@ class DetailMatch:
         area = yy[:, -1, -1]
         kept = slice(-1 if outline else -2)
         yy, yx, xx = (block[:, kept, kept] for block in (yy, yx, xx))
-        joint, (n_own, n_other) = np.block([[yy, yx], [yx.mT, xx]]), yx.shape[1:]
+        joint = np.block([[yy, yx], [yx.mT, xx]])
+        (n_own, n_other) = yx.shape[1:]
         joint += (_RIDGE * area + 1e-6)[:, None, None] * np.eye(n_own + n_other)
         both, y, x = (np.linalg.slogdet(joint[:, part, part])[1] for part in np.s_[:, :n_own, n_own:])
         # Bartlett's χ², with as many observations as the overlap has independent places.
@@ -54,22 +57,24 @@ class DetailMatch:
         They are ranked by the sum of the squared correlations of all pairs of channels, which is one matrix product.
         `centres` masks the pixels on which the template's centre may lie; by default, those amid tissue.
         """
-        rotations, (points, _), other = _rotations(len(self.other.origin)), self.template.sites, self.other
+        rotations = _rotations(len(self.other.origin))
+        (points, _) = self.template.sites
+        other = self.other
         rotations = rotations if mirrors else rotations[: len(rotations) // 2]
-        centre, n_dims = points.mean(0), points.shape[1]
+        centre = points.mean(0)
+        n_dims = points.shape[1]
         radius = np.quantile(np.linalg.norm(points - centre, axis=1), _SWEPT_SHARE) / self.template.pitch
         reach = int(radius)
         steps = np.indices([2 * reach + 1] * n_dims).reshape(n_dims, -1) - reach
         steps = steps[:, (steps**2).sum(0) <= radius**2]
         places = (rotations.mT @ steps * self.template.pitch + centre[:, None]).swapaxes(0, 1)
         rotated = self.template.doubled.at(places).swapaxes(1, 2)  # rotations × channels × steps
-        own, own_mask = rotated[:, :-1].reshape(-1, steps.shape[1]), np.ascontiguousarray(rotated[:, -1])
+        own = rotated[:, :-1].reshape(-1, steps.shape[1])
+        own_mask = np.ascontiguousarray(rotated[:, -1])
 
         padded = np.pad(other.pixels, [(reach, reach)] * n_dims + [(0, 0)])
-        channels, mask = (
-            np.ascontiguousarray(padded[..., :-1]).reshape(-1, padded.shape[-1] - 1),
-            padded[..., -1].ravel(),
-        )
+        channels = np.ascontiguousarray(padded[..., :-1]).reshape(-1, padded.shape[-1] - 1)
+        mask = padded[..., -1].ravel()
         if centres is None:
             around = blurred(other.pixels[..., -1:], radius / 3)[..., 0]
             centres = around > 0.4 * around.max()

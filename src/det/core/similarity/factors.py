@@ -7,8 +7,12 @@ from det.core.geometry.smoothing import PEAK
 from det.core.geometry.tissue import Tissue
 from det.core.runtime.parallel import chunks, parallel_map
 
-_LEAST_FACTORS, _MOST_FACTORS, _SITES_PER_FACTOR = 24, 36, 150
-_LEAST_OWN_FACTORS, _MOST_OWN_FACTORS, _SITES_PER_OWN_FACTOR = 10, 24, 40
+_LEAST_FACTORS = 24
+_MOST_FACTORS = 36
+_SITES_PER_FACTOR = 150
+_LEAST_OWN_FACTORS = 10
+_MOST_OWN_FACTORS = 24
+_SITES_PER_OWN_FACTOR = 40
 
 
 def spatial_factors(source: Tissue, target: Tissue) -> tuple[Tissue, Tissue]:
@@ -46,7 +50,8 @@ def _covariances(tissue: Tissue) -> tuple[np.ndarray, np.ndarray]:
     sums = tissue.smoother.sums(tissue.coordinates, 1.3 * tissue.resolution)
     shares, own = ((factor * tissue.weights).astype(np.float32) for factor in (1 / len(tissue), PEAK))
     mean = shares @ tissue.features
-    per_neighbour, around = shares / np.maximum(sums[0] - own, 0.1), sums[1 + tissue.coordinates.shape[1] :]
+    per_neighbour = shares / np.maximum(sums[0] - own, 0.1)
+    around = sums[1 + tissue.coordinates.shape[1] :]
 
     def part(rows: slice) -> np.ndarray:
         centred = tissue.features[rows] - mean

@@ -19,7 +19,8 @@ _N_FACTORS = 10
 _SWEPT_PIXELS, _SCORED_PIXELS = 260, 800  # on the smaller slice's tissue
 _MOST_PIXELS = 30_000  # on the larger slice's
 _AREA_RANGE = 20.0  # a free scale may make one slice this many times the other's area
-_SWEEP_STEP, _LEVEL_STEP = 1.17, 1.3
+_SWEEP_STEP = 1.17
+_LEVEL_STEP = 1.3
 _N_STARTS = 40  # for each scale and handedness
 
 
@@ -144,7 +145,8 @@ class InformationScore:
         source, target = self.sides
         pitch = min(scale * source.pitch(n_pixels), target.pitch(n_pixels))
         pitch = max(pitch, scale * source.pitch(_MOST_PIXELS), target.pitch(_MOST_PIXELS))
-        details, is_inverse = (source.detail(pitch / scale), target.detail(pitch)), bool(scale > self._equal_scale)
+        details = (source.detail(pitch / scale), target.detail(pitch))
+        is_inverse = bool(scale > self._equal_scale)
         return DetailMatch(*details[:: -1 if is_inverse else 1]), is_inverse
 
     def _by_level(self, linear: np.ndarray) -> list[tuple[np.ndarray, DetailMatch, bool]]:
@@ -165,7 +167,8 @@ def _inverted(linear: np.ndarray, offset: np.ndarray, is_inverse: bool) -> tuple
 def _displaced(tissue: Tissue, rng: np.random.Generator) -> np.ndarray:
     """Each of a dozen regions takes its features from another place on the tissue, rotated at random."""
     points = tissue.coordinates
-    tree, n_dims = KDTree(points), points.shape[1]
+    tree = KDTree(points)
+    n_dims = points.shape[1]
     centres, others = points[rng.integers(len(points), size=(2, 12))]
     region = KDTree(centres).query(points)[1]
     rotations = np.linalg.qr(rng.normal(size=(12, n_dims, n_dims)))[0]

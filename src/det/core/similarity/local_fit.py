@@ -49,11 +49,15 @@ class Metric:
         `unseen` is a covariance of one site's noise that the residuals do not show.
         """
         nodes = np.flatnonzero(mass > 0)[:: 1 + len(mass) // _METRIC_NODES]
-        source, target, mass = source[nodes], target[nodes], mass[nodes]
+        source = source[nodes]
+        target = target[nodes]
+        mass = mass[nodes]
         share = mass / mass.sum()
-        gain, shift = 1.0, np.zeros(len(source.values), np.float32)
+        gain = 1.0
+        shift = np.zeros(len(source.values), np.float32)
         if batch_effect:
-            mean_y, mean_x = source.values @ share, target.values @ share
+            mean_y = source.values @ share
+            mean_x = target.values @ share
             spread_y, spread_x = (
                 (((side.values - mean[:, None]) ** 2) @ share).sum() + 1e-12
                 for side, mean in ((source, mean_y), (target, mean_x))
@@ -91,7 +95,8 @@ def forces(source: Planes, target: Planes, mass: np.ndarray, metric: Metric) -> 
 
     One term is the features' and, on a surface, one is its position's. Each is (1 + 2D) × (1 + 2D) × nodes.
     """
-    size, root = 2 * len(source.table) - 1, np.sqrt(metric.reliability)[:, None] * metric.whitening
+    size = 2 * len(source.table) - 1
+    root = np.sqrt(metric.reliability)[:, None] * metric.whitening
     products = aligned_empty(size * size * source.table.shape[2]).reshape(size, size, -1)
     shared = source.table, target.table, metric.gain, metric.shift, metric.signal, in_fours(root.T), products
 
@@ -127,16 +132,23 @@ def _products(
     work: np.ndarray,
 ) -> None:
     """The residual is the difference of the local means, less what comes from their sites lying in different places."""
-    n_dims, (n_features, width), size, n_nodes = len(source) - 1, root.shape, len(out), source.shape[2]
-    layer, whitened, zero = source.shape[1] * n_nodes, size * n_features * LANES, splat(0.0)
+    n_dims = len(source) - 1
+    (n_features, width) = root.shape
+    size = len(out)
+    n_nodes = source.shape[2]
+    layer = source.shape[1] * n_nodes
+    whitened = size * n_features * LANES
+    zero = splat(0.0)
     for _ in range(allowance):
         node = claim(counter) * LANES
         if node >= stop:
             return
         for f in range(n_features):
-            at, explained = (1 + n_dims + f) * n_nodes + node, zero
+            at = (1 + n_dims + f) * n_nodes + node
+            explained = zero
             for d in range(1, 1 + n_dims):
-                y, x = splat(gain) * load(source, d * layer + at), load(target, d * layer + at)
+                y = splat(gain) * load(source, d * layer + at)
+                x = load(target, d * layer + at)
                 explained = explained + (y + x) * (load(source, d * layer + node) - load(target, d * layer + node))
                 store(work, (d * n_features + f) * LANES, y)
                 store(work, ((n_dims + d) * n_features + f) * LANES, x)
@@ -146,9 +158,12 @@ def _products(
             for k in range(0, width, 4):
                 s0 = s1 = s2 = s3 = zero
                 for f in range(n_features):
-                    value, at = load(work, (i * n_features + f) * LANES), f * width + k
-                    s0, s1 = s0 + value * splat_at(root, at), s1 + value * splat_at(root, at + 1)
-                    s2, s3 = s2 + value * splat_at(root, at + 2), s3 + value * splat_at(root, at + 3)
+                    value = load(work, (i * n_features + f) * LANES)
+                    at = f * width + k
+                    s0 = s0 + value * splat_at(root, at)
+                    s1 = s1 + value * splat_at(root, at + 1)
+                    s2 = s2 + value * splat_at(root, at + 2)
+                    s3 = s3 + value * splat_at(root, at + 3)
                 at = whitened + (i * width + k) * LANES
                 store(work, at, s0)
                 store(work, at + LANES, s1)
@@ -177,7 +192,8 @@ class Agreement:
         share = inside / inside.sum()
         both = np.vstack([side.values - (side.values @ share)[:, None] for side in (source, target)])
         both *= np.sqrt(share)
-        covariance, half = (both @ both.T).astype(np.float64), len(source.values)
+        covariance = (both @ both.T).astype(np.float64)
+        half = len(source.values)
         blocks = covariance[:half, half:], covariance[:half, :half], covariance[half:, half:]
         pooled = blocks[1] + blocks[2]
         whitening = np.linalg.inv(pooled + (0.01 * pooled.trace() / half + 1e-30) * np.eye(half))

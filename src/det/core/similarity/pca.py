@@ -38,7 +38,8 @@ def principal_axes(blocks: Sequence[Any], n_axes: int) -> tuple[np.ndarray, np.n
     """
     with threads():
         mean, _ = moments(blocks)
-        n_rows, n_columns = sum(block.shape[0] for block in blocks), len(mean)
+        n_rows = sum(block.shape[0] for block in blocks)
+        n_columns = len(mean)
         n_axes = max(1, min(n_axes, n_rows - 1, n_columns))
         if n_columns > _MAX_EXACT_COLUMNS and n_axes < n_columns // 2:
             squares, axes = _iterate(blocks, mean, n_axes)

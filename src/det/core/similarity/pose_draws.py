@@ -39,7 +39,8 @@ class Draws:
             np.eye(n_dims)[:, :-1, None],
             rng.normal(size=(n_dims, n_dims - 1, n_rotations)),
         )
-        y, x = y - y.mean(1, keepdims=True), x - x.mean(1, keepdims=True)
+        y = y - y.mean(1, keepdims=True)
+        x = x - x.mean(1, keepdims=True)
         x[..., n_rotations // 2 :] += rng.normal(0, 0.3, (n_dims, 1, n_rotations - n_rotations // 2))
         scales = np.full(n_rotations, scale or 1.0)
         if matches:
@@ -62,7 +63,8 @@ def look_alikes(source: np.ndarray, target: np.ndarray) -> list[np.ndarray]:
         return []
 
     def about(centres: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
-        a, b = source - centres[0], target - centres[1]
+        a = source - centres[0]
+        b = target - centres[1]
         # The added length keeps weak patches from looking like anything.
         a, b = (np.column_stack([f, np.full(len(f), 0.3 * np.sqrt(np.vdot(f, f) / len(f)) + 1e-12)]) for f in (a, b))
         a, b = ((f / np.sqrt(np.vecdot(f, f))[:, None]).astype(np.float32) for f in (a, b))
@@ -75,7 +77,9 @@ def look_alikes(source: np.ndarray, target: np.ndarray) -> list[np.ndarray]:
 
 def _most_alike(own: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Pairs of rows: each of `own` with the few of `other` whose product with it is greatest."""
-    likeness, rows, pairs = own @ other.T, np.arange(len(own)), []
+    likeness = own @ other.T
+    rows = np.arange(len(own))
+    pairs = []
     for _ in range(min(_N_MATCHES, len(other))):
         pairs.append(np.column_stack([rows, likeness.argmax(1)]))
         likeness[rows, pairs[-1][:, 1]] = -np.inf

@@ -53,7 +53,8 @@ class SeparateFeatures:
         nodes = source.patches(1.5 * bandwidth).centres
         canonical = canonical_at(source, target, nodes, move(nodes), bandwidth)
         weights = canonical.correlations.astype(np.float32) ** 2
-        y, x = source.features @ (canonical.source * weights), target.features @ (canonical.target * weights)
+        y = source.features @ (canonical.source * weights)
+        x = target.features @ (canonical.target * weights)
         return source.with_features(y), target.with_features(x)
 
     def metric(
@@ -78,7 +79,8 @@ def comparable_features(source: Points, target: Points) -> tuple[np.ndarray, np.
     Rows whose coordinates are NaN have no part in learning the relation, and get features too.
     """
     placed = [side[np.isfinite(side.coordinates[:, 0])] for side in (source, target)]
-    frame, phase = Frame.from_rows(placed[1].coordinates), np.zeros(source.coordinates.shape[1])
+    frame = Frame.from_rows(placed[1].coordinates)
+    phase = np.zeros(source.coordinates.shape[1])
     y, x = parallel_map(lambda side: Tissue.from_points(side, frame, phase), placed)
     spreads = [side.features.std(0, np.float64) + 1e-30 for side in (y, x)]
     y, x = (side.with_features(side.features / spread) for side, spread in zip((y, x), spreads, strict=True))

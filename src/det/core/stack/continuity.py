@@ -27,7 +27,8 @@ from .summary import Summary
 _N_SITES = 250
 _COMPASS = np.vstack([np.eye(3), -np.eye(3)])  # a rotation and two shifts, each way
 # Lengths are in radii.
-_BANDWIDTH, _ON_TISSUE = 0.1, 0.15
+_BANDWIDTH = 0.1
+_ON_TISSUE = 0.15
 _NESTING_GAP_COST = 2.0  # in the search for a nested pose, which must not leave the larger section
 # What counts beside the patterns' correlation, and in its units: from a logistic fit to the joins of cut volumes.
 _GAP_COST, _PIECES_GAP_COST = 0.9, 0.4  # for each radius between the tissues
@@ -51,11 +52,13 @@ class Continuity:
 
     def __call__(self, candidates: JoinCandidates, sure: Mapping[Edge, np.ndarray]) -> np.ndarray | None:
         """A better pose than the first candidate, if there is one. `sure` has the poses of the joins beyond doubt."""
-        are_whole, has_few_votes = self._sections_nest(candidates.edge, sure), candidates.votes < _FEW_VOTES
+        are_whole = self._sections_nest(candidates.edge, sure)
+        has_few_votes = candidates.votes < _FEW_VOTES
         if not (are_whole or has_few_votes):
             return None
         source, target = map(_Sketch.from_section, self.read(candidates.edge))
-        any_mirrored, nested = any(np.linalg.det(pose) < 0 for pose in sure.values()), []
+        any_mirrored = any(np.linalg.det(pose) < 0 for pose in sure.values())
+        nested = []
         tapers = min(source.radius, target.radius) <= _TAPER * max(source.radius, target.radius)
         if are_whole and (tapers or has_few_votes) and self._share_units(candidates):
             # A cut piece of a symmetric organ nests best face down, so only a stack with such sections gets another.
@@ -137,7 +140,8 @@ class _ContinuityScore:
         likeness = source.features @ target.features.T
         n_y, n_x = likeness.shape
         product = (likeness[range(n_y), on_target].sum(1) + likeness[on_source, range(n_x)].sum(1)) / (n_y + n_x)
-        (mean_y, variance_y), (mean_x, variance_x) = source.moments(on_source), target.moments(on_target)
+        (mean_y, variance_y) = source.moments(on_source)
+        (mean_x, variance_x) = target.moments(on_target)
         return cls(
             (product - np.vecdot(mean_y, mean_x)) / np.sqrt(variance_y * variance_x + 1e-30),
             np.sqrt(sum((side**2).mean(1) for side in gaps)),

@@ -13,7 +13,8 @@ from det.core.transform import Transform
 from det.core.transform.fields import gaussian_kernel
 
 UNRELATED = 1.0  # the unlikeness of sections that do not overlap
-_N_SITES, _N_FEATURES = 500, 20
+_N_SITES = 500
+_N_FEATURES = 20
 _BANDWIDTH = 0.1  # of the usual section's radius
 _LEAST_SHARED = 8  # sites, or two sections count as unrelated
 _LEAST_SIGNAL = 0.2  # of a pattern's variance on an overlap, lest noise be divided by noise
@@ -40,7 +41,8 @@ class Pattern:
     def from_cells(cls, points: np.ndarray, features: np.ndarray) -> "Pattern":
         """From finite points in the plane. Only the first few features are kept."""
         sites, groups = sites_and_groups(points, _N_SITES)
-        halves, n_sites = 2 * groups + np.arange(len(points)) % 2, len(sites)
+        halves = 2 * groups + np.arange(len(points)) % 2
+        n_sites = len(sites)
         counts = np.bincount(halves, minlength=2 * n_sites).reshape(n_sites, 2)
         centred = features[:, :_N_FEATURES] - features[0, :_N_FEATURES]  # so that float32 keeps the differences
         sums = group_sums(halves, centred, n_groups=2 * n_sites).reshape(n_sites, 2, -1)
@@ -66,7 +68,8 @@ def unlikeness(patterns: Sequence[Pattern]) -> tuple[np.ndarray, np.ndarray]:
     places = even_sites(np.vstack([pattern.sites for pattern in patterns]), _N_SITES)
     bandwidth = _BANDWIDTH * float(np.median([radius_of(pattern.sites) for pattern in patterns]))
     covered = np.array([Footprint.from_sites(pattern.sites).covers(places) for pattern in patterns], dtype=float)
-    means, alike = [], []
+    means = []
+    alike = []
     for pattern, own in zip(patterns, covered, strict=True):
         halves = pattern.at(places, bandwidth) * own[:, None, None]
         means.append(halves.mean(1))

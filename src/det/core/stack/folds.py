@@ -18,13 +18,15 @@ from .poses import Link
 from .summary import Summary
 
 # Lengths are in radii of the section, and a band is a Gaussian window with these standard deviations.
-_HALF_LENGTH, _HALF_WIDTHS = 0.3, (0.04, 0.08)
+_HALF_LENGTH = 0.3
+_HALF_WIDTHS = (0.04, 0.08)
 _HEADINGS = np.linspace(0, np.pi, 12, endpoint=False)
 _N_CENTRES = 30
 _MARGIN = 0.08  # between a band and its flanks
 _SHIFTS = np.linspace(-0.25, 0.25, 11)  # by which a dense layer may lie elsewhere in a neighbour
 _OVER_FLANKS, _OVER_NEIGHBOURS = 1.5, 1.3  # ratios of density
-_BANK, _LEAST_BANK_SITES = (0.1, 0.45), 4
+_BANK = (0.1, 0.45)
+_LEAST_BANK_SITES = 4
 _LEAST_OPENING = 0.06
 _LEAST_NEIGHBOURS = 2
 
@@ -90,21 +92,26 @@ class _Band:
         along, across = self._offsets(other.starts)
         is_beside = (np.abs(along) < 1.5 * _HALF_LENGTH) & (_BANK[0] < np.abs(across)) & (np.abs(across) < _BANK[1])
         moves = self._offsets(other.ends)[1] - across
-        left, right = moves[is_beside & (across > 0)], moves[is_beside & (across < 0)]
+        left = moves[is_beside & (across > 0)]
+        right = moves[is_beside & (across < 0)]
         return float(left.mean() - right.mean()) if min(len(left), len(right)) >= _LEAST_BANK_SITES else None
 
 
 def _crowded_bands(section: Summary) -> Iterator[_Band]:
     """Those that are far denser than their flanks and than the usual: at most one through each of the densest sites."""
     radius = radius_of(section.sites)
-    sites, counts = ((section.sites - section.sites.mean(0)) / radius).astype("f4"), section.counts.astype("f4")
+    sites = ((section.sites - section.sites.mean(0)) / radius).astype("f4")
+    counts = section.counts.astype("f4")
     densest = np.argsort(-gaussian_kernel(sites, sites, _HALF_WIDTHS[-1]) @ counts, kind="stable")[:_N_CENTRES]
-    shapes, densities, contrasts = [], [], []
+    shapes = []
+    densities = []
+    contrasts = []
     for heading in _HEADINGS:
         rotated = (sites @ plane_rotation(heading)).T.astype("f4")
         along, across = rotated[:, None] - rotated[:, densest, None]
         for half_width in _HALF_WIDTHS:
-            usual, flank = _window_area(half_width) * radius**2 / section.cell_area, 2 * half_width + _MARGIN
+            usual = _window_area(half_width) * radius**2 / section.cell_area
+            flank = 2 * half_width + _MARGIN
             cells, *flanks = (_window(along, across - shift, half_width) @ counts for shift in (0, flank, -flank))
             cells -= np.sqrt(2 * cells)  # two standard deviations of such a count
             shapes.append((heading, half_width))

@@ -146,7 +146,8 @@ class _PairPose:
         return self.fit.weight * trust * (_RUNNER_UP * (1 - lead)) ** self.rank
 
     def agrees(self, matrix: np.ndarray) -> bool:
-        own, other = moved(self.matrix, self.fit.sites), moved(matrix, self.fit.sites)
+        own = moved(self.matrix, self.fit.sites)
+        other = moved(matrix, self.fit.sites)
         distance = rms_distance(own, other)
         return bool(np.linalg.det(matrix) * np.linalg.det(self.matrix) > 0 and distance < _SAME_POSE * radius_of(own))
 
@@ -178,7 +179,8 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit], tie_breaker: TieBreaker
     }
     credible = {edge: own for edge, own in claims.items() if fits[edge].credible}
     sureness = {edge: _sureness(own[0], credible) for edge, own in claims.items()}
-    result, parts = PoseGraph(np.tile(np.eye(3), (n_sections, 1, 1))), np.arange(n_sections)
+    result = PoseGraph(np.tile(np.eye(3), (n_sections, 1, 1)))
+    parts = np.arange(n_sections)
     edges = sorted(fits, key=lambda edge: (edge not in credible, -sureness[edge], edge))
     ends = np.array(edges)
     sure: dict[Edge, np.ndarray] = {}
@@ -206,9 +208,11 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit], tie_breaker: TieBreaker
                 if len(places := np.flatnonzero((candidates.poses == pose).all((1, 2)))):
                     best = ways[places[0]]
                 else:
-                    nested, result.nested[closest] = _PairPose(closest, NESTED, pose, fits[closest]), pose
+                    nested = _PairPose(closest, NESTED, pose, fits[closest])
+                    result.nested[closest] = pose
                     best = _joined(nested, [nested], best.poses, is_moving)
-        result.poses, winners = best.poses, best.winners
+        result.poses = best.poses
+        winners = best.winners
         if edge not in credible:
             winners = [max(winners, key=lambda claim: claim.weight)]  # a single link cannot strain either part
         if doubts is None and not is_lone:
@@ -222,11 +226,13 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit], tie_breaker: TieBreaker
 
 def _sureness(claim: _PairPose, credible: Mapping[Edge, list[_PairPose]]) -> float:
     """Its weight, and that of each detour through a third section that arrives at the same pose."""
-    (source, target), total = claim.edge, claim.weight
+    (source, target) = claim.edge
+    total = claim.weight
     for third in range(source - LONGEST_BRIDGE, target + LONGEST_BRIDGE + 1):
         legs = [credible.get((max(third, end), min(third, end))) for end in (source, target)]
         if legs[0] and legs[1]:
-            out, back = legs[0][0].matrix, legs[1][0].matrix
+            out = legs[0][0].matrix
+            back = legs[1][0].matrix
             detour = (back if third > target else np.linalg.inv(back)) @ (out if source > third else np.linalg.inv(out))
             total += claim.agrees(detour) * min(legs[0][0].weight, legs[1][0].weight)
     return total
@@ -235,7 +241,8 @@ def _sureness(claim: _PairPose, credible: Mapping[Edge, list[_PairPose]]) -> flo
 def _joined(claim: _PairPose, voters: list[_PairPose], poses: np.ndarray, is_moving: np.ndarray) -> _Joining:
     """Once one part has moved as `claim` says."""
     source, target = claim.edge
-    change, way = poses[target] @ claim.matrix @ np.linalg.inv(poses[source]), _Joining(poses.copy(), [])
+    change = poses[target] @ claim.matrix @ np.linalg.inv(poses[source])
+    way = _Joining(poses.copy(), [])
     way.poses[is_moving] = (change if is_moving[source] else np.linalg.inv(change)) @ poses[is_moving]
     way.winners.extend(voter for voter in voters if voter is claim or voter.agrees(way.pose_of(voter.edge)))
     return way
@@ -256,7 +263,8 @@ def _votes(claims: list[_PairPose]) -> float:
 
 
 def _unconfirmed(n_sections: int, claims: Mapping[Edge, list[_PairPose]], agreement: PoseGraph) -> list[Edge]:
-    trusted, found = [edge for edge in sorted(agreement.chosen) if edge not in agreement.guessed], []
+    trusted = [edge for edge in sorted(agreement.chosen) if edge not in agreement.guessed]
+    found = []
     for edge in trusted:
         is_named = edge in agreement.undecided or edge in agreement.unconfirmed
         is_suspect = not is_named and claims[edge][agreement.chosen[edge]].weight < STRONG

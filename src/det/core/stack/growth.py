@@ -19,7 +19,8 @@ from scipy.special import logsumexp, softmax
 # The terms of the state. Each also names the independent Gaussian shock that it gets at a join.
 _SIZE, _RATE, _ERROR, _SHRINKAGE, _NOISE, _UNITS, _SAMPLING, _LAST_UNITS, _LAST_SAMPLING = range(9)
 _N_TERMS = 9
-_BATCH, _LAST_BATCH = [_UNITS, _SAMPLING], [_LAST_UNITS, _LAST_SAMPLING]
+_BATCH = [_UNITS, _SAMPLING]
+_LAST_BATCH = [_LAST_UNITS, _LAST_SAMPLING]
 
 # What can happen at a join, and the terms that then take a step.
 _NOTHING, _JUMP, _TIP, _RESCALED, _RESAMPLED, _INSTRUMENT, _RETURN = _EVENTS = range(7)
@@ -171,7 +172,8 @@ def _transitions(gap: float) -> np.ndarray:
 
 def _shocks(series: SizeSeries, k: int, settings: _Settings, least_slab: float) -> np.ndarray:
     """Settings × regimes × events × terms × terms: what standard normal shocks add to the state at section `k`."""
-    gap, before = series.gaps[k], max(k - 1, 0)
+    gap = series.gaps[k]
+    before = max(k - 1, 0)
     spikes = np.zeros((len(settings), len(_BENDS), 1, _N_TERMS))
     spikes[..., 0, _SIZE] = _WANDERS * np.sqrt(gap)
     spikes[..., 0, _RATE] = _BENDS * np.sqrt(gap) * (_FIRST_RATE if k == 1 else 1)
@@ -223,7 +225,8 @@ def _search(series: SizeSeries, settings: _Settings) -> tuple[int, np.ndarray, n
     means = np.zeros((*rows.shape, _N_TERMS, 1))
     covariances = np.zeros((*rows.shape, _N_TERMS, _N_TERMS))
     marginals = np.zeros((*rows.shape, len(series.sizes)))
-    log_masses, parents = settings.log_prior[rows], []
+    log_masses = settings.log_prior[rows]
+    parents = []
     for k, observed in enumerate(np.c_[series.sizes, series.spacings][..., None]):
         transitions = _transitions(series.gaps[k])
         shocks = _shocks(series, k, settings, _LEAST_SLAB)[:, regime_of, event_of]
@@ -270,7 +273,8 @@ def _smoothed(
     """The posterior mean of each section's state and shocks in one history. Its steps get no prior, to shrink none."""
     transitions = [_transitions(gap)[event] for gap, event in zip(series.gaps, events, strict=True)]
     loadings = np.array([_shocks(series, k, setting, _FLAT)[0, regimes[k], events[k]] for k in range(len(events))])
-    effects, design = np.zeros((_N_TERMS, len(events), _N_TERMS)), []
+    effects = np.zeros((_N_TERMS, len(events), _N_TERMS))
+    design = []
     for k, transition in enumerate(transitions):
         effects = np.tensordot(transition, effects, 1)
         effects[:, k] = loadings[k]

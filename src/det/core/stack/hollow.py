@@ -34,7 +34,8 @@ def follows_one_wall(source: np.ndarray, target: np.ndarray, is_matched: np.ndar
 def all_round(source: Points, target: Points, pose: np.ndarray, agreement: float, method: Method) -> Transform | None:
     """The registration that starts with rim on rim, at the rotation of `pose`, if nearly of this `agreement`."""
     source, target = (side[:: 1 + len(side) // MOST_CELLS] for side in (source, target))
-    (centre, radius), (goal, reach) = rim_of(moved(pose, source.coordinates)), rim_of(target.coordinates)
+    (centre, radius) = rim_of(moved(pose, source.coordinates))
+    (goal, reach) = rim_of(target.coordinates)
     start = Transform.from_matrix(homogeneous(reach / radius * np.eye(2), goal - reach / radius * centre) @ pose)
     try:
         found, details = register_again(
@@ -49,5 +50,6 @@ def all_round(source: Points, target: Points, pose: np.ndarray, agreement: float
 def _uncovered(sites: np.ndarray, other: np.ndarray) -> tuple[float, float]:
     """The shares of `sites` that are off the other section: within its convex hull, and beyond it."""
     edges = ConvexHull(other, qhull_options="QJ").equations  # joggled, since sites may lie on one line
-    is_within, is_off = (sites @ edges[:, :2].T + edges[:, 2] < 0).all(1), coverage(sites, other) < 0.5
+    is_within = (sites @ edges[:, :2].T + edges[:, 2] < 0).all(1)
+    is_off = coverage(sites, other) < 0.5
     return float((is_off & is_within).mean()), float((is_off & ~is_within).mean())

@@ -23,9 +23,11 @@ from det.core.transform import Transform
 from det.core.verdict.evidence import LEAST_EVIDENCE
 
 LEAST_LEFT_OVER = 0.15  # of each section
-_LEAST_CELLS, MOST_CELLS = 30, 20_000
+_LEAST_CELLS = 30
+MOST_CELLS = 20_000
 # In radii of the larger section. Cut pieces leave tissue over too, but on opposite sides, about a radius apart or more.
-_MOST_GAP, _MOST_MOVE = 0.6, 0.7
+_MOST_GAP = 0.6
+_MOST_MOVE = 0.7
 _MOST_ROTATION = 20.0  # degrees
 
 

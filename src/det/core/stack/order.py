@@ -16,7 +16,8 @@ LEAST_SECTIONS = 5  # fewer fall into some gradient by chance
 _WORTH_A_MOVE = 0.03
 _JUMP, _CLEAR_JUMPS = 0.08, 0.25  # of one join, and of the three largest together
 _SMOOTH = 0.85  # a join's unlikeness, at most, as a share of that of both pairs across it
-_RISE, _USUALLY = 0.01, 0.6
+_RISE = 0.01
+_USUALLY = 0.6
 
 
 def false_joins(patterns: Mapping[int, Pattern]) -> list[Edge]:
@@ -24,7 +25,8 @@ def false_joins(patterns: Mapping[int, Pattern]) -> list[Edge]:
     if len(patterns) < LEAST_SECTIONS:
         return []
     distances, is_clear = unlikeness([patterns[k] for k in sorted(patterns)])
-    places, distances = np.array(sorted(patterns))[is_clear], distances[np.ix_(is_clear, is_clear)]
+    places = np.array(sorted(patterns))[is_clear]
+    distances = distances[np.ix_(is_clear, is_clear)]
     if len(places) < LEAST_SECTIONS:
         return []
     order = shortest_order(distances)
@@ -42,8 +44,11 @@ def shortest_order(distances: np.ndarray) -> np.ndarray:
     padded = np.pad(distances, (0, 1))  # one more stop, at no distance from any, makes a ring of the path
     ring = np.arange(n_sections + 1)
     for _ in range(2 * n_sections):
-        before, after = np.roll(ring, 1), np.roll(ring, -1)
-        steps, to_start, to_end = padded[ring, after], padded[np.ix_(ring, ring)], padded[np.ix_(ring, after)]
+        before = np.roll(ring, 1)
+        after = np.roll(ring, -1)
+        steps = padded[ring, after]
+        to_start = padded[np.ix_(ring, ring)]
+        to_end = padded[np.ix_(ring, after)]
         # The gains of cutting the row's and the column's steps and reversing what is between them; and of moving the
         # row's section into the column's step.
         reversal = np.triu(steps[:, None] + steps - to_start - padded[np.ix_(after, after)], 2)
@@ -62,9 +67,11 @@ def shortest_order(distances: np.ndarray) -> np.ndarray:
 
 def _jumps(distances: np.ndarray, order: np.ndarray) -> np.ndarray:
     """For each given join that `order` cuts, how much closer both its sections are to their neighbours there."""
-    places, steps = np.argsort(order), np.pad(distances[order[:-1], order[1:]], 1, mode="edge")
+    places = np.argsort(order)
+    steps = np.pad(distances[order[:-1], order[1:]], 1, mode="edge")
     usual = ((steps[:-1] + steps[1:]) / 2)[places]
-    joins, across = np.diag(distances, 1), np.pad(np.diag(distances, 2), 1, mode="edge")
+    joins = np.diag(distances, 1)
+    across = np.pad(np.diag(distances, 2), 1, mode="edge")
     # The halves of a symmetric organ are smoother still when shuffled into each other, but they have no rough join.
     is_rough = joins > _SMOOTH * np.minimum(across[:-1], across[1:])
     return np.maximum(joins - np.maximum(usual[:-1], usual[1:]), 0) * is_rough * (np.abs(np.diff(places)) > 1)
@@ -74,7 +81,8 @@ def _is_a_gradient(distances: np.ndarray) -> bool:
     """Whether sections grow more unlike with distance. Batches are also smoother when sorted, but alike within."""
 
     def rises(stride: int) -> bool:
-        near, far = np.diag(distances, stride), np.diag(distances, 2 * stride)
+        near = np.diag(distances, stride)
+        far = np.diag(distances, 2 * stride)
         return bool((far > np.maximum(near[:-stride], near[stride:]) + _RISE).mean() >= _USUALLY)
 
     # In a finely cut organ the rise shows only over several sections.

@@ -29,7 +29,8 @@ PAIR_REVISION = 2
 
 _N_SITES = 500
 _LEAST_MATCHES = 4
-_USUAL_EVIDENCE, _AMPLE_EVIDENCE = 10.0, 40.0
+_USUAL_EVIDENCE = 10.0
+_AMPLE_EVIDENCE = 40.0
 SCORES = ("confidence", "evidence", "agreement", "margin", "overlap", "rotation", "scale")
 
 

@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 from det.core.geometry.points import radius_of, rms_distance
 from det.core.geometry.pose import homogeneous, moved, plane_rotation, scale_of, similarity
 
-_N_ROUNDS, _N_IN_PATCH = 6, 9
+_N_ROUNDS = 6
+_N_IN_PATCH = 9
 _LEAST_MISFIT = 0.005  # of the radius: pairs that fit this well are not told apart
 
 
@@ -66,18 +67,22 @@ def joint_poses(links: Sequence[Link], poses: np.ndarray, units: np.ndarray, fix
 
     Sections with the same number in `units` share one scale.
     """
-    n_sections, poses = len(poses), poses.copy()
+    n_sections = len(poses)
+    poses = poses.copy()
     columns = np.column_stack([np.arange(3 * n_sections).reshape(-1, 3), 3 * n_sections + units])
     free = np.setdiff1d(columns, columns[fixed])
     for _ in range(_N_ROUNDS):
         placed = [link.under(poses) for link in links]
         unit = np.median([radius_of(link.matches) for link in placed])
         centre = np.median([link.matches.mean(0) for link in placed], axis=0)
-        blocks, places, rhs = [], [], np.zeros(columns.max() + 1)
+        blocks = []
+        places = []
+        rhs = np.zeros(columns.max() + 1)
         for link, weight in zip(placed, robust_weights(placed, [link.misfit for link in placed]), strict=True):
             # Both sides move as their midpoints do, so shrinking the stack gains nothing.
             motions = _motions(((link.sites + link.matches) / 2 - centre) / unit)
-            design, weight = np.hstack([motions, -motions]), weight / len(link.sites)
+            design = np.hstack([motions, -motions])
+            weight = weight / len(link.sites)
             places.append(np.r_[columns[link.source], columns[link.target]])
             blocks.append(weight * design.T @ design)
             np.add.at(rhs, places[-1], weight * design.T @ (link.matches - link.sites).ravel() / unit)
@@ -93,5 +98,6 @@ def joint_poses(links: Sequence[Link], poses: np.ndarray, units: np.ndarray, fix
 
 def _motions(points: np.ndarray) -> np.ndarray:
     """How each coordinate changes with two shifts, a rotation and a growth."""
-    (x, y), one = points.T, np.ones(len(points))
+    (x, y) = points.T
+    one = np.ones(len(points))
     return np.stack([np.c_[one, 0 * one, -y, x], np.c_[0 * one, one, x, y]], axis=1).reshape(-1, 4)

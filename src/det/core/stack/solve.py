@@ -90,12 +90,14 @@ def solve_stack(
 
     The sections' `patterns` serve only to check their order. A `block` gives the frame in the end.
     """
-    n_sections, fits = len(summaries), dict(sorted(fits.items()))
+    n_sections = len(summaries)
+    fits = dict(sorted(fits.items()))
     agreement = agree(n_sections, fits, tie_breaker)
     chosen = {edge: fit for edge, fit in fits.items() if edge in agreement.chosen}
     trusted = [edge for edge in chosen if edge not in agreement.guessed]
     weights = section_weights(n_sections, {edge: fits[edge] for edge in trusted})
-    in_pieces, ruled_out = sections_in_pieces(n_sections, fits), ruled_out_joins(fits)
+    in_pieces = sections_in_pieces(n_sections, fits)
+    ruled_out = ruled_out_joins(fits)
     weights[[*in_pieces]] = np.minimum(weights[[*in_pieces]], TORN_WEIGHT)
     links = _links(chosen, agreement, weights)
     parts = components(n_sections, trusted)
@@ -160,7 +162,8 @@ def _unwarped(
     reference: int | None,
 ) -> list[Transform]:
     """The linear `transforms`, each followed by the map that undoes its section's distortion."""
-    result, poses = list(transforms), np.array([own.matrix for own in transforms])
+    result = list(transforms)
+    poses = np.array([own.matrix for own in transforms])
     parts = components(len(z), ((link.source, link.target) for link in links))
     sizes = np.bincount(parts)
     for part in np.flatnonzero(sizes > 1):

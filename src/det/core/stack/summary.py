@@ -12,9 +12,11 @@ from det.core.geometry.voxels import sites_and_groups
 
 Layout = Literal["array", "cells", "unclear"]
 
-_N_SITES, _N_AROUND = 500, 8
+_N_SITES = 500
+_N_AROUND = 8
 # A point's distance from the nearest over that from the third: 0.87 or more on real arrays, 0.5 to 0.77 among cells.
-_LEAST_OF_ARRAYS, _MOST_OF_CELLS = 0.86, 0.79
+_LEAST_OF_ARRAYS = 0.86
+_MOST_OF_CELLS = 0.79
 _SPARSE_ARRAY = 0.88  # an array that lacks many spots still has most at one distance from their nearest
 
 

@@ -62,7 +62,9 @@ class Reassembler:
         self, transforms: Sequence[Transform], torn: Collection[int], placed: Collection[int]
     ) -> dict[int, Reassembly]:
         """Those of the `torn` sections whose pieces all find a sure place, working outwards from the `placed` ones."""
-        done, waiting, found = {k: transforms[k] for k in placed}, set(torn), {}
+        done = {k: transforms[k] for k in placed}
+        waiting = set(torn)
+        found = {}
         while edges := [(k, onto) for k in sorted(waiting) for onto in done if abs(k - onto) <= LONGEST_BRIDGE]:
             # A whole section is a better target than one that was reassembled itself.
             k, onto = min(edges, key=lambda e: (self.hints.between(*e) is None, abs(e[0] - e[1]), e[1] in found, e))
@@ -84,7 +86,8 @@ class Reassembler:
         beyond = [j for j in placed if (j - k) * (onto - k) < 0 and abs(j - k) <= LONGEST_BRIDGE]
         if not beyond:
             return True
-        other, sites = min(beyond, key=lambda j: abs(j - k)), transforms[k].support
+        other = min(beyond, key=lambda j: abs(j - k))
+        sites = transforms[k].support
         second = self._register((k, other), transforms[other]).transform(sites)
         return bool(rms_distance(second, pieces(sites)) < rms_distance(second, transforms[k](sites)))
 

@@ -24,10 +24,12 @@ from .poses import Link, robust_weights
 from .weights import TORN_WEIGHT
 
 # Lengths are in units of the stack's pooled standard deviation.
-_WIDTH, _MOST_MODES = 0.5, 160
+_WIDTH = 0.5
+_MOST_MODES = 160
 _N_LINEAR = 3  # the first modes: 1, x and y
 _N_BROAD = 12  # the modes after those in which a change of outline mostly lies
-_STIFFNESS, _LINEAR_RIDGE = 1e-6, 1e-4
+_STIFFNESS = 1e-6
+_LINEAR_RIDGE = 1e-4
 _N_ROUNDS = 3
 _SWELLING = 0.5  # its weight beside the misfit: more would leave in place some distortion that can be undone
 _OUTLIER = 2.0  # times the usual distortion: beyond it, a section has less weight in its neighbours' shape
@@ -120,11 +122,14 @@ def _separate(
 ) -> np.ndarray:
     """The part of each section's field that is its own."""
     series = fields.swapaxes(0, 1).copy()
-    (xx, xy), (yx, yy) = series[1].T, series[2].T
+    (xx, xy) = series[1].T
+    (yx, yy) = series[2].T
     # Growth is where real change shows most, so it is judged apart from the two shears.
-    growth, rotation = (xx + yy) / 2, (xy - yx) / 2
+    growth = (xx + yy) / 2
+    rotation = (xy - yx) / 2
     series[1], series[2] = np.c_[growth, rotation], np.c_[xx - growth, xy - rotation]
-    broad, fine = slice(2, _N_LINEAR + _N_BROAD), slice(_N_LINEAR + _N_BROAD, None)
+    broad = slice(2, _N_LINEAR + _N_BROAD)
+    fine = slice(_N_LINEAR + _N_BROAD, None)
 
     model = SeriesModel.from_depths(z, np.ones(len(z)))
     sizes = (model.distortion(series[broad]) ** 2).sum((0, 2))
@@ -143,7 +148,8 @@ def _separate(
     expected = float(np.sqrt(np.median((result[2:6] ** 2).mean((0, 2)))))
     # A field undoes its section's size, so it has the opposite sign.
     growth = -false_growth(z, -growth, model, exact=exact, expected=expected)
-    rotation, (stretch, shear) = model.distortion(rotation[None, :, None], exact=exact).ravel(), result[2].T
+    rotation = model.distortion(rotation[None, :, None], exact=exact).ravel()
+    (stretch, shear) = result[2].T
     result[1], result[2] = np.c_[growth + stretch, shear + rotation], np.c_[shear - rotation, growth - stretch]
     return result.swapaxes(0, 1)
 
@@ -162,7 +168,8 @@ def _signal_shares(
         np.maximum.at(noise, ends, misfit * radius_of(link.matches) * quality[ends[::-1]])
     # A pair in no triangle fits exactly, however wrong it is, so only its evidence can speak for it.
     edges = [(link.source, link.target) for link in links]
-    is_checked, trust = in_a_cycle(len(sizes), edges), np.ones(len(sizes))
+    is_checked = in_a_cycle(len(sizes), edges)
+    trust = np.ones(len(sizes))
     for link in compress(links, ~is_checked & (len(sizes) > 2)):
         ends = [link.source, link.target]
         np.minimum.at(trust, ends, 1 - (1 - (link.weight / STRONG) ** 2) * quality[ends[::-1]])

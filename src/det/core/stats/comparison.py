@@ -94,12 +94,15 @@ def compare_groups(sums: Sums, *, normalize: bool) -> Comparison:
         is_known = local_degrees >= 1
         local = np.where(is_known, np.maximum(local, _TINY), 1)
         local_degrees = np.where(is_known, local_degrees, overall_degrees[columns])
-        regional, whole = local * spread.regional[columns], overall[columns]
-        dispersion, relative = local * block.dispersion, regional + whole
+        regional = local * spread.regional[columns]
+        whole = overall[columns]
+        dispersion = local * block.dispersion
+        relative = regional + whole
         rates, deviance = block.fit(dispersion, relative)
         # Satterthwaite: each part of the variance is as certain as the samples that it rests on.
         of_cells = dispersion / block.typical_sum
-        share, cell_share = whole / (of_cells + relative), of_cells / (of_cells + relative)
+        share = whole / (of_cells + relative)
+        cell_share = of_cells / (of_cells + relative)
         uncertainty = (1 - share) ** 2 / local_degrees + share**2 / overall_degrees[columns]
         degrees = 1 / (uncertainty + cell_share**2 / block.effective_cells)
         p_value = fdtrc(1, np.maximum(degrees, 1), deviance) if design.has_replicates else np.nan * deviance
@@ -120,7 +123,9 @@ class _Design:
     """Sums over the rows of each place, of each group at each place, and of each sample."""
 
     def __init__(self, sums: Sums, depths: np.ndarray) -> None:
-        self.sums, self.depths, self.n_places = sums, depths[:, None], int(sums.places.max()) + 1
+        self.sums = sums
+        self.depths = depths[:, None]
+        self.n_places = int(sums.places.max()) + 1
         self.samples = np.unique(sums.samples, return_inverse=True)[1]
         self.groups = sums.places + self.n_places * ~sums.in_first
         self.by_place, self.by_group = summing(sums.places, self.n_places), summing(self.groups, 2 * self.n_places)
@@ -138,7 +143,8 @@ class _Block:
     """Some features, as dense rows × features."""
 
     def __init__(self, design: _Design, columns: slice) -> None:
-        self.design, self.values = design, design.sums.values[:, columns].toarray(order="C").astype(np.float64)
+        self.design = design
+        self.values = design.sums.values[:, columns].toarray(order="C").astype(np.float64)
         self.of_group = design.in_two(design.by_group @ self.values)
         total = np.maximum(self.of_group.sum(0), _TINY)
         self.typical_sum = total / design.size_of_group.sum(0)
@@ -149,8 +155,10 @@ class _Block:
 
     def fit(self, dispersion: np.ndarray, relative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each group's rate under the variance φ μ + α μ², and the deviance that one rate for both adds."""
-        design, places = self.design, self.design.sums.places
-        dispersion, relative = dispersion[places], np.maximum(relative, 1e-7)[places]
+        design = self.design
+        places = self.design.sums.places
+        dispersion = dispersion[places]
+        relative = np.maximum(relative, 1e-7)[places]
 
         def solve(by: sp.csr_array, of_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rates = by @ self.values / (by @ design.depths)
@@ -162,7 +170,8 @@ class _Block:
             growth = np.log1p(relative * means / dispersion)
             return rates, (xlogy(self.values, means) - self.values * growth) / dispersion - growth / relative
 
-        (rates, apart), (_, together) = solve(design.by_group, design.groups), solve(design.by_place, places)
+        (rates, apart) = solve(design.by_group, design.groups)
+        (_, together) = solve(design.by_place, places)
         return design.in_two(rates), np.maximum(2 * (design.by_place @ (apart - together)), 0)
 
 
@@ -190,13 +199,15 @@ class _Spread:
     @classmethod
     def from_block(cls, block: _Block) -> "_Spread":
         """By moments of the relative residuals."""
-        design, places = block.design, block.design.sums.places
+        design = block.design
+        places = block.design.sums.places
         rates = (block.of_group / design.depth_of_group).reshape(2 * design.n_places, -1)
         means = np.maximum(rates[design.groups] * design.depths, _TINY)
         sizes = design.size_of_group.reshape(-1, 1)[design.groups]
         is_seen = (rates[design.groups] > 0) & (sizes > 1)  # a group of zeros says nothing of the variance
         residuals = (block.values / means - 1) * is_seen
-        of_cells, n_seen = block.dispersion[places] / means, np.maximum(design.by_sample @ is_seen, 1)
+        of_cells = block.dispersion[places] / means
+        n_seen = np.maximum(design.by_sample @ is_seen, 1)
         regional = np.median(design.by_sample @ residuals**2 / n_seen, axis=0) / 2 + _TINY
         for _ in range(3):
             weights = is_seen / (of_cells + regional)
@@ -220,7 +231,8 @@ def _overall_variance(spread: _Spread, degrees: int) -> tuple[np.ndarray, np.nda
     """σ² of each feature, moderated by those of the others, and its degrees of freedom."""
     usable = spread.is_informative.any(0)
     usual = max(np.median((spread.overall - spread.overall_noise)[usable]), 0) if usable.any() else 0
-    expected, own_degrees = spread.overall_noise + usual, np.full(usable.shape, float(max(degrees, 1)))
+    expected = spread.overall_noise + usual
+    own_degrees = np.full(usable.shape, float(max(degrees, 1)))
     ratios = spread.overall / expected
     ratios, total = moderated(ratios, own_degrees, variance_prior(ratios[usable], own_degrees[usable]))
     return np.maximum(ratios * expected - spread.overall_noise, 0), total
@@ -233,10 +245,12 @@ def _corrected_depths(sums: Sums) -> np.ndarray:
     design = _Design(sums, sums.depths)
     abundant = np.argsort(-sums.values.sum(axis=0), kind="stable")[:_MOST_FOR_MEDIAN]
     values = design.in_two((design.by_group @ sums.values[:, abundant]).toarray())
-    total, share = np.maximum(values.sum(0), _TINY), design.depth_of_group[0] / design.depth_of_group.sum(0)
+    total = np.maximum(values.sum(0), _TINY)
+    share = design.depth_of_group[0] / design.depth_of_group.sum(0)
     noise = (design.by_place @ sums.variances[:, abundant]).toarray() / total**2
     is_usable = (values.sum(0) > 0) & (noise < 1 / _LEAST_CELLS)
-    weights, fractions = is_usable / (noise + 0.01), values[0] / total
+    weights = is_usable / (noise + 0.01)
+    fractions = values[0] / total
     order = np.argsort(fractions, axis=1)
     fractions, weights = (np.take_along_axis(each, order, axis=1) for each in (fractions, weights))
     middle = (weights.cumsum(1) >= weights.sum(1, keepdims=True) / 2).argmax(1)[:, None]

@@ -18,7 +18,8 @@ def local_mean(reference: np.ndarray, query: np.ndarray, values: Values) -> np.n
     or spot at the very place gives its own value. A query that is coarser than the reference, such as a spot on
     cells, gets the plain mean of the cells that `binned_sum` adds.
     """
-    cells, places = Neighbours(reference, n_queries=len(query)), Neighbours(query)
+    cells = Neighbours(reference, n_queries=len(query))
+    places = Neighbours(query)
 
     def interpolate(rows: np.ndarray) -> np.ndarray:
         distances, near = cells.query(query[rows], _N_AVERAGED + 1)

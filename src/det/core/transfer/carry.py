@@ -49,10 +49,12 @@ class Transfer:
                 f"There are {n_labels} different labels, and votes can be weighed among {_MAX_LABELS}. "
                 "For names of single cells, use method='nearest' or det.get.matches."
             )
-        given, confidence = np.full(len(self.query), -1), np.full(len(self.query), np.nan, np.float32)
+        given = np.full(len(self.query), -1)
+        confidence = np.full(len(self.query), np.nan, np.float32)
         with threads():
             part = self._among(codes >= 0)
-            codes, rows = codes[part.giving], part.receiving
+            codes = codes[part.giving]
+            rows = part.receiving
             if rows.any() and n_labels > _MAX_LABELS:  # too many to weigh, so there is no confidence
                 given[rows] = codes[part.pair.near(part.query, 1)[:, 0]]
             elif rows.any():
@@ -84,7 +86,8 @@ class Transfer:
 
     def matches(self) -> sp.csr_array:
         """Query by reference. A row sums to 1, or is empty where the reference has no tissue."""
-        shape, part = (len(self.query), len(self.reference)), self._whole
+        shape = (len(self.query), len(self.reference))
+        part = self._whole
         if not part.receiving.any():
             return sp.csr_array(shape, dtype=np.float32)
         with threads():

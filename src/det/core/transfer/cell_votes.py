@@ -20,11 +20,13 @@ _WIDTHS = (0.25, 0.5, 1, 2, 4, 16, np.inf)
 # What a log weight loses for each standard deviation of unlikeness; the first leaves expression out.
 _SHARPNESSES = (0, 0.5, 1, 2, 4, 8)
 # Of a cell's N_NEAR candidates, this many are found by expression. More of either kind impute real genes no better.
-_N_ALIKE, _N_SEARCHED = 24, 10_000
+_N_ALIKE = 24
+_N_SEARCHED = 10_000
 _N_MATCH_CANDIDATES = 24
 _LEAST_PROBABILITY = 0.01
 # Cells that are searched by expression together, and that are weighed together, which must fit the cache.
-_BATCH, _PART = 16_000, 2000
+_BATCH = 16_000
+_PART = 2000
 _FEW_COLUMNS = 8
 
 Values: TypeAlias = np.ndarray | sp.csr_array
@@ -46,7 +48,8 @@ def average(pair: CrossValidation, values: Values, *, as_one: bool = False) -> n
     settings = list(product(_WIDTHS, _SHARPNESSES if pair.has_features else [0]))
     n_held_out = int(np.clip(200_000 // values.shape[1], 500, len(pair.held_out) + 500))
     cells, points, left_out = (own[:n_held_out] for own in (pair.held_out, pair.held_out_at, pair.left_out))
-    features, wanted = pair.reference_features[cells], dense(values[reference.places[cells]])
+    features = pair.reference_features[cells]
+    wanted = dense(values[reference.places[cells]])
     # The nearest cells and the most similar ones, so that either can decide alone.
     held_out = reference.candidates(points, features, pair.near(points, n_near, left_out), alike(features, left_out))
     errors = np.array(parallel_map(lambda setting: ((held_out.mean(values, *setting) - wanted) ** 2).sum(0), settings))
@@ -109,7 +112,8 @@ class _Reference:
     @classmethod
     def from_pair(cls, pair: CrossValidation, often_read: np.ndarray) -> "_Reference":
         """The cells that are `often_read` come first, and then the others with neighbours together."""
-        order, places = pair.reference.order, np.zeros(len(pair.reference), np.int32)
+        order = pair.reference.order
+        places = np.zeros(len(pair.reference), np.int32)
         places[often_read] = 1
         cells = np.concatenate([often_read, order[places[order] == 0]], dtype=np.int32)
         places[cells] = np.arange(len(cells))
@@ -178,11 +182,16 @@ def _measure(
     unlikeness: np.ndarray,
 ) -> None:
     """Squared distances in space, and distances in expression in units of their spread among a point's cells."""
-    n_cells, width = cells.shape[1], features.shape[1]
+    n_cells = cells.shape[1]
+    width = features.shape[1]
     for row in range(len(cells)):
-        total, squares, most = 0.0, 0.0, 0.0
+        total = 0.0
+        squares = 0.0
+        most = 0.0
         for k in range(n_cells):
-            cell, apart, sums = cells[row, k], 0.0, splat(np.float32(0))
+            cell = cells[row, k]
+            apart = 0.0
+            sums = splat(np.float32(0))
             for d in range(points.shape[1]):
                 apart += (reference_points[np.uintp(cell), d] - points[row, d]) ** 2
             for d in range(0, width, LANES):
@@ -193,8 +202,11 @@ def _measure(
             unlikeness[row, k] = np.sqrt(unlikeness[row, k])
         for k in range(n_cells):
             value = np.float64(unlikeness[row, k])
-            total, squares, most = total + value, squares + value * value, most if most > value else value
-        variance, floor = squares / n_cells - (total / n_cells) ** 2, (1e-4 * most + 1e-19) ** 2
+            total = total + value
+            squares = squares + value * value
+            most = most if most > value else value
+        variance = squares / n_cells - (total / n_cells) ** 2
+        floor = (1e-4 * most + 1e-19) ** 2
         scale = np.float32(1 / np.sqrt(variance if variance > floor else floor))
         for k in range(n_cells):
             unlikeness[row, k] *= scale
@@ -212,7 +224,9 @@ def _weigh(
     weights: np.ndarray,
 ) -> None:
     """Each weight is 2 to the power of minus its cost. A cell that is both near and similar gets one vote."""
-    n_cells, n_lanes, none = cells.shape[1], len(scratch) - LANES, np.float32(-np.inf)
+    n_cells = cells.shape[1]
+    n_lanes = len(scratch) - LANES
+    none = np.float32(-np.inf)
     for row in range(len(cells)):
         for k in range(n_cells, n_lanes):
             scratch[k] = none
@@ -224,7 +238,8 @@ def _weigh(
         for k in range(0, n_lanes, LANES):
             highest = maximum(highest, load(scratch, k))
         store(scratch, n_lanes, highest)
-        top, total = none, np.float32(0)
+        top = none
+        total = np.float32(0)
         for k in range(n_lanes, len(scratch)):
             top = top if top > scratch[k] else scratch[k]
         for k in range(0, n_lanes, LANES):

@@ -92,22 +92,26 @@ class CrossValidation:
         inside: np.ndarray | None = None,
     ) -> "CrossValidation":
         """Study a pair of finite points in one frame, on the query's rows `inside` the overlap (by default all)."""
-        rng, n_queries = np.random.default_rng(0), len(query_points)
+        rng = np.random.default_rng(0)
+        n_queries = len(query_points)
         reference, query = parallel_map(
             lambda points: Neighbours(points, n_queries=n_queries), [reference_points, query_points]
         )
         shuffled = rng.permutation(len(reference))
         held_out = shuffled[:_N_HELD_OUT]
         sampled = rng.permutation(n_queries if inside is None else inside)[:_N_HELD_OUT]
-        spacing, n_dims = _spacing(reference, held_out), reference_points.shape[1]
+        spacing = _spacing(reference, held_out)
+        n_dims = reference_points.shape[1]
         steps = rng.normal(size=(len(held_out), n_dims))
 
-        error, twins = spacing, 0.0
+        error = spacing
+        twins = 0.0
         if not reference_features.table.size or min(len(reference), n_queries) < 10:
             known, asked = (CentredScores.from_table(None, np.ones(len(own), bool)) for own in (reference, query))
         else:
             across = _nearest(reference, query_points[sampled], 4)
-            known, asked = reference_features.centred_on(across), query_features.centred_on(sampled)
+            known = reference_features.centred_on(across)
+            asked = query_features.centred_on(sampled)
             within = _nearest(query, query_points[sampled], 4, sampled)
             # The reference is judged where the query lies, since tissues differ in how far their patterns reach.
             beneath = across[:, 0]

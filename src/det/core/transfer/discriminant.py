@@ -57,7 +57,9 @@ class Discriminant:
         `prior` holds each cell's probabilities of the labels before its features are seen.
         """
         cells = features @ self.whitening
-        mean, shift, precision = cells.mean(0), np.zeros(cells.shape[1]), np.eye(cells.shape[1])
+        mean = cells.mean(0)
+        shift = np.zeros(cells.shape[1])
+        precision = np.eye(cells.shape[1])
         for _ in range(3):
             weighted = self.centres @ precision
             membership = softmax(

@@ -7,7 +7,8 @@ from det.core.runtime.parallel import chunks
 
 # With more pairs of cells to compare than this, a query is compared only with the shortlist of its cluster.
 _MOST_PAIRS = 500_000_000
-_N_CLUSTERS, _SHORTLIST = 128, 384
+_N_CLUSTERS = 128
+_SHORTLIST = 384
 _UNLIKE = 1e36
 
 
@@ -25,12 +26,14 @@ class ExpressionSearch:
             cells = cells / np.maximum(np.linalg.norm(cells, axis=1, keepdims=True), 1e-15)
         table = _table(cells, cosine)
         self._centres: np.ndarray | None = None
-        self._shortlists, self._tables = searched[None], table[None]
+        self._shortlists = searched[None]
+        self._tables = table[None]
         if n_queries * len(searched) > _MOST_PAIRS and len(searched) > 2 * _SHORTLIST:
             centres = _cluster(cells, cosine)
             self._centres = _table(centres, cosine)
             nearest = np.argpartition(_with_ones(centres) @ table, _SHORTLIST, axis=1)[:, :_SHORTLIST]
-            self._shortlists, self._tables = searched[nearest], np.array([table[:, own] for own in nearest])
+            self._shortlists = searched[nearest]
+            self._tables = np.array([table[:, own] for own in nearest])
 
     def __call__(self, queries: np.ndarray, left_out: np.ndarray | None = None) -> np.ndarray:
         """The cells found for each row of features, in no order. `left_out` is a cell that each row must not find."""
@@ -42,7 +45,8 @@ class ExpressionSearch:
             groups = list(enumerate(np.split(clusters.argsort(kind="stable"), np.bincount(clusters).cumsum()[:-1])))
         for cluster, members in groups:
             for part in chunks(len(members), 1024):
-                rows, shortlist = members[part], self._shortlists[cluster]
+                rows = members[part]
+                shortlist = self._shortlists[cluster]
                 unlike = queries[rows] @ self._tables[cluster]
                 if left_out is not None:
                     unlike[shortlist == left_out[rows, None]] = _UNLIKE
@@ -62,7 +66,8 @@ def _with_ones(features: np.ndarray) -> np.ndarray:
 
 def _cluster(cells: np.ndarray, cosine: bool) -> np.ndarray:
     """A few steps of k-means. scikit-learn's would start threads of its own, whose number changes its sums."""
-    centres, queries = cells[:_N_CLUSTERS].copy(), _with_ones(cells)
+    centres = cells[:_N_CLUSTERS].copy()
+    queries = _with_ones(cells)
     for _ in range(4):
         members = np.eye(_N_CLUSTERS, dtype=np.float32)[(queries @ _table(centres, cosine)).argmin(1)]
         centres = (members.T @ cells + centres) / (members.sum(0)[:, None] + 1)

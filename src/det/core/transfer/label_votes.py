@@ -18,7 +18,8 @@ from .discriminant import Discriminant
 _SCALES = (1, 4, 16, N_NEAR)
 # The share of each vote that goes to the labels at large, so that no voter has a veto.
 _SMOOTHING = 0.05
-_N_ALIKE, _N_SEARCHED = 15, 4000
+_N_ALIKE = 15
+_N_SEARCHED = 4000
 _N_FOLDS = 5
 _N_TRAINED = 20_000
 _MAX_ENTRIES = 1_000_000  # of one table of cells by labels
@@ -46,7 +47,9 @@ def vote(pair: CrossValidation, labels: np.ndarray, *, nearest: bool = False) ->
     rng = np.random.default_rng(0)
     shares = (np.bincount(labels) / len(labels)).astype(np.float32)
     n_rows = max(1, _MAX_ENTRIES // len(names))
-    cells, points, left_out = pair.held_out[:n_rows], pair.held_out_at[:n_rows], pair.left_out[:n_rows]
+    cells = pair.held_out[:n_rows]
+    points = pair.held_out_at[:n_rows]
+    left_out = pair.left_out[:n_rows]
 
     def votes_of(voters: np.ndarray) -> np.ndarray:
         """The share of each label in each row of voters' labels."""
@@ -76,7 +79,8 @@ def vote(pair: CrossValidation, labels: np.ndarray, *, nearest: bool = False) ->
         shift, noise = train(trained).batch_effect(pair.query_features[sampled], prior)
         discriminant = train(trained, noise)
         features = pair.reference_features[cells] + (rng.normal(size=(len(cells), len(noise))) @ noise).astype("f4")
-        odds, folds = np.empty((len(cells), len(names)), np.float32), rng.permutation(len(labels)) % _N_FOLDS
+        odds = np.empty((len(cells), len(names)), np.float32)
+        folds = rng.permutation(len(labels)) % _N_FOLDS
         for fold in range(_N_FOLDS):
             tested = folds[cells] == fold
             odds[tested] = train(trained[folds[trained] != fold], noise).odds(features[tested])
@@ -91,7 +95,8 @@ def vote(pair: CrossValidation, labels: np.ndarray, *, nearest: bool = False) ->
 
     chosen, certainty = choose(validation, held_out_near)
     calibration = _fit_calibration(certainty, chosen == labels[cells])
-    given, confidence = np.empty(len(pair.query), np.intp), np.empty(len(pair.query), np.float32)
+    given = np.empty(len(pair.query), np.intp)
+    confidence = np.empty(len(pair.query), np.float32)
 
     # A voter with no weight is not asked.
     n_near = max((n for n, weight in zip(_SCALES, weights[1:], strict=False) if weight > 0), default=1)
@@ -117,7 +122,8 @@ def vote(pair: CrossValidation, labels: np.ndarray, *, nearest: bool = False) ->
 
 def _fit_weights(odds: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """The voters' weights, none negative, of greatest likelihood. `odds` is voters by cells by labels."""
-    cells, ridge = np.arange(len(truth)), 2 / max(len(truth), 100)
+    cells = np.arange(len(truth))
+    ridge = 2 / max(len(truth), 100)
     odds = np.ascontiguousarray(odds.transpose(0, 2, 1), np.float64)  # sums over labels are faster this way round
     for_truth = odds[:, truth, cells].mean(1)
 
@@ -126,7 +132,8 @@ def _fit_weights(odds: np.ndarray, truth: np.ndarray) -> np.ndarray:
         slope = np.tensordot(odds, np.exp(log_probability), 2) / len(truth) - for_truth
         return ridge * weights @ weights / 2 - log_probability[truth, cells].mean(), slope + ridge * weights
 
-    start, bounds = np.full(len(odds), 0.3), [(0, None)] * len(odds)
+    start = np.full(len(odds), 0.3)
+    bounds = [(0, None)] * len(odds)
     return minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-6).x.astype(np.float32)
 
 

@@ -94,7 +94,8 @@ class Transform:
 
         The first piece stands for the whole in :attr:`matrix` and `stages`, so make it the largest.
         """
-        sites, labels = np.array(sites, np.float64), np.array(labels, np.intp)
+        sites = np.array(sites, np.float64)
+        labels = np.array(labels, np.intp)
         spaces = {(piece.n_dims, piece.n_dims_out) for piece in pieces}
         if len(spaces) != 1 or sites.shape != (len(labels), pieces[0].n_dims) or not np.isfinite(sites).all():
             raise ValueError("Pass pieces of one dimension, and a finite site of that dimension for each label.")
@@ -339,7 +340,8 @@ class Transform:
                 "columns, or use transform.padded(n_columns) to carry further columns along."
             )
         out = _output(out, (*points.shape[:-1], *shape))
-        flat, flat_out = points.reshape(-1, n_dims), out.reshape(-1, *shape)
+        flat = points.reshape(-1, n_dims)
+        flat_out = out.reshape(-1, *shape)
 
         def apply(rows: slice) -> int:
             chunk = np.array(flat[rows], dtype=np.float64, order="C")

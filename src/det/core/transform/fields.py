@@ -18,7 +18,8 @@ _SERIES = np.array([1 / math.factorial(power) for power in range(13, -1, -1)])
 def gaussian_kernel(points: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
     """exp(−|point − centre|² / 2 width²), points × centres."""
     origin = centres.mean(0)
-    a, b = (points - origin) / width, (centres - origin) / width
+    a = (points - origin) / width
+    b = (centres - origin) / width
     left = np.column_stack([a, np.einsum("ij,ij->i", a, a) / -2, np.ones(len(a))])
     exponent = left @ np.vstack([b.T, np.ones(len(b)), np.einsum("ij,ij->i", b, b) / -2])
     if left[:, -2].min(initial=0) < -100:  # underflow is slow
@@ -41,10 +42,12 @@ class GaussianField:
 
     def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The displacements, and their derivatives: points × component × direction."""
-        n_dims, origin = self.centres.shape[1], self.centres.mean(0)
+        n_dims = self.centres.shape[1]
+        origin = self.centres.mean(0)
         moments = self.weights[:, :, None] * (self.centres - origin)[:, None, :]
         sums = self._sum(points, np.hstack([self.weights, moments.reshape(len(moments), -1)]))
-        values, first = sums.T[:n_dims], sums.T[n_dims:].reshape(n_dims, n_dims, len(points))
+        values = sums.T[:n_dims]
+        first = sums.T[n_dims:].reshape(n_dims, n_dims, len(points))
         gradients = (first - values[:, None] * (np.ascontiguousarray(points.T) - origin[:, None])) / self.width**2
         return values.T, gradients.transpose(2, 0, 1)
 
@@ -75,20 +78,23 @@ def _add_bumps(
             for i in range(count):
                 bump[i] = 0.0
             for d in range(len(points)):
-                along, centre = points[d, start:], centres[d, k]
+                along = points[d, start:]
+                centre = centres[d, k]
                 for i in range(count):
                     gap = (along[i] - centre) * scale
                     bump[i] += gap * gap
             for i in range(count):
                 # numba's own exp does not vectorise. This is a series for its 64th root, squared six times.
-                x, root = bump[i] * (-1 / 128), _SERIES[0]
+                x = bump[i] * (-1 / 128)
+                root = _SERIES[0]
                 for term in range(1, len(_SERIES)):
                     root = root * x + _SERIES[term]
                 for _ in range(6):
                     root *= root
                 bump[i] = root if bump[i] < 90 else 0.0
             for column in range(len(out)):
-                sums, weight = out[column, start:], columns[k, column]
+                sums = out[column, start:]
+                weight = columns[k, column]
                 for i in range(count):
                     sums[i] += weight * bump[i]
 
@@ -127,7 +133,8 @@ class NodeField:
         return self._evaluate(points, gradient=True)
 
     def _evaluate(self, points: np.ndarray, *, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = np.zeros(points.shape), np.zeros((*points.shape, points.shape[1] * gradient))
+        values = np.zeros(points.shape)
+        gradients = np.zeros((*points.shape, points.shape[1] * gradient))
         ranks = np.arange(min(10 * points.shape[1] + 1, len(self.centres))) + 1
         for rows in chunks(len(points), 1024):
             distances, nodes = self.tree.query(points[rows], ranks)
@@ -142,16 +149,21 @@ class NodeField:
         # Heavy tails widen the blend where nodes are sparse. The furthest node gets no share,
         # so the field does not jump when another takes its place.
         nearness = 1 / (1 + squares / 2)
-        raw, cut = (nearness * nearness) ** 2, float(nodes.shape[1] < len(self.centres))
+        raw = (nearness * nearness) ** 2
+        cut = float(nodes.shape[1] < len(self.centres))
         shares = raw - cut * raw[:, -1:] + 1e-12 * raw[:, :1]
         totals = shares.sum(1, keepdims=True)
         shares /= totals
-        slopes, trust = self.slopes[nodes] * self.spacing, 1 / (1 + squares / 36)  # a tangent holds nearby only
+        # A tangent holds nearby only.
+        slopes = self.slopes[nodes] * self.spacing
+        trust = 1 / (1 + squares / 36)
         rises = np.einsum("nkde,nke->nkd", slopes, offsets)
         planes = self.weights[nodes] + trust[..., None] * rises
-        mean, remoteness = np.einsum("nk,nkd->nd", shares, planes), (shares * squares).sum(1, keepdims=True)
+        mean = np.einsum("nk,nkd->nd", shares, planes)
+        remoteness = (shares * squares).sum(1, keepdims=True)
         # The fade is flat among the nodes, and a Gaussian of `width` in the distance from them.
-        rate, outside = (self.spacing / self.width) ** 2 / 2, remoteness / (remoteness + 25)
+        rate = (self.spacing / self.width) ** 2 / 2
+        outside = remoteness / (remoteness + 25)
         fade = np.exp(-rate * remoteness * outside)
         if not gradient:
             return fade * mean, 0.0

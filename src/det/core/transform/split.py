@@ -59,15 +59,18 @@ class Split:
     def forward(self, points: np.ndarray) -> np.ndarray:
         """Move finite points."""
         points = self._entered(points)
-        labels, out = self.nearest(points)[1], np.empty((len(points), self.branches[0].n_dims_out))
+        labels = self.nearest(points)[1]
+        out = np.empty((len(points), self.branches[0].n_dims_out))
         for label in np.unique(labels):
             out[labels == label] = self.branches[label](points[labels == label])
         return out
 
     def jacobian(self, points: np.ndarray) -> np.ndarray:
         """The derivative within each point's piece."""
-        entered, first = self._entered(points), self.branches[0]
-        labels, out = self.nearest(entered)[1], np.empty((len(points), first.n_dims_out, first.n_dims))
+        entered = self._entered(points)
+        first = self.branches[0]
+        labels = self.nearest(entered)[1]
+        out = np.empty((len(points), first.n_dims_out, first.n_dims))
         for label in np.unique(labels):
             out[labels == label] = self.branches[label].jacobian(entered[labels == label])
         return out if self.before is None else out @ self.before.jacobian(points)
@@ -76,11 +79,13 @@ class Split:
         """The source of each point that is nearest to the tissue, or NaN where no piece lands."""
         tree, marked = self._markers
         near = marked[tree.query(points[:, : tree.m], range(1, min(_N_NEAR, tree.n) + 1))[1]]
-        out, least = np.full((len(points), self.branches[0].n_dims), np.nan), np.full(len(points), np.inf)
+        out = np.full((len(points), self.branches[0].n_dims), np.nan)
+        least = np.full(len(points), np.inf)
         for label in np.unique(near):
             rows = np.flatnonzero((near == label).any(1))
             sources = self.branches[label].inverse(points[rows], quiet=True)
-            rows, sources = rows[np.isfinite(sources[:, 0])], sources[np.isfinite(sources[:, 0])]
+            rows = rows[np.isfinite(sources[:, 0])]
+            sources = sources[np.isfinite(sources[:, 0])]
             gaps, labels = self.nearest(sources)
             is_better = (labels == label) & (gaps < least[rows])
             out[rows[is_better]], least[rows[is_better]] = sources[is_better], gaps[is_better]

@@ -29,7 +29,9 @@ class Stage:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Move finite points."""
         if self.field is not None:
-            n_dims, points = self.field.centres.shape[1], np.array(points, order="F")  # NumPy is slow along rows of two
+            # NumPy is slow along rows of two.
+            n_dims = self.field.centres.shape[1]
+            points = np.array(points, order="F")
             points[:, :n_dims] += self.field(points[:, :n_dims])
         return (self.linear @ np.transpose(points) + self.offset[:, None]).T
 
@@ -37,7 +39,8 @@ class Stage:
         """The moved points, and the derivative at each."""
         jacobian = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
         if self.field is not None:
-            n_dims, points = self.field.centres.shape[1], points.copy()
+            n_dims = self.field.centres.shape[1]
+            points = points.copy()
             displacement, gradient = self.field.with_gradient(points[:, :n_dims])
             points[:, :n_dims] += displacement
             jacobian[:, :n_dims, :n_dims] += gradient
@@ -61,7 +64,8 @@ class Stage:
 
 def in_user_units(stage: Stage, source: Frame, target: Frame) -> Stage:
     """The stage between the original coordinates, from one between normalised coordinates."""
-    linear, field = stage.linear * target.scale / source.scale, stage.field
+    linear = stage.linear * target.scale / source.scale
+    field = stage.field
     if field is not None:
         centres = field.centres * source.scale + source.centre
         field = replace(field, centres=centres, weights=field.weights * source.scale, width=field.width * source.scale)
@@ -73,7 +77,9 @@ class _Probes:
 
     def __init__(self, field: Field, points: np.ndarray, pitch: float) -> None:
         displacement, gradient = field.with_gradient(points)
-        self.field, self.points, self.images = field, points, points + displacement
+        self.field = field
+        self.points = points
+        self.images = points + displacement
         jacobians = np.eye(points.shape[1]) + gradient
         folded = determinants(jacobians) <= 0
         self.folded_points, self.folded_images = points[folded], KDTree(self.images[folded])
@@ -86,7 +92,8 @@ class _Probes:
 
     def folded_sources(self, goals: np.ndarray) -> np.ndarray:
         """A source of each goal at which the map is turned over, or NaN. A goal that has one has several."""
-        sources, count = np.full(goals.shape, np.nan), len(self.folded_points)
+        sources = np.full(goals.shape, np.nan)
+        count = len(self.folded_points)
         # Where folds meet, the nearest probe can belong to another one, so several are tried.
         for rank in (1, 2, 3, 5, 8, 13) if count else ():
             nearest = self.folded_images.query(goals, [rank], distance_upper_bound=self.reach)[1][:, 0]
@@ -99,14 +106,16 @@ class _SmoothInverse:
     """Undoes y + v(y) for a smooth field."""
 
     def __init__(self, field: GaussianField) -> None:
-        low, high = field.centres.min(0), field.centres.max(0)
+        low = field.centres.min(0)
+        high = field.centres.max(0)
         margin = min(field.width, 0.2 * (high - low).max()) or field.width
         points = np.random.default_rng(0).uniform(low - margin, high + margin, (_PROBES, len(low)))
         self.field = field
         self.probes = _Probes(field, points, (np.prod(high - low + 2 * margin) / _PROBES) ** (1 / len(low)))
 
     def __call__(self, goals: np.ndarray) -> np.ndarray:
-        field, probes = self.field, self.probes
+        field = self.field
+        probes = self.probes
         found = _solve(field, goals, goals - field(goals))
         if (lost := np.isnan(found[:, 0])).any():
             found[lost] = _solve(field, goals[lost], probes.points[probes.image_tree.query(goals[lost])[1]])
@@ -125,7 +134,8 @@ class _TissueInverse:
         # Folds can lie between the nodes, so the probes are scattered about them.
         rng = np.random.default_rng(0)
         points = field.centres.repeat(min(-(-_PROBES // len(field.centres)), 16), axis=0)
-        self.field, self.images = field, KDTree(field.centres + field(field.centres))
+        self.field = field
+        self.images = KDTree(field.centres + field(field.centres))
         self.probes = _Probes(field, points + field.spacing * rng.uniform(-1, 1, points.shape), field.spacing)
 
     def __call__(self, goals: np.ndarray) -> np.ndarray:
@@ -136,21 +146,25 @@ class _TissueInverse:
         rivals = guesses[np.arange(len(goals)), np.abs(guesses - guesses[:, :1]).sum(2).argmax(1)]
         found = _solve(field, goals, guesses[:, 0])
         doubtful = np.flatnonzero(~(np.abs(rivals - found).max(1) < field.spacing))
-        first, second = found[doubtful], _solve(field, goals[doubtful], rivals[doubtful])
-        first_gap, second_gap = self._gaps(first), self._gaps(second)
+        first = found[doubtful]
+        second = _solve(field, goals[doubtful], rivals[doubtful])
+        first_gap = self._gaps(first)
+        second_gap = self._gaps(second)
         found[doubtful] = np.where((second_gap < first_gap)[:, None], second, first)
         lost = np.isnan(found[:, 0])
         found[lost] = _solve(field, goals[lost], goals[lost] - field(goals[lost]))
         distinct = np.abs(first - second).max(1) > 1e-3 * field.spacing
         found[doubtful[distinct & (np.maximum(first_gap, second_gap) < _ON_TISSUE * field.spacing)]] = np.nan
         folded = self._gaps(self.probes.folded_sources(goals))
-        covered, on_tissue = np.flatnonzero(np.isfinite(folded)), _ON_TISSUE * field.spacing
+        covered = np.flatnonzero(np.isfinite(folded))
+        on_tissue = _ON_TISSUE * field.spacing
         found[covered[(folded[covered] < on_tissue) | (self._gaps(found[covered]) >= on_tissue)]] = np.nan
         return found
 
     def _gaps(self, points: np.ndarray) -> np.ndarray:
         """The distance from each point to the nearest node; infinite for NaN."""
-        gaps, known = np.full(len(points), np.inf), np.isfinite(points[:, 0])
+        gaps = np.full(len(points), np.inf)
+        known = np.isfinite(points[:, 0])
         gaps[known] = self.field.tree.query(points[known])[0]
         return gaps
 
@@ -159,11 +173,15 @@ def _solve(field: Field, goals: np.ndarray, starts: np.ndarray, orientation: int
     """Solve y + v(y) = goal by damped Newton steps that stay where the Jacobian has the given sign; NaN on failure."""
     size = min(field.width, np.ptp(field.centres, axis=0).max() or field.width)
     tolerance = 1e-8 * size + 8 * np.spacing(np.abs(goals).max(1))
-    best, trial, step = starts.copy(), starts.copy(), np.zeros_like(starts)
-    error, active = np.full(len(goals), np.inf), np.arange(len(goals))
+    best = starts.copy()
+    trial = starts.copy()
+    step = np.zeros_like(starts)
+    error = np.full(len(goals), np.inf)
+    active = np.arange(len(goals))
     for _ in range(60):
         displacement, gradient = field.with_gradient(trial[active])
-        residual, jacobian = goals[active] - trial[active] - displacement, np.eye(goals.shape[1]) + gradient
+        residual = goals[active] - trial[active] - displacement
+        jacobian = np.eye(goals.shape[1]) + gradient
         distance = np.linalg.norm(residual, axis=1)
         better = (distance < error[active]) & (orientation * determinants(jacobian) > 1e-12)
         improved = active[better]

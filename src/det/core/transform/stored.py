@@ -44,7 +44,8 @@ def decode(stored: Mapping[str, Any]) -> tuple[tuple[Stage, ...], np.ndarray, St
         if version == 2 and "pieces" in stored:
             return (), np.empty(0), _split(stored)
         if version <= FORMAT_VERSION:
-            n_dims, n_stages = np.shape(stored["stages"]["0"]["linear"])[-1], int(stored["n_stages"])
+            n_dims = np.shape(stored["stages"]["0"]["linear"])[-1]
+            n_stages = int(stored["n_stages"])
             if not n_dims:
                 raise ValueError("it has no dimensions")
             if n_stages != len(stored["stages"]):
@@ -86,13 +87,15 @@ def _split(stored: Mapping[str, Any]) -> StoredSplit:
 
 def _stage(entry: Mapping[str, Any], n_dims: int, *, may_lift: bool) -> Stage:
     n_out = max(len(entry["offset"]), n_dims) if may_lift else n_dims
-    linear, offset = _array(entry, "linear", (n_out, n_dims)), _array(entry, "offset", (n_out,))
+    linear = _array(entry, "linear", (n_out, n_dims))
+    offset = _array(entry, "offset", (n_out,))
     kind = str(entry["kind"])
     if kind == "linear":
         return Stage(linear, offset)
     if kind not in (GaussianField.kind, NodeField.kind):
         raise ValueError(f"{kind!r} is no kind of field")
-    centres, width = _array(entry, "centres", (None, None)), float(_array(entry, "width", ()))
+    centres = _array(entry, "centres", (None, None))
+    width = float(_array(entry, "width", ()))
     if width <= 0 or not centres.size or centres.shape[1] > n_dims:
         raise ValueError(f"a field has width {width} and centres of shape {centres.shape}")
     weights = _array(entry, "weights", centres.shape)

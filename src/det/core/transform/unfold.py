@@ -15,7 +15,9 @@ def unfolded(stage: Stage) -> Stage:
     """The stage, with its field weakened if it would crush any place on or around the tissue."""
     if stage.field is None:
         return stage
-    centres, width, n_dims = stage.field.centres, stage.field.width, len(stage.offset)
+    centres = stage.field.centres
+    width = stage.field.width
+    n_dims = len(stage.offset)
     around = np.random.default_rng(0).normal(0, width, (8 * n_dims, *centres.shape))
     gradients = stage.field.with_gradient(np.vstack([centres, *(centres + around)]))[1]
     strength = 1.0

@@ -22,7 +22,8 @@ _BETTER_POSE = 1.2  # times the score of the landmarks' own pose: the two handed
 _OFF_TISSUE = 0.3  # in the slice's pooled standard deviations
 _MOST_MATCHED = 30  # landmarks, for which every order is tried without help from the features
 # Three points fit any pose roughly in some order, and many do not. These are per landmark beyond two, and at most.
-_TIGHT, _LOOSEST = 0.04, 0.15
+_TIGHT = 0.04
+_LOOSEST = 0.15
 
 
 @dataclass(frozen=True)

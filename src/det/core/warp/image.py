@@ -305,7 +305,8 @@ def _chunks_in(window: Box, edges: list[np.ndarray]) -> Any:
     for side, edge in zip(window, edges, strict=True):
         parts = []
         for index in range(np.searchsorted(edge, side.start, "right") - 1, np.searchsorted(edge, side.stop)):
-            low, high = max(side.start, edge[index]), min(side.stop, edge[index + 1])
+            low = max(side.start, edge[index])
+            high = min(side.stop, edge[index + 1])
             parts.append((index, *(slice(low - zero, high - zero) for zero in (edge[index], side.start))))
         by_axis.append(parts)
     return (tuple(zip(*parts, strict=True)) for parts in itertools.product(*by_axis))

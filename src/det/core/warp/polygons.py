@@ -33,9 +33,11 @@ def warp_outlines(warp: Warp, matrix: np.ndarray, polygons: np.ndarray) -> np.nd
     held = np.unique(np.column_stack([holders, split.labels[sites]]), axis=0)
     spanning = np.flatnonzero(np.bincount(held[:, 0], minlength=len(entered)) > 1)
     territories = _territories(split, entered[spanning]) if len(spanning) else []
-    moved, parts = entered.copy(), []
+    moved = entered.copy()
+    parts = []
     for label, branch in enumerate(split.branches):
-        move, own = partial(warp_outlines, Warp(branch, warp.n_dims), identity), np.flatnonzero(owner == label)
+        move = partial(warp_outlines, Warp(branch, warp.n_dims), identity)
+        own = np.flatnonzero(owner == label)
         if len(own):
             moved[own] = move(entered[own])
         if len(spanning):

@@ -33,7 +33,8 @@ def atlas_page(adatas: Any, request: Request) -> Page:
     key = request.key
     slices = [replace(each, points=given_points(each)[:, :2]) for each in read_series(adatas, key, _MOST_CELLS)[0]]
     records = [each.record or {} for each in slices]
-    is_series, n_cells = len(slices) > 1, sum(each.n_cells for each in slices)
+    is_series = len(slices) > 1
+    n_cells = sum(each.n_cells for each in slices)
     judgements = [judgement_of(each, "Section") for each in slices]
     page = Page(
         "Placement in an atlas",

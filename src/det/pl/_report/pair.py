@@ -86,7 +86,8 @@ def pose_pictures(source: DrawnSlice, key: str) -> list[dict[str, Any]]:
     """The pose that was taken, and then the others, on a part of the cells."""
     assert source.record is not None
     diagnostics = source.record["diagnostics"]
-    taken, stride = int(diagnostics.get("pose", 1)), -(-source.adata.n_obs // _POSE_CELLS)
+    taken = int(diagnostics.get("pose", 1))
+    stride = -(-source.adata.n_obs // _POSE_CELLS)
     others = [pose for pose in stored_poses(diagnostics) if pose.number != taken]
     if not others:
         return []

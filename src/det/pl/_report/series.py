@@ -35,7 +35,8 @@ def series_page(adatas: Any, request: Request) -> Page:
             moved_slide(each.name, each, key, each.points, pixels_across if is_image_slice(each.adata) else None)
         )
         # Each was given on a slide of its own, so where it lay says nothing.
-        slide, (factor, _) = page.slides[-1], page.slides[-1].placement
+        slide = page.slides[-1]
+        (factor, _) = page.slides[-1].placement
         given, aligned = (np.mean(place["cloud"]["box"], axis=0) for place in (slide.given or {}, slide.aligned))
         slide.placement = factor, aligned - factor * given
     note_sampling(page, slices)

@@ -68,7 +68,8 @@ def moved_slide(name: str, each: DrawnSlice, key: str, beside: np.ndarray, pixel
 
     Its image is left out if `pixels_across` is `None`.
     """
-    given, transform = given_points(each), transform_of(each, key)
+    given = given_points(each)
+    transform = transform_of(each, key)
     slide = Slide(name, pack_cells(each.points), pack_cells(given))
     slide.placement = within_sight(given[:, :2], beside[:, :2], tissue_scale(transform))[:2]
     if transform.n_dims > 2 and not acts_within(transform, 2):
@@ -190,6 +191,7 @@ def add_maps(page: Page, slices: Sequence[DrawnSlice], key: str, **found: Sequen
 
 def note_sampling(page: Page, slices: Sequence[DrawnSlice]) -> None:
     """Say so if not all cells are drawn."""
-    n_drawn, n_cells = sum(each.adata.n_obs for each in slices), sum(each.n_cells for each in slices)
+    n_drawn = sum(each.adata.n_obs for each in slices)
+    n_cells = sum(each.n_cells for each in slices)
     if n_drawn < n_cells:
         page.notes.append(f"A random {n_drawn:,} of the {n_cells:,} cells are drawn.")

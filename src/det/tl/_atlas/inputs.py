@@ -96,7 +96,8 @@ class CellAtlas:
         gene_key: PerSlice,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Those of all cells of the object that holds a section, and those of the atlas's."""
-        slices, masks = {"adata": holder, "atlas": self.adata}, [fitted, self.fitted]
+        slices = {"adata": holder, "atlas": self.adata}
+        masks = [fitted, self.fitted]
         try:
             return features_and_slots(
                 slices, use_rep, layer, gene_key, similarity=similarity, fitted=masks, warn_if_few=True, progress=False

@@ -47,11 +47,10 @@ class AtlasCells:
         cls, opened: Opened, placement: Placement, atlas: CellAtlas, shared: tuple[np.ndarray, np.ndarray] | None
     ) -> "AtlasCells":
         """Labels are transferred as between two slices: by place, and by the `shared` features of section and atlas."""
-        points, tissue = (
-            placement.transform(opened.points[:, :2]),
-            np.where(atlas.fitted[:, None], atlas.points, np.nan),
-        )
-        codes, confidence = np.full(len(points), -1), np.zeros(len(points))
+        points = placement.transform(opened.points[:, :2])
+        tissue = np.where(atlas.fitted[:, None], atlas.points, np.nan)
+        codes = np.full(len(points), -1)
+        confidence = np.zeros(len(points))
         known = np.zeros(len(tissue), int) if atlas.labels is None else atlas.labels.codes
         if atlas.labels is not None:
             own, other = shared or (None, None)

@@ -83,7 +83,8 @@ def _pairs_share_more(namings: Sequence[Sequence[Naming]]) -> bool:
 def _report(samples: Sequence[Sample], warn_if_few: bool) -> None:
     pairs = [samples[k : k + 2] for k in range(len(samples) - 1)]
     counts = [len(shared_genes([sample.namings for sample in pair])) for pair in pairs]
-    count, pair = min(counts), pairs[int(np.argmin(counts))]
+    count = min(counts)
+    pair = pairs[int(np.argmin(counts))]
     logger.info(
         "Few genes are in all sections, so each pair gets its own PCA. %s and %s share %d.",
         pair[0].role,

@@ -68,7 +68,8 @@ def take_inventory(
 
     `fit` makes the basis of shared features, in place of `fit_basis`.
     """
-    found, by_expression = Inventory(), similarity.uses_features and not guide_alone
+    found = Inventory()
+    by_expression = similarity.uses_features and not guide_alone
 
     def visit() -> Iterator[Opened]:
         previous = None

@@ -55,7 +55,8 @@ def moved_elements(
             if resampled:
                 moved, matrix = movers[kind](element, matrix, warp)
             else:
-                moved, matrix = _unchanged(kind, element), warp.matrix @ matrix
+                moved = _unchanged(kind, element)
+                matrix = warp.matrix @ matrix
         except ValueError as error:
             raise ValueError(f"sdata[{name!r}] cannot be moved. {error}") from error
         placed = {system: _transformation(padded(onward, n_dims) @ matrix) for system, onward in systems.items()}
@@ -94,7 +95,8 @@ def _warp_raster(raster: Any, matrix: np.ndarray, warp: Warp, *, order: int) -> 
     from spatialdata.models import get_model
     from xarray import Dataset, DataTree
 
-    n_dims, scales = warp.n_dims, levels(raster)
+    n_dims = warp.n_dims
+    scales = levels(raster)
     axes = AXES[:n_dims]
     # In a SpatialData, a pixel's corner is at its index and its centre half a pixel further.
     source_shape = np.array(scales[0].shape[-n_dims:])
@@ -142,7 +144,8 @@ def _warp_shapes(shapes: Any, matrix: np.ndarray, warp: Warp) -> tuple[Any, np.n
     def move(points: np.ndarray) -> np.ndarray:
         return warp(apply_matrix(matrix, points))
 
-    moved, has_z = _with_attrs(shapes.copy(), shapes), warp.n_dims == 3
+    moved = _with_attrs(shapes.copy(), shapes)
+    has_z = warp.n_dims == 3
     geometry = np.asarray(shapes.geometry.values)
     if isinstance(geometry[0], shapely.Point):
         moved["geometry"] = shapely.transform(geometry, move, include_z=has_z)

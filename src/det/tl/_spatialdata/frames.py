@@ -40,7 +40,9 @@ class Frames:
     """
 
     def __init__(self, sdata: SpatialData, chosen: str | None, spatial_key: str) -> None:
-        self.sdata, self.spatial_key, self._is_chosen = sdata, spatial_key, chosen is not None
+        self.sdata = sdata
+        self.spatial_key = spatial_key
+        self._is_chosen = chosen is not None
         self.elements = {name: element for _, name, element in sdata.gen_spatial_elements()}
         anchor = chosen if chosen in self.elements and chosen not in sdata.coordinate_systems else None
         self.system = self._choose_system(chosen, anchor)
@@ -61,7 +63,8 @@ class Frames:
         points = self.table_points(name)
         if points is None:
             return None
-        placed, n_dims = points.copy(), min(points.shape[1], len(AXES))
+        placed = points.copy()
+        n_dims = min(points.shape[1], len(AXES))
         for rows, units in self._table_parts(name):
             if not np.allclose(matrix := self.matrix(units, n_dims), np.eye(n_dims + 1), rtol=0, atol=1e-12):
                 placed[rows, :n_dims] = apply_matrix(matrix, points[rows, :n_dims])
@@ -150,7 +153,8 @@ class Frames:
         return self._parts[name]
 
     def _find_parts(self, name: str) -> list[tuple[np.ndarray, Units]]:
-        points, table = self.table_points(name), self.sdata[name]
+        points = self.table_points(name)
+        table = self.sdata[name]
         if points is None:
             return []
         cells = pd.DataFrame(points[:, :2], index=instance_ids(table))

@@ -119,7 +119,8 @@ class Side:
     def moved(self, systems: Mapping[str, np.ndarray], key: str) -> SpatialData:
         """The whole object in the target's `systems`, by the alignment that its table has under `key`."""
         assert self.frames is not None
-        transform, table = read_transform(self.data, key), self.data
+        transform = read_transform(self.data, key)
+        table = self.data
         if not transform.is_linear:
             # A table's coordinates stay in the units of its cells' elements, which now hold the target's.
             own = self.frames.spatial_key
@@ -145,7 +146,8 @@ def _choose(elements: Mapping[str, Any], name: str | None, role: str, kind: str)
 def _centres(frames: Frames, name: str, role: str) -> np.ndarray:
     """For a table without coordinates, the centres of the shapes or labels that it annotates."""
     sdata = frames.sdata
-    regions, ids = rows_by_region(sdata[name]), instance_ids(sdata[name]).astype(str)
+    regions = rows_by_region(sdata[name])
+    ids = instance_ids(sdata[name]).astype(str)
     if not all(region in sdata.shapes or region in sdata.labels for region in regions):
         raise KeyError(
             f"{role}[{name!r}] has no coordinates in obsm[{frames.spatial_key!r}], and annotates no shapes or labels "

@@ -14,7 +14,8 @@ from det.core.geometry.spacing import neighbour_spacing
 from det.core.warp.grid import apply_matrix, length_scale
 
 _SAMPLE = 500
-_WINDOW, _WINDOWS_A_SIDE = 768, 4
+_WINDOW = 768
+_WINDOWS_A_SIDE = 4
 
 
 def levels(raster: Any) -> list[Any]:
@@ -72,12 +73,14 @@ def units_by_cells(
 
     The candidates are matrices into the coordinate system of `centres`. The first is kept unless another is far better.
     """
-    points, places = cells.to_numpy(), centres.to_numpy()
+    points = cells.to_numpy()
+    places = centres.to_numpy()
     if min(len(points), len(places)) < 3:
         return []
     if share_ids and centres.index.is_unique:
         partners = centres.index.astype(str).get_indexer(cells.index.astype(str))
-        own, drawn = _thinned(points[partners >= 0]), _thinned(places[partners[partners >= 0]])
+        own = _thinned(points[partners >= 0])
+        drawn = _thinned(places[partners[partners >= 0]])
         if len(own) >= 3:
 
             def miss(matrix: np.ndarray) -> float:
@@ -90,7 +93,9 @@ def units_by_cells(
             if len(own) >= 10 and miss(fitted := homogeneous(*fit_pose(own, drawn, kind="affine"))) < allowed:
                 return [fitted]
     # Either may be a part of the other: a filtered table, or a window of the labels.
-    of_points, of_places, misses = KDTree(points), KDTree(places), {}
+    of_points = KDTree(points)
+    of_places = KDTree(places)
+    misses = {}
     for units, matrix in candidates.items():
         forth = np.median(of_places.query(apply_matrix(matrix, _thinned(points)))[0]) / _spacing(of_places)
         back = np.median(of_points.query(apply_matrix(np.linalg.inv(matrix), _thinned(places)))[0])
@@ -113,7 +118,8 @@ def units_by_molecules(cells: pd.DataFrame, molecules: np.ndarray, candidates: M
 
 
 def _best(misses: Mapping[Any, float], allowed: float) -> list[Any]:
-    first, best = next(iter(misses)), min(misses, key=misses.__getitem__)
+    first = next(iter(misses))
+    best = min(misses, key=misses.__getitem__)
     return [units for units in (first, best) if misses[units] < allowed and misses[units] <= 2 * misses[best]][:1]
 
 

@@ -14,7 +14,8 @@ from det.tl._slice_set.tables import storable_table
 
 def pairs_table(names: Sequence[str], fits: Mapping[Edge, PairFit], solution: Solution) -> pd.DataFrame:
     """A row for each pair that was registered."""
-    chosen, guessed = solution.agreement.chosen, solution.agreement.guessed
+    chosen = solution.agreement.chosen
+    guessed = solution.agreement.guessed
     rows = []
     for edge, fit in fits.items():
         used = edge in chosen and edge not in guessed

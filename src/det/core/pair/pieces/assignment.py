@@ -76,13 +76,15 @@ class Assignment:
     def _best(self, worth: np.ndarray) -> np.ndarray:
         from scipy.optimize import LinearConstraint, milp
 
-        chosen, useful = np.zeros(len(worth), bool), np.flatnonzero(worth > 0)
+        chosen = np.zeros(len(worth), bool)
+        useful = np.flatnonzero(worth > 0)
         tops = [max(own, key=worth.item) for k in range(self.n_pieces) if len(own := useful[self._pieces[useful] == k])]
         chosen[tops] = True
         if not (self.clashes @ chosen)[chosen].any():  # each can have its first choice
             return chosen
         pairs = np.array(triu(self.clashes[useful][:, useful]).nonzero())
-        count, places = pairs.shape[1], np.arange(len(useful))
+        count = pairs.shape[1]
+        places = np.arange(len(useful))
         one_each = coo_array((np.ones(len(useful)), (self._pieces[useful], places)), (self.n_pieces, len(useful)))
         not_both = coo_array((np.ones(2 * count), (np.tile(np.arange(count), 2), pairs.ravel())), (count, len(useful)))
         limits = LinearConstraint(vstack([one_each, not_both]), ub=1)
@@ -93,11 +95,10 @@ class Assignment:
 def assign(by_piece: list[list[Offer]]) -> Assignment:
     """From each piece's offers."""
     offers = [offer for own in by_piece for offer in own]
-    covered, pieces = (
-        csr_array(np.array([each.covered for each in offers], np.float32)),
-        np.array([each.piece for each in offers]),
-    )
-    shared, sizes = (covered @ covered.T).tocoo(), covered.sum(1)
+    covered = csr_array(np.array([each.covered for each in offers], np.float32))
+    pieces = np.array([each.piece for each in offers])
+    shared = (covered @ covered.T).tocoo()
+    sizes = covered.sum(1)
     a, b = shared.coords
     is_clash = (shared.data > _CLASH * np.minimum(sizes[a], sizes[b])) & (pieces[a] != pieces[b])
     clashes = csr_array((np.ones(is_clash.sum()), (a[is_clash], b[is_clash])), shared.shape)

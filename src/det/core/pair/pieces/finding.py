@@ -53,7 +53,9 @@ def given_pieces(
     freedom = hints.freedom
     landmarks = hints.landmarks
     target_islands = _islands(slices.target)
-    pieces, doubts, free = {}, [], np.ones(len(slices.target), bool)
+    pieces = {}
+    doubts = []
+    free = np.ones(len(slices.target), bool)
     homes = [] if landmarks is None else KDTree(slices.source.coordinates).query(landmarks.source)[1]
     for k, rows in enumerate(masks):
         numbers = np.flatnonzero(rows[homes])
@@ -76,7 +78,8 @@ def given_pieces(
 
 def found_pieces(slices: ReducedPair, whole: SmoothFit, hints: Hints, rng: np.random.Generator) -> Pieces | None:
     """The pieces that fit clearly better than the `whole`, if there are any."""
-    transform, freedom = whole.best.transform, hints.freedom
+    transform = whole.best.transform
+    freedom = hints.freedom
     hints = replace(hints, prealigned=False)  # pieces are searched for
     if transform.n_dims > _MOST_DIMS:
         return None
@@ -110,7 +113,8 @@ def _by_landmarks_alone(slices: ReducedPair, whole: SmoothFit, hints: Hints, rng
     landmarks = hints.landmarks
     if landmarks is None or landmarks.fitting(whole.best.pose.linear, whole.best.pose.offset).all():
         return None
-    masks, homes = _masks(_islands(slices.source)), KDTree(slices.source.coordinates).query(landmarks.source)[1]
+    masks = _masks(_islands(slices.source))
+    homes = KDTree(slices.source.coordinates).query(landmarks.source)[1]
     if len(masks) == 1 or min(rows[homes].sum() for rows in masks) < landmarks.source.shape[1]:
         return None
     return given_pieces(slices, whole, masks, hints, rng)
@@ -133,11 +137,13 @@ def _bend_saved(whole: SmoothFit, pieces: list[Piece]) -> float:
 def _beats(slices: ReducedPair, pieces: list[Piece], whole: Transform, bend_saved: float = 0) -> bool:
     if max(each.confidence for each in pieces) < _CREDIBLE:
         return False
-    layout, sites = joined(slices, pieces), source_sites(slices)
+    layout = joined(slices, pieces)
+    sites = source_sites(slices)
     places = Places.from_transform(slices, layout)
     is_placed = np.zeros(len(places.points), bool)
     is_placed[places.patches.of_site] = np.any([each.rows for each in pieces if each.transform is not None], axis=0)
-    before, after = information(Places.from_transform(slices, whole), whole), information(places, layout) * is_placed
+    before = information(Places.from_transform(slices, whole), whole)
+    after = information(places, layout) * is_placed
     if not is_placed.all():  # a tissue with no counterpart is worth naming, even if the rest lies as it did
         return bool(after.sum() * _GAIN > before[is_placed].sum() and after.sum() * _GAIN**3 > before.sum())
     samples = [sites[each.rows][:: 1 + each.rows.sum() // 200] for each in pieces]
@@ -151,7 +157,8 @@ def _merged(slices: ReducedPair, pieces: list[Piece]) -> list[Piece]:
     sure = [each for each in pieces if each.confidence >= _CREDIBLE]
     if not sure:
         return pieces
-    sites, rest = slices.source.coordinates, []
+    sites = slices.source.coordinates
+    rest = []
     trees = [KDTree(sites[each.rows]) for each in sure]
     for piece in (each for each in pieces if each.confidence < _CREDIBLE):
         own = sites[piece.rows]
@@ -193,7 +200,8 @@ def _obey(slices: ReducedPair, pieces: list[Piece], landmarks: Landmarks | None,
 
 def _scales(slices: ReducedPair, whole: SmoothFit, pieces: list[np.ndarray], targets: list[np.ndarray]) -> list[float]:
     """Those worth trying: one unit, the smooth map's, and the one at which the pieces are as large as the islands."""
-    scalings, guesses = whole.search.freedom.scalings, []
+    scalings = whole.search.freedom.scalings
+    guesses = []
     if True in scalings:
         if whole.verdict.confidence >= _CREDIBLE:
             guesses.append(_scale(whole.best.transform))
@@ -211,7 +219,8 @@ def _scales(slices: ReducedPair, whole: SmoothFit, pieces: list[np.ndarray], tar
 
 def _torn_side(slices: ReducedPair, pieces: list[Piece]) -> str:
     """The slice in which the pieces lie further apart."""
-    sites, layout = source_sites(slices)[:: 1 + len(slices.source) // 1000], joined(slices, pieces)
+    sites = source_sites(slices)[:: 1 + len(slices.source) // 1000]
+    layout = joined(slices, pieces)
     return "source" if _scale(layout) * radius_of(sites) > radius_of(layout(sites)) else "target"
 
 

@@ -76,7 +76,8 @@ def laid_out(
     """The pieces that have a counterpart come first, by size. The others are put beside the target."""
     sizes = np.array([slices.source.weights[each.rows].sum() for each in found.pieces]) / len(slices.source)
     order = sorted(range(len(sizes)), key=lambda k: (found.pieces[k].transform is None, -sizes[k]))
-    pieces, sites = [found.pieces[k] for k in order], source_sites(slices)
+    pieces = [found.pieces[k] for k in order]
+    sites = source_sites(slices)
     placed = [each.transform for each in pieces if each.transform is not None]
     if freedom.model == "similarity":
         placed = _on_one_scale(placed, sizes[order][: len(placed)])
@@ -138,9 +139,11 @@ def _verdict(placed: list[Piece], names: list[str], centres: np.ndarray, of_land
 
 def _on_one_scale(maps: list[Transform], weights: np.ndarray) -> list[Transform]:
     """Each resized about its own centre, to the mean of their scales."""
-    logs, resized = np.log([scale_of(each.matrix[:-1, :-1]) for each in maps]), []
+    logs = np.log([scale_of(each.matrix[:-1, :-1]) for each in maps])
+    resized = []
     for each, own in zip(maps, logs, strict=True):
-        factor, centre = np.exp(np.average(logs, weights=weights) - own), each(each.support).mean(0)
+        factor = np.exp(np.average(logs, weights=weights) - own)
+        centre = each(each.support).mean(0)
         resized.append(
             each.then(Transform.from_matrix(homogeneous(factor * np.eye(len(centre)), centre * (1 - factor))))
         )
@@ -149,7 +152,8 @@ def _on_one_scale(maps: list[Transform], weights: np.ndarray) -> list[Transform]
 
 def _beside(slices: ReducedPair, placed: list[Transform], pieces: list[np.ndarray]) -> list[Transform]:
     """Maps that line these sets of points up past the target's greatest x, at the others' scale, clear of it."""
-    target, maps = target_sites(slices), []
+    target = target_sites(slices)
+    maps = []
     scale = float(scale_of(placed[0].matrix[:-1, :-1])) if placed else 1.0
     corner = np.r_[target[:, 0].max() + 0.25 * np.ptp(target, axis=0).max(), target.min(0)[1:]]
     for points in pieces:

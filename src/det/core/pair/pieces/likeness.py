@@ -16,7 +16,8 @@ from det.core.search.reduced_pair import ReducedPair
 from det.core.transform import Transform
 
 _N_PLACES, _N_BLURRED = 1200, 450  # the features are smoothed as for the second number of patches
-_N_FEATURES, _N_REFERENCES = 16, 200
+_N_FEATURES = 16
+_N_REFERENCES = 200
 _LEAST_SHARED = 20  # places, to learn from how much true matches differ
 _UNLIKE = 0.3  # the share of true matches that may look unrelated
 
@@ -53,7 +54,8 @@ class Places:
     @cached_property
     def bandwidth(self) -> float:
         """In the normalised target."""
-        source, target = self.slices.source, self.slices.target
+        source = self.slices.source
+        target = self.slices.target
         side = min(self.scale * source.side_for(_N_BLURRED), target.side_for(_N_BLURRED))
         return max(side / 2, self.scale * source.resolution, target.resolution)
 
@@ -83,7 +85,9 @@ class Likeness:
     @classmethod
     def from_transform(cls, places: Places, transform: Transform) -> "Likeness | None":
         """`None` if too few places land on the target to tell."""
-        slices, moved, bandwidth = places.slices, places.moved(transform), places.bandwidth
+        slices = places.slices
+        moved = places.moved(transform)
+        bandwidth = places.bandwidth
         if (rows := places.on_target(moved)).sum() < _LEAST_SHARED:
             return None
         source, target = _on_one_basis(places, transform)
@@ -91,9 +95,11 @@ class Likeness:
         found = target.smoothed(moved[rows], bandwidth)[:, :_N_FEATURES]
         if slices.similarity.batch_effect:
             values *= Frame.from_rows(found).scale / Frame.from_rows(values[rows]).scale
-        differences, is_true = values[rows] - found, np.ones(len(found), bool)
+        differences = values[rows] - found
+        is_true = np.ones(len(found), bool)
         for _ in range(3):
-            shift, noise = differences[is_true].mean(0), np.atleast_2d(np.cov(differences[is_true].T))
+            shift = differences[is_true].mean(0)
+            noise = np.atleast_2d(np.cov(differences[is_true].T))
             noise += (0.1 * noise.diagonal().mean() + 1e-3 * found.var(0).mean() + 1e-30) * np.eye(len(noise))
             whitening = np.linalg.inv(np.linalg.cholesky(noise)).T
             misfits = (((differences - shift) @ whitening) ** 2).sum(1)
@@ -105,9 +111,11 @@ class Likeness:
     def __call__(self, transform: Transform) -> np.ndarray:
         """The log odds at each place, against a place drawn at random; 0 off the target."""
         moved = self.places.moved(transform)
-        rows, odds = self.places.on_target(moved), np.zeros(len(moved))
+        rows = self.places.on_target(moved)
+        odds = np.zeros(len(moved))
         if rows.any():
-            own, found = self.source[rows], self.target.smoothed(moved[rows], self.places.bandwidth)
+            own = self.source[rows]
+            found = self.target.smoothed(moved[rows], self.places.bandwidth)
             pairs = (own, self.references), (found, self.source[:: 1 + len(self.source) // _N_REFERENCES])
             by_chance = np.prod([self._density(cdist(*pair, "sqeuclidean")).mean(1) for pair in pairs], axis=0) ** 0.5
             odds[rows] = np.log(_UNLIKE + (1 - _UNLIKE) * self._density(((own - found) ** 2).sum(1)) / by_chance)
@@ -125,7 +133,8 @@ def information(places: Places, transform: Transform) -> np.ndarray:
 
 
 def _on_one_basis(places: Places, transform: Transform) -> tuple[Tissue, Tissue]:
-    slices, frame = places.slices, places.slices.source_frame
+    slices = places.slices
+    frame = places.slices.source_frame
     pair = slices.posed(places.scale * np.eye(len(frame.centre)), 0 * frame.centre)
 
     def move(points: np.ndarray) -> np.ndarray:

@@ -94,7 +94,8 @@ class _Slide:
         """For each piece, island and scale that has not been searched yet."""
 
         def run(job: tuple[int, int, float]) -> _Searched:
-            (piece, island, scale), rng = job, self.rng(0, *job[:2])
+            (piece, island, scale) = job
+            rng = self.rng(0, *job[:2])
             pair = paired(self.slices, self.sources[piece], self.targets[island])
             search = search_at(pair, scale, self.freedom.mirror, rng)
             return _Searched(pair, search, likeliest(search.run(rng)))
@@ -110,11 +111,13 @@ class _Slide:
 
     def offers(self, piece: int, scale: float, chance: Chance) -> list[Offer]:
         """A pose is worth what it scores above chance."""
-        found, (source, frame) = [], self.sources[piece]
+        found = []
+        (source, frame) = self.sources[piece]
         for island, each in self.of_piece(piece, scale).items():
             for pose in each.poses[:_N_OFFERS]:
                 matrix = each.pair.in_user_units(Stage(pose.linear, pose.offset)).matrix
-                back, reach = moved(np.linalg.inv(matrix), self.ground[0]), 1.5 * source.resolution * frame.scale
+                back = moved(np.linalg.inv(matrix), self.ground[0])
+                reach = 1.5 * source.resolution * frame.scale
                 covered = Footprint(self.trees[piece], reach).covers(back)
                 found.append(Offer(piece, island, pose, matrix, float(np.mean(chance.scores)), covered))
         return found
@@ -191,7 +194,8 @@ def place(
 
 
 def _followed(slide: _Slide, offer: Offer, pose: Pose, scale: float) -> tuple[ReducedPair, Candidate] | None:
-    pair, island = slide.searched[offer.piece, offer.island, scale].pair, slide.ground[1]
+    pair = slide.searched[offer.piece, offer.island, scale].pair
+    island = slide.ground[1]
     others = [k for k in np.unique(island[offer.covered]) if k >= 0 and offer.covered[island == k].mean() > _SPILL]
     if set(others) - {offer.island}:
         rows = np.any([slide.islands[k] for k in (offer.island, *others)], axis=0)

@@ -32,7 +32,9 @@ _LEAST_GAP = 0.02  # of the smaller slice's area
 _LEAST_PIECE, _LEAST_SITES = 0.05, 25  # of the source's area
 _EXPLAINED = 0.4  # of the usual log odds of a place that matches
 # A flap stays near, and the same way up. Further is one cut end of layered tissue on the other. In radii, and degrees.
-_LEAST_MOVE, _MOST_MOVE, _MOST_ROTATION = 0.12, 1.3, 60
+_LEAST_MOVE = 0.12
+_MOST_MOVE = 1.3
+_MOST_ROTATION = 60
 _MOST_PIECES = 8
 # The signs that a piece keeps when it is fitted again.
 _OF_THE_SEARCH = (
@@ -55,7 +57,8 @@ def has_gap(slices: ReducedPair, search: PoseSearch, transform: Transform) -> bo
     placed = slices.target_frame(transform(source * slices.source_frame.scale + slices.source_frame.centre))
     # A patch is never much narrower than the distance between rows.
     sides = [Footprint.from_sites(patches, may_have_rows=False) for patches in (placed, target)]
-    smaller, shares = min(len(side.sites) * side.reach**2 for side in sides), []
+    smaller = min(len(side.sites) * side.reach**2 for side in sides)
+    shares = []
     for own, other in (sides, sides[::-1]):
         uncovered = other.sites[own.may_enclose(other.sites) & ~own.covers(other.sites)]
         weight = other.reach**2 / smaller
@@ -71,15 +74,18 @@ def torn_pieces(
     assert whole.transform is not None
     if (likeness := Likeness.from_transform(places, whole.transform)) is None:
         return [whole]
-    neighbours, pieces = _neighbours(places), [whole]
+    neighbours = _neighbours(places)
+    pieces = [whole]
     odds = likeness(whole.transform)
-    usual, labels = np.quantile(odds[odds != 0], 0.6), np.zeros(len(odds), np.intp)
+    usual = np.quantile(odds[odds != 0], 0.6)
+    labels = np.zeros(len(odds), np.intp)
     while usual > 0 and len(pieces) < _MOST_PIECES:
         is_explained = _diffused(neighbours, odds, 3) > _EXPLAINED * usual
         flap = _flap(places, pieces, labels, is_explained, freedom, islands, rng)
         if flap is None:
             break
-        trial, own = [*pieces, flap], labels
+        trial = [*pieces, flap]
+        own = labels
         for _ in range(2):
             each_odds = _odds(likeness, trial)
             own = _labels(neighbours, each_odds / usual)
@@ -106,25 +112,30 @@ def _flap(
     rng: np.random.Generator,
 ) -> Piece | None:
     """The largest unexplained part of the source, if it has a pose on the rest of the target that beats chance."""
-    slices, present = places.slices, _joined(places, pieces, labels)
+    slices = places.slices
+    present = _joined(places, pieces, labels)
     pairs = places.tree.query_pairs(1.3 * places.spacing, output_type="ndarray")
     groups = components(pairs[~is_explained[pairs].any(1)], len(labels))
     loose = groups == np.bincount(groups).argmax()
-    rows, moved = loose[places.patches.of_site], places.moved(present)
+    rows = loose[places.patches.of_site]
+    moved = places.moved(present)
     if loose.mean() < _LEAST_PIECE or rows.sum() < _LEAST_SITES or not is_explained.any():
         return None
     reach = max(0.75 * places.spacing * places.scale, slices.target.resolution)
     free = ~Footprint.from_reach(moved[is_explained], reach).covers(slices.target.coordinates)
     if free.sum() < _LEAST_SITES:
         return None
-    pair, main = cut(slices, rows, free), present.matrix[:-1, :-1]
-    mirrored, scale = bool(np.linalg.det(main) < 0), float(scale_of(main))
+    pair = cut(slices, rows, free)
+    main = present.matrix[:-1, :-1]
+    mirrored = bool(np.linalg.det(main) < 0)
+    scale = float(scale_of(main))
     if False in freedom.scalings and 1 / OTHER_SIZE < scale < OTHER_SIZE:
         scale = 1.0  # the smooth map has begun to follow the tear, by a change of size
     # An island of the target that no piece has reached may be another tissue, which lies in any way.
     is_elsewhere = any(free[islands == k].mean() > 0.7 for k in range(islands.max() + 1))
     search = search_at(pair, scale, freedom.mirror if is_elsewhere else mirrored, rng)
-    poses, points = likeliest(search.run(rng)), places.points[loose]
+    poses = likeliest(search.run(rng))
+    points = places.points[loose]
     radius = min(scale * radius_of(places.points), slices.target_frame.scale * np.sqrt(points.shape[1]))
 
     def is_near(transform: Transform) -> bool:
@@ -134,7 +145,8 @@ def _flap(
     found = [(pose, pair.in_user_units(Stage(pose.linear, pose.offset))) for pose in poses]
     if not (found := [each for each in found if is_elsewhere or is_near(each[1])]):
         return None
-    (pose, transform), chance = found[0], chance_of(search, poses, rng, 3)
+    (pose, transform) = found[0]
+    chance = chance_of(search, poses, rng, 3)
     if chance(pose.score) < LEAST_EVIDENCE or rms_distance(transform(points), present(points)) < _LEAST_MOVE * radius:
         return None
     margin = 1 - max((each.score for each, _ in found[1:]), default=float(np.mean(chance.scores))) / pose.score
@@ -159,10 +171,12 @@ def _refitted(
     rng: np.random.Generator,
 ) -> list[Piece]:
     """Each piece registered anew, from its pose at the places that it `fits`; nothing if one has too few."""
-    slices, found = places.slices, []
+    slices = places.slices
+    found = []
     moved = places.moved(_joined(places, pieces, labels)) if len(np.unique(labels)) == len(pieces) else None
     for k, piece in enumerate(pieces):
-        rows, sure = labels[places.patches.of_site] == k, (labels == k) & fits[:, k]
+        rows = labels[places.patches.of_site] == k
+        sure = (labels == k) & fits[:, k]
         if moved is None or (labels == k).mean() < _LEAST_PIECE or rows.sum() < _LEAST_SITES or sure.sum() < 8:
             return []
         assert piece.transform is not None
@@ -192,8 +206,10 @@ def _odds(likeness: Likeness, pieces: list[Piece]) -> np.ndarray:
 
 def _neighbours(places: Places) -> csr_array:
     """Takes the mean over each place and those that touch it. None does across a gap, so a border runs there freely."""
-    pairs, own = places.tree.query_pairs(1.45 * places.spacing, output_type="ndarray"), np.arange(places.tree.n)
-    rows, columns = np.r_[pairs[:, 0], pairs[:, 1], own], np.r_[pairs[:, 1], pairs[:, 0], own]
+    pairs = places.tree.query_pairs(1.45 * places.spacing, output_type="ndarray")
+    own = np.arange(places.tree.n)
+    rows = np.r_[pairs[:, 0], pairs[:, 1], own]
+    columns = np.r_[pairs[:, 1], pairs[:, 0], own]
     return coo_array((1 / np.bincount(rows)[rows], (rows, columns))).tocsr()
 
 
@@ -208,7 +224,8 @@ def _labels(neighbours: csr_array, odds: np.ndarray) -> np.ndarray:
     shares = softmax(8 * _diffused(neighbours, odds, 12), axis=1)
     for _ in range(20):
         shares = softmax(1.5 * odds + 6 * (neighbours @ shares), axis=1)
-    labels, pairs = shares.argmax(1), np.column_stack(neighbours.nonzero())
+    labels = shares.argmax(1)
+    pairs = np.column_stack(neighbours.nonzero())
     groups = components(pairs[labels[pairs[:, 0]] == labels[pairs[:, 1]]], len(labels))
     sizes = np.bincount(groups)
     is_sure = (sizes[groups] >= _LEAST_PIECE * len(labels)) & (

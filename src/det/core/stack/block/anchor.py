@@ -19,7 +19,9 @@ from .rotations import ROTATIONS, Path, Trials, best_path
 from .shapes import Face, Rim, centre_of, corners_of, reach_of
 
 # A face's tolerance allows for tracing, and for the bends that stay in a section whose pairs are rough.
-_TRACING, _BENDS, _MOST_BENDS = 0.018, 0.5, 0.04
+_TRACING = 0.018
+_BENDS = 0.5
+_MOST_BENDS = 0.04
 _SAME_UNITS = np.log(1.25)
 
 
@@ -69,7 +71,8 @@ def _frames(rims: Sequence[Rim], regions: Mapping[int, Any], *, is_scaled: bool)
     """Those of the stack and of the block, in which each is about the origin and has a radius of about 1."""
     own = np.array([rims[k].reach for k in regions])
     reaches = np.array([reach_of(corners_of(region)) for region in regions.values()])
-    unit, factor = float(np.median(reaches.mean(1))), float(np.median(reaches.mean(1) / own.mean(1)))
+    unit = float(np.median(reaches.mean(1)))
+    factor = float(np.median(reaches.mean(1) / own.mean(1)))
     if not is_scaled and abs(np.log(factor)) > _SAME_UNITS:
         raise ValueError(
             f"block_faces are {factor:.3g} times as large as their sections, whose sizes are fixed. Convert the "

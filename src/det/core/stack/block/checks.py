@@ -35,17 +35,21 @@ def jolted_faces(faces: Mapping[int, Face], trials: Mapping[int, Trials], path: 
 
     Where only the section leaves it, the pairs erred, and where both do, the organ changes.
     """
-    kept, z, runs = np.array(sorted(faces)), np.r_[0, np.cumsum(joins.gaps)], np.r_[0, np.cumsum(path.jumps)]
+    kept = np.array(sorted(faces))
+    z = np.r_[0, np.cumsum(joins.gaps)]
+    runs = np.r_[0, np.cumsum(path.jumps)]
     centres, shifts = np.zeros((2, len(z), 2))
     centres[kept] = [centre_of(faces[k].reach) for k in kept]
     shifts[kept] = [trials[k].pose(path.rotations[k])[:2, 2] for k in kept]
     most = _JOLT + _ROUGH_JOLT * np.median(joins.roughness)
     while len(kept) > 2:
-        before, after = np.diff(z[kept])[:-1], np.diff(z[kept])[1:]
+        before = np.diff(z[kept])[:-1]
+        after = np.diff(z[kept])[1:]
         # How far each inner face is off the line. An organ can curve the more, the further away the other two are.
         bands = np.array([-after, before + after, -before]) / (before + after) / np.maximum(before * after, 1)
         off_the_line = sp.diags_array(bands, offsets=(0, 1, 2), shape=(len(before), len(kept))).tocsr()
-        of_faces, of_both = off_the_line @ centres[kept], off_the_line @ shifts[kept]
+        of_faces = off_the_line @ centres[kept]
+        of_both = off_the_line @ shifts[kept]
         is_shared = (np.hypot(*of_both.T) < np.hypot(*of_faces.T)) & (runs[kept[:-2]] == runs[kept[2:]])
         unexplained = np.where(is_shared[:, None], of_both, of_faces)
         # An organ's tip can veer, and beyond a doubtful join its section cannot show that.

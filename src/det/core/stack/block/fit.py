@@ -25,14 +25,16 @@ from .joins import Joins
 from .loss import N_AT_THE_RIM, N_INSIDE, even_weights_of, weights_of
 from .shapes import HEADINGS, Face, Rim, centre_of
 
-_WIDTH, _N_BENDS = 0.6, 16
+_WIDTH = 0.6
+_N_BENDS = 16
 _LENIENCIES = (8, 8, 4, 4, 2, 2, 1.4, 1.4, 1, 1, 1, 1, None, None, None, None)  # one for each step; None weighs evenly
 _LONGEST_STEP = 0.3
 # Only the tissue in a face's bays shows how the middle is bent. It counts more once the rim fits, but no sooner, or the
 # beads of a thin wall would each settle on their neighbour's place.
 _N_INSIDE_AT_LAST = 72
 # Standard deviations.
-_USUAL_STRAIN, _USUAL_BEND = 0.2, 0.05
+_USUAL_STRAIN = 0.2
+_USUAL_BEND = 0.05
 _USUAL_SLANT, _USUAL_TWIST = 0.3, 0.005  # for each gap
 _USUAL_KINK = 1.5  # times the slack
 
@@ -48,7 +50,8 @@ def fit_stages(
     together = _bonds(rims, joins, cuts, n_bends)
     held = np.tile(np.r_[[_USUAL_STRAIN**-2] * 2, 1e-6, [_USUAL_BEND**-2] * n_bends], 2 * len(rims))
     for leniency in _LENIENCIES:
-        blocks, sides = np.zeros((len(maps), start[0].size, start[0].size)), np.zeros((len(maps), start[0].size))
+        blocks = np.zeros((len(maps), start[0].size, start[0].size))
+        sides = np.zeros((len(maps), start[0].size))
         for k, face in faces.items():
             blocks[k], sides[k] = _on_face(described[k], face, maps[k], leniency)
         system = _diagonal(blocks) + together + sp.diags_array(held)
@@ -96,7 +99,9 @@ def _stepped(maps: np.ndarray, system: sp.sparray, rhs: np.ndarray, motions: np.
 
 def _bonds(rims: Sequence[Rim], joins: Joins, cuts: np.ndarray, n_bends: int) -> sp.sparray:
     """The precision of all the maps' entries: of their steps from section to section, and of the kinks in those."""
-    reaches, gaps, slack = np.array([rim.reach for rim in rims]), joins.gaps, np.where(cuts, np.inf, joins.slack)
+    reaches = np.array([rim.reach for rim in rims])
+    gaps = joins.gaps
+    slack = np.where(cuts, np.inf, joins.slack)
     centres = np.c_[centre_of(reaches), np.ones(len(rims))]
 
     def precision(differences: sp.sparray, places: np.ndarray, strains: np.ndarray, shifts: np.ndarray) -> sp.sparray:
@@ -111,7 +116,8 @@ def _bonds(rims: Sequence[Rim], joins: Joins, cuts: np.ndarray, n_bends: int) ->
     between = (centres[:-1] + centres[1:]) / 2
     total = precision(steps, between, np.hypot(slack, _USUAL_TWIST * gaps), np.hypot(slack, _USUAL_SLANT * gaps))
     if len(rims) > 2:
-        slopes, spans = sp.diags_array(1 / gaps) @ steps, 2 / (1 / gaps[:-1] + 1 / gaps[1:])
+        slopes = sp.diags_array(1 / gaps) @ steps
+        spans = 2 / (1 / gaps[:-1] + 1 / gaps[1:])
         kinks = _USUAL_KINK * np.maximum(slack[:-1], slack[1:])
         bent = sp.diags_array(spans) @ (slopes[1:] - slopes[:-1])
         total += precision(bent, centres[1:-1], kinks, kinks * reaches[1:-1].mean(1))

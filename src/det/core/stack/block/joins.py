@@ -8,7 +8,8 @@ import numpy as np
 from det.core.stack.graph import PoseGraph
 from det.core.stack.pairs import Edge
 
-_LEAST_ROUGHNESS, _DOUBTFUL_ROUGHNESS = 0.005, 0.2
+_LEAST_ROUGHNESS = 0.005
+_DOUBTFUL_ROUGHNESS = 0.2
 _LEAST_GAP = 0.5
 
 
@@ -33,9 +34,11 @@ class Joins:
     @classmethod
     def from_pairs(cls, z: np.ndarray, residuals: Mapping[Edge, float], agreement: PoseGraph) -> "Joins":
         """For sections at `z`, in usual gaps."""
-        roughness, is_doubtful = np.full(len(z) - 1, _DOUBTFUL_ROUGHNESS), np.ones(len(z) - 1, bool)
+        roughness = np.full(len(z) - 1, _DOUBTFUL_ROUGHNESS)
+        is_doubtful = np.ones(len(z) - 1, bool)
         for source, target in sorted(agreement.chosen.keys() - agreement.guessed, key=lambda edge: edge[1] - edge[0]):
-            roughness[target:source], is_doubtful[target:source] = residuals[source, target], False
+            roughness[target:source] = residuals[source, target]
+            is_doubtful[target:source] = False
         # A pair that no other checks fits exactly, however wrong it is.
         roughness = np.maximum(roughness, max(np.median(roughness), _LEAST_ROUGHNESS))
         for source, target in agreement.undecided + agreement.unconfirmed:

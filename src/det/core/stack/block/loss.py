@@ -6,16 +6,19 @@ A miss is in units of the face's tolerance, and positive where the section reach
 import numpy as np
 
 # Nearby misses are alike, so those of one section count as only this many: around its rim, and over its area.
-N_AT_THE_RIM, N_INSIDE = 12, 24
+N_AT_THE_RIM = 12
+N_INSIDE = 24
 
 # A section can lack a piece, but hardly has more than the block had. So falling short soon stops counting.
-_SHORT, _BEYOND = 1.5, 3.0
+_SHORT = 1.5
+_BEYOND = 3.0
 _MISSING = 4.0
 
 
 def costs_of(misses: np.ndarray) -> np.ndarray:
     """Cauchy's loss beyond the face, and Geman and McClure's short of it."""
-    beyond, short = _BEYOND**2 * np.log1p((misses / _BEYOND) ** 2), misses**2 / (1 + (misses / _SHORT) ** 2)
+    beyond = _BEYOND**2 * np.log1p((misses / _BEYOND) ** 2)
+    short = misses**2 / (1 + (misses / _SHORT) ** 2)
     return np.where(misses > 0, beyond, short) / 2
 
 

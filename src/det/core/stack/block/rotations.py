@@ -21,7 +21,8 @@ _IS_FLIP = _IS_MIRRORED[:, None] != _IS_MIRRORED
 _APART = np.abs(np.angle(np.exp(1j * (np.tile(ANGLES, 2)[:, None] - np.tile(ANGLES, 2)))))
 _IS_OTHER = _IS_FLIP | (np.radians(40) < _APART)
 
-_USUAL_GROWTH, _LEAST_TWIST = 0.05, 0.03
+_USUAL_GROWTH = 0.05
+_LEAST_TWIST = 0.03
 _LENIENCIES = (4, 2, 1, 1)
 _JUMP, _FLIP = 3.0, 6.0  # their costs
 MOST_REGRET = 10.0  # that one face can have, lest a false one rotate all the sections
@@ -100,7 +101,8 @@ def best_path(trials: Mapping[int, Trials], joins: Joins, *, may_flip: bool) -> 
     # A small end may fit in several rotations. The whole stack is in doubt only if even its surest section does.
     totals = before + costs + after
     surest = int(np.argmax([total[_IS_OTHER[total.argmin()]].min() - total.min() for total in totals]))
-    total, rotations = totals[surest], np.zeros(n_joins + 1, int)
+    total = totals[surest]
+    rotations = np.zeros(n_joins + 1, int)
     is_close = total - total.min() < max(_CLEAR, _CLEAR_SHARE * total.min())
     is_clear = not is_close[_IS_OTHER[total.argmin()]].any()
     rotations[surest] = (

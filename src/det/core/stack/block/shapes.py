@@ -18,10 +18,13 @@ N_HEADINGS = 120
 ANGLES = np.linspace(0, 2 * np.pi, N_HEADINGS, endpoint=False)
 HEADINGS = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
 
-_MOST_CELLS, _N_SITES, _N_ON_EDGE = 20_000, 400, 500
+_MOST_CELLS = 20_000
+_N_SITES = 400
+_N_ON_EDGE = 500
 _N_AROUND = 4
 # A stray cell's distance from those neighbours is this many times the usual; or beside tissue, this many times theirs.
-_STRAY, _STRAY_BESIDE = 5.0, 2.0
+_STRAY = 5.0
+_STRAY_BESIDE = 2.0
 _MARGIN = 0.3  # of the side of one cell's area: how far the hull of random or gridded points stays inside their region
 
 
@@ -51,14 +54,16 @@ class Rim:
         distinct = np.unique(points, axis=0)
         to_each, around = KDTree(distinct).query(distinct, min(_N_AROUND + 1, len(distinct)))
         distances = to_each[:, -1]
-        spacing, nearby = np.median(distances), np.median(distances[around[:, 1:]], axis=1)
+        spacing = np.median(distances)
+        nearby = np.median(distances[around[:, 1:]], axis=1)
         tissue = distinct[distances <= np.minimum(_STRAY * spacing, _STRAY_BESIDE * nearby)]
         margin = _MARGIN * spacing * np.sqrt(np.pi / _N_AROUND)
         return cls(_outermost(tissue), even_sites(tissue, _N_SITES), float(margin))
 
     def moved(self, transform: Transform) -> "Rim":
         """Under a transform. A warp can bring inner tissue to the rim, so the sites count as corners too."""
-        corners, sites = transform(self.corners), transform(self.sites)
+        corners = transform(self.corners)
+        sites = transform(self.sites)
         return Rim(_outermost(np.vstack([corners, sites])), sites, self.margin * scale_of(transform.matrix[:-1, :-1]))
 
     @property
@@ -109,7 +114,8 @@ class Face:
         """For each point the shortest move onto the tissue, which is none for those on it."""
         import shapely
 
-        is_outside, moves = ~shapely.contains_xy(self.region, points), np.zeros_like(points)
+        is_outside = ~shapely.contains_xy(self.region, points)
+        moves = np.zeros_like(points)
         moves[is_outside] = self.edge.data[self.edge.query(points[is_outside])[1]] - points[is_outside]
         return moves
 
