@@ -32,9 +32,8 @@ def judge_stack(
     confidences, weakest = _along_surest_paths(len(names), joins, reference)
     for k, own in solution.reassembled.items():  # each comes after the one that it was laid on
         confidences[k] = np.fmin(confidences[own.onto], own.confidence)
-        weakest[k] = (
-            weakest[own.onto] if confidences[own.onto] < own.confidence else (max(k, own.onto), min(k, own.onto))
-        )
+        join = max(k, own.onto), min(k, own.onto)
+        weakest[k] = weakest[own.onto] if confidences[own.onto] < own.confidence else join
 
     doubts = find_doubts(names, fits, solution, hints)
     unsure = {k: weakest[k] for k in np.flatnonzero(confidences < LEAST_CONFIDENCE).tolist()}
@@ -70,9 +69,8 @@ def _as_taken(fit: PairFit, rank: int) -> Signs | None:
     signs = Signs.from_dict(fit.signs)
     if not rank:
         return signs
-    side = (
-        0 if rank == NESTED else -1
-    )  # a nested pose was not among the pair's, and the runner-up has its margins reversed
+    # A nested pose was not among the pair's, and the runner-up has its margins reversed.
+    side = 0 if rank == NESTED else -1
     return replace(signs, margin=side * signs.margin, rigid_margin=side * signs.rigid_margin)
 
 
