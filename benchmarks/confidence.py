@@ -20,7 +20,7 @@ from det.core.verdict.reasons import least_confidence
 from det.core.verdict.signs import Signs
 
 TABLE = Path(__file__).with_suffix(".csv")
-RIDGE, RIDGE_OF_KINDS = 0.3, 1.0  # a kind's own weights rest on fewer cases
+RIDGE, RIDGE_OF_KINDS = 0.3, 4.0  # a kind's own weights rest on fewer cases
 
 
 def terms_of(cases: pd.DataFrame) -> pd.DataFrame:

@@ -85,6 +85,12 @@ def on_image(name: str, rng: np.random.Generator) -> Records:
     return recorded(pair, features="separate", scale=True, rng=rng)
 
 
+def by_outline(name: str, rng: np.random.Generator) -> Records:
+    """Separate features that say nothing, on tissue whose outline and density still match."""
+    pair = known.posed(known.shuffled(known.known_pair(name, "separate"), rng), rng)
+    return recorded(pair, features="separate", scale=True, rng=rng)
+
+
 def on_nuclei(name: str, rng: np.random.Generator) -> Records:
     """The image is drawn from the cells of the source's section, or from those of the other half, as a neighbour's."""
     pair = known.known_pair(name)
@@ -231,6 +237,7 @@ KINDS = {
     "separate": Kind(partial(searched, features="separate"), 0.14, PAIRS),
     "none": Kind(partial(searched, features="none"), 0.08, PAIRS),
     "images": Kind(on_image, 0.36, {"image": known.IMAGES}),
+    "shuffled": Kind(by_outline, 0.04, {"halves": known.HALVES, "image": known.IMAGES}),
     "nuclei": Kind(on_nuclei, 0.12, {"drawn": known.CELLS}),
     "restricted": Kind(restricted, 0.2, PAIRS),
     "chosen": Kind(chosen, 0.1, PAIRS),

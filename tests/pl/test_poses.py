@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error::det.AlignmentWarning")
 def undecided():
     source, target = symmetric_tissue(1), symmetric_tissue(2)
     source.obsm["spatial"] = turned(source.obsm["spatial"], 70)
-    with pytest.warns(det.AlignmentWarning, match=r"det\.pl\.poses.*pose=2 takes the runner-up"):
+    with pytest.warns(det.AlignmentWarning, match=r"det\.pl\.poses.*the runner-up, pass pose=2"):
         det.tl.align(source, target)
     return source, target
 

@@ -47,7 +47,8 @@ def test_a_slip_is_named_and_no_row_is_blamed(slip, raises, pair):
     verdict = det.get.verdict(pair[0])
     assert verdict.doubts == (caught[0].message.doubt,)
     assert "landmarks_left_out" not in verdict.codes
-    assert verdict.confidence < 0.1
+    is_right = np.median(misses(pair[0], pair[0].obsm["spatial_aligned"])) < 0.05  # the data can decide between rows
+    assert verdict.confidence > 0.9 if is_right else verdict.confidence < 0.1
 
 
 def test_one_wrong_row_is_named_and_left_out(pair):

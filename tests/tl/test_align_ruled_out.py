@@ -62,9 +62,7 @@ def test_the_option_is_named_and_its_mend_works(factors, options, fix, pair, tmp
 
 def test_the_warning_gives_the_factor_between_the_units(pair):
     stretch(pair[0], 1 / 250)
-    with pytest.warns(
-        det.AlignmentWarning, match=f"^The alignment is no better than chance. The {RULED_OUT}"
-    ) as caught:
+    with raises_doubt("ruled_out") as caught:
         det.tl.align(*pair, scale=False)
     assert float(re.search(r"at (\S+) times", str(caught[0].message))[1]) == pytest.approx(250, rel=0.05)
     assert diagnostics(pair[0])["scale"] == pytest.approx(1)
@@ -149,8 +147,9 @@ def landmarks_of(source):
 
 def test_landmarks_do_not_hide_other_units(pair):
     stretch(pair[0], 2)
-    with pytest.warns(det.AlignmentWarning, match=f"{RULED_OUT}.*other units"):
+    with pytest.warns(det.AlignmentWarning):
         det.tl.align(*pair, model="rigid", landmarks=landmarks_of(pair[0]))
+    assert det.get.verdict(pair[0]).codes == ("ruled_out", "landmarks_apart")
     assert diagnostics(pair[0])["ruled_out_by"] == "scale"
 
 
@@ -172,7 +171,7 @@ def test_landmarks_across_stages_are_not_overruled(seed, section):
     source, target = (section(f"mosta_midbrain/{stage}_E1S3") for stage in ("E12", "E14"))
     landmarks = [[19000, 15900], [16400, 18750], [16600, 18000]], [[21450, 4900], [20500, 9750], [20450, 8550]]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*as by a tear")
+        warnings.filterwarnings("ignore", ".*(as by a tear|rests on the landmarks alone)")
         det.tl.align(source, target, scale=True, landmarks=landmarks, rng=seed)
     assert "ruled_out" not in diagnostics(source)
 

@@ -50,7 +50,7 @@ def test_the_frame_has_the_mean_shape(count):
     samples = bent_both_ways(count)
     truths = [sample.obsm["truth"] for sample in samples]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The pose of .* may be wrong")  # bends this strong are rightly doubted
+        warnings.filterwarnings("ignore", "Samples? .* may be wrong")  # bends this strong are rightly doubted
         in_one_frame = det.tl.align_samples(samples, reference=0, copy=True)
         det.tl.align_samples(samples)
     assert off_the_shape(samples, truths) < 0.03 < 0.05 < off_the_shape(in_one_frame, truths)
@@ -181,7 +181,7 @@ def test_samples_need_no_gene_in_common(features, count):
     for k, sample in enumerate(samples):
         sample.var_names = [f"{k}_{name}" for name in sample.var_names]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The pose of .* (undecided|may be wrong)")  # an outline is weak evidence
+        warnings.filterwarnings("ignore", "Samples? .* (undecided|may be wrong)")  # an outline is weak evidence
         det.tl.align_samples(samples, features=features)
     assert off_the_shape(samples, [sample.obsm["truth"] for sample in samples]) < 0.1
 
@@ -215,7 +215,7 @@ def test_an_option_that_rules_out_the_right_pose_is_named():
     samples = animals(3, mirrored=[1])
     with pytest.warns(det.AlignmentWarning) as caught:
         det.tl.align_samples(samples, mirror=False, reference=0)
-    assert any("pose of '1' that fits far better: mirrored" in str(each.message) for each in caught)
+    assert any("fits far better for '1': mirrored" in str(each.message) for each in caught)
     assert "ruled_out" in det.get.verdict(samples[1]).codes
 
 

@@ -346,7 +346,8 @@ def test_each_sections_verdict_survives_a_file(suffix, tmp_path):
     getattr(adata, f"write_{suffix}")(tmp_path / f"stack.{suffix}")
     read = getattr(ad, f"read_{suffix}")(tmp_path / f"stack.{suffix}")
     sound, blank = (det.get.verdict(read, library=name) for name in ("S0", "S2"))
-    assert (sound.doubts, blank.confidence, blank.codes) == ((), 0, ("bridged",))
+    assert (sound.doubts, blank.codes) == ((), ("bridged",))
+    assert blank.confidence < 0.1
     assert blank.doubts[0].message in [str(each.message) for each in caught]
     assert blank.doubts[0].details == {"sections": ("S2",)}
     assert table(read, "sections")["doubts"].tolist() == ["", "", "bridged"]

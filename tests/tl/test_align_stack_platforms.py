@@ -32,7 +32,7 @@ def test_arrays_between_sections_of_cells_get_their_units(factor, is_unclear, se
     with caplog.at_level(logging.WARNING, "det"):
         det.tl.align_stack(sections)
     assert errors(sections).max() < 0.05
-    assert ("layout or pitch changes between '0' and '1'; '1' and '2'" in caplog.text) == is_unclear
+    assert ("other units from real growth between '0' and '1'; '1' and '2'" in caplog.text) == is_unclear
 
 
 @pytest.mark.parametrize("others", [(1, 3, 5), (3, 4, 5)])
@@ -53,7 +53,9 @@ def test_a_jump_in_size_that_is_kept_is_named_and_the_mends_work(section, tmp_pa
     assert table(sections[0], "sections")["doubtful"].tolist() == [k in (2, 3) for k in range(6)]
     without_warning(sections, z_spacing=[0, 1, 2, 12, 13, 14], cache_dir=tmp_path)
     assert np.abs(area_changes(sections)).max() < 0.05
-    without_warning(sections, scale=False)
+    with raises_doubt("unconfirmed"):  # at a fixed scale, the sections across the jump hardly match
+        det.tl.align_stack(sections, scale=False)
+    assert "size_jump" not in det.get.verdict(sections[3]).codes
     without_warning(sections, scale=True)
     radii = [radius(own.obsm["spatial_aligned"]) for own in sections]
     assert np.ptp(radii) < 0.05 * np.mean(radii)

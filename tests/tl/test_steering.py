@@ -1,5 +1,7 @@
 """What the user says of poses, beyond the checks that `test_every_alignment.py` makes of every function."""
 
+import warnings
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -44,24 +46,24 @@ def test_chance_is_the_same_with_and_without_a_hint():
     assert hinted["evidence"] == pytest.approx(free["evidence"], rel=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
 def test_a_true_mirror_false_is_not_ruled_out_where_the_mirror_image_overlaps_more(bilateral):
     source, target = bilateral["09"], bilateral["14"]
     middle = [each.obsm["spatial"][:, 0] - np.median(each.obsm["spatial"][:, 0]) for each in (source, target)]
     source, target = source[middle[0] < 350].copy(), target[middle[1] > -350].copy()
-    fit = det.tl.align(source, target, copy=True, mirror=True)[0]
-    assert fit.obs["spatial_aligned_overlap"].mean() > 0.8
-    det.tl.align(source, target, mirror=False)
+    with warnings.catch_warnings(action="ignore", category=det.AlignmentWarning):
+        mirrored = det.tl.align(source, target, copy=True, mirror=True)[0]
+        det.tl.align(source, target, mirror=False)
+    assert mirrored.obs["spatial_aligned_overlap"].mean() > 0.8
     assert "ruled_out" not in det.get.verdict(source).codes
 
 
-@pytest.mark.filterwarnings("ignore::det.AlignmentWarning")
 @pytest.mark.parametrize("function", [det.tl.align_stack, det.tl.align_samples])
 @pytest.mark.parametrize(("source", "target"), [("09", "14"), ("14", "09")])
 def test_in_a_bilateral_organ_landmarks_mirror_their_source_alone(function, source, target, bilateral):
     arms = np.array([[-600, -500], [550, -450], [500, 600], [-450, 550]])
     centres = [bilateral[name].obsm["spatial"][:, :2].mean(0) for name in (source, target)]
-    function(bilateral, landmarks={(source, target): (centres[0] + arms * [-1, 1], centres[1] + arms)})
+    with warnings.catch_warnings(action="ignore", category=det.AlignmentWarning):
+        function(bilateral, landmarks={(source, target): (centres[0] + arms * [-1, 1], centres[1] + arms)})
     assert [name for name, each in bilateral.items() if is_mirrored(each)] == [source]
 
 

@@ -33,8 +33,8 @@ def test_unrelated_patterns_are_no_better_than_chance():
 def test_two_different_parts_of_one_brain_are_doubted(brain):
     middle = np.median(brain.target[:, 1])
     case = part(brain, brain.truth[:, 1] < middle - 200, brain.target[:, 1] > middle + 200)
-    with pytest.warns(det.AlignmentWarning, match="no better than chance"):
-        case.register()
+    with pytest.warns(det.AlignmentWarning, match="no better than chance|may share no tissue"):
+        assert case.register().verdict.confidence < 0.1
 
 
 def symmetric(x, y):

@@ -302,13 +302,15 @@ def test_a_runner_up_is_taken_if_the_other_pairs_say_so():
     assert errors(sections).max() < 1e-6
 
 
-def test_landmarks_outvote_all_other_pairs():
+@pytest.mark.parametrize(("evidence", "moved"), [(6.0, [3, 4, 5]), (40.0, [3])])
+def test_landmarks_move_their_source_and_the_sections_beyond_it_unless_a_strong_pair_holds_those(evidence, moved):
     sections = stack(6, warp=0)
-    fits = {edge: wrong(fit) if edge[0] >= 3 > edge[1] else fit for edge, fit in pairs(sections).items()}
+    fits = pairs(sections)
+    fits |= {edge: wrong(pair(sections, edge, evidence=evidence)) for edge in fits if edge[0] >= 3 > edge[1]}
     fits[3, 2] = replace(pair(sections, (3, 2), evidence=np.nan), steered="source")
     agreement = solve(sections, fits).agreement
-    assert errors(sections).max() < 1e-6
-    assert not agreement.undecided + agreement.unconfirmed
+    assert np.flatnonzero(errors(sections) < 1e-6).tolist() == [0, 1, 2, *moved]
+    assert not agreement.undecided
 
 
 def test_an_even_vote_is_undecided():

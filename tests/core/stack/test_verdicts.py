@@ -62,9 +62,9 @@ def test_a_section_has_the_doubts_that_name_it():
 
 def test_a_weak_join_is_named_and_so_is_each_section_beyond_it():
     found = verdicts(CHAIN, reference=0)
-    assert [each.codes for each in found] == [(), *[("unconfirmed",)] * 2, *[("beyond_join",)] * 2]
+    assert [each.codes for each in found] == [(), (), ("unconfirmed",), ("beyond_join",), ("beyond_join",)]
     with raises_doubt("unconfirmed", "between 'b' and 'c'"):
-        warn_of(found[1].doubts)
+        warn_of(found[2].doubts)
     with raises_doubt("beyond_join", "'d', 'e' hangs on the doubtful join between 'b' and 'c'"):
         warn_of(found[4].doubts)
 

@@ -177,13 +177,13 @@ class Groupwise:
 
     def _take_chosen_poses(self, cohort: Cohort, registered: dict[int, Transform]) -> None:
         """Repeat the last registrations, whose poses the user has seen. `registered` are the maps that they gave."""
-        if cohort.start in self.hints.poses and cohort.start not in cohort.targets:
+        moved = set(self.hints.poses).intersection(cohort.targets)
+        if not moved:
             raise ValueError(
                 "pose names the sample that holds the frame, which has no poses to choose from. Name the sample that "
                 "lies wrongly on it, or pass another as the reference."
             )
         cohort.transforms = registered
-        moved = set(self.hints.poses)
         for k, partners in cohort.partners.items():
             moved |= {k} if moved.intersection(partners) else set()
         self._register(cohort, {k: cohort.targets[k] for k in sorted(moved)}, self.hints.poses)

@@ -74,7 +74,7 @@ class Judge:
             by_outline = 1 - best.score / max(other.candidate.score, 1e-9)
             deficit = other.signs.detail - signs.detail if self.slices.has_features else by_outline
             signs = replace(signs, deficit=max(deficit, 0))
-            if factors(signs)[0] < LEAST_CONFIDENCE <= factors(other.signs)[0]:
+            if factors(signs)[0] < LEAST_CONFIDENCE <= confidence(other.signs):
                 details |= {"ruled_out": other.candidate.transform.to_dict(), "ruled_out_by": " ".join(other.options)}
                 ruled_out = self._ruled_out(best, other)
         doubts = _together(of_landmarks, reasons(signs, tie=tie, ruled_out=ruled_out))
@@ -131,7 +131,12 @@ class Judge:
         except OutOfReachError:
             return None
         options = forbidding(self.hints.freedom, other.transform.matrix[:-1, :-1]) + self._overruled(best, other)
-        return _Forbidden(other, self._signs(other), options) if options else None
+        signs = self._signs(other)
+        if not {"prealigned", "landmarks"}.isdisjoint(options):
+            # Users place a source themselves where the data leave its pose open, so a close call must not blame them.
+            margin = 1 - max((each.score for each in self.free[1:]), default=0) / first.score
+            signs = replace(signs, margin=margin, rigid_margin=margin)
+        return _Forbidden(other, signs, options) if options else None
 
     def _overruled(self, best: Candidate, other: Candidate) -> tuple[str, ...]:
         """The options that have placed the source elsewhere than `other` does."""

@@ -41,7 +41,6 @@ def measure(slices: ReducedPair, found: Candidate) -> Signs:
         slices.similarity.name,
         detail=detail,
         noise=found.noise,
-        n_nodes=found.agreement.n_nodes,
         coverage=found.details.get("coverage", 0.0),
         edge=edge,
         bend=bend,

@@ -1,5 +1,6 @@
 """What the solution of a stack shows to be amiss. Each doubt names the sections that it is about as `sections`."""
 
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -12,6 +13,8 @@ from det.core.verdict.landmarks import apart_in_frame
 
 from .pairs import Edge, PairFit
 from .solve import Solution
+
+logger = logging.getLogger("det")
 
 
 def find_doubts(
@@ -38,24 +41,39 @@ def find_doubts(
     of_sections(catalogue.TORN_SECTION, [k for k in solution.torn if k not in solution.reassembled])
     of_sections(catalogue.REASSEMBLED, sorted(solution.reassembled))
     of_joins(catalogue.BROKEN, [edge for edge in agreement.guessed if not solution.bridged[list(edge)].any()])
-    of_joins(catalogue.UNDECIDED_JOIN, agreement.undecided)
-    of_joins(catalogue.UNCONFIRMED, agreement.unconfirmed)
+    of_joins(catalogue.UNDECIDED_JOIN, _not_torn(agreement.undecided, solution))
+    of_joins(catalogue.UNCONFIRMED, _not_torn(agreement.unconfirmed, solution))
     if (anchoring := solution.anchoring) is not None:
         of_sections(catalogue.BLOCK_FACE_REFUSED, anchoring.refused)
         of_sections(catalogue.BLOCK_FACES_UNDECIDED, [] if anchoring.is_clear else range(len(names)))
     return found
 
 
+def doubted_joins(solution: Solution) -> set[Edge]:
+    """Those whose pose `find_doubts` names."""
+    agreement = solution.agreement
+    contested = _not_torn([*agreement.undecided, *agreement.unconfirmed], solution)
+    return {*agreement.guessed, *contested, *solution.ruled_out}
+
+
 def find_assumptions(names: Sequence[str], solution: Solution) -> list[Doubt]:
     """Where a change of size was taken for other units, and where the data cannot tell."""
     converted = [edge for edge in solution.converted_units if edge not in solution.unclear_units]
     kinds = (catalogue.UNITS_OF_SECTIONS, converted), (catalogue.GROWTH, solution.unclear_units)
-    return [entry(sections=ends_of(names, edges)) for entry, edges in kinds if edges]
+    found = [entry(sections=ends_of(names, edges)) for entry, edges in kinds if edges]
+    if solution.unclear_units:
+        logger.warning(found[-1])
+    return found
 
 
 def ends_of(names: Sequence[str], edges: Iterable[Edge]) -> list[str]:
     """Two names for each join, the earlier first."""
     return [names[k] for source, target in sorted(edges) for k in (target, source)]
+
+
+def _not_torn(edges: Sequence[Edge], solution: Solution) -> list[Edge]:
+    """Each piece of a torn section has a pose of its own, which says nothing against its neighbours."""
+    return [edge for edge in edges if set(edge).isdisjoint(solution.torn)]
 
 
 def _of_guide(names: Sequence[str], fits: Mapping[Edge, PairFit]) -> list[Doubt]:

@@ -142,8 +142,11 @@ class _PairPose:
             return _DECISIVE * (self.rank == 0)
         lead = np.clip(np.nan_to_num(self.fit.scores["margin"]), 0.02, 1)
         trust = (_DOUBTED if self.fit.doubts else 1) * _FURTHER ** min(self.edge[0] - self.edge[1] - 1, 2)
-        trust *= _YIELDING if self.has_steered_end else 1
         return self.fit.weight * trust * (_RUNNER_UP * (1 - lead)) ** self.rank
+
+    @property
+    def vote(self) -> float:
+        return self.weight * (_YIELDING if self.has_steered_end and not self.fit.steered else 1)
 
     def agrees(self, matrix: np.ndarray) -> bool:
         own = moved(self.matrix, self.fit.sites)
@@ -198,7 +201,7 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit], tie_breaker: TieBreaker
             doubts = result.guessed
         elif not _is_clear(best.winners, [way.winners for way in ways[1:]]):
             doubts = result.undecided
-        is_lone = len({claim.edge for claim in best.winners}) == 1 < len(crossing) and best.votes < STRONG
+        is_lone = len({claim.edge for claim in best.winners}) == 1 < len(crossing) and best.winners[0].weight < STRONG
         if tie_breaker is not None and (doubts is not None or is_lone or _is_first_mirror(best, sure)):
             closest = min((edges[k] for k in crossing), key=lambda other: other[0] - other[1])
             candidates = _candidates(closest, ways)
@@ -227,14 +230,14 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit], tie_breaker: TieBreaker
 def _sureness(claim: _PairPose, credible: Mapping[Edge, list[_PairPose]]) -> float:
     """Its weight, and that of each detour through a third section that arrives at the same pose."""
     (source, target) = claim.edge
-    total = claim.weight
+    total = claim.vote
     for third in range(source - LONGEST_BRIDGE, target + LONGEST_BRIDGE + 1):
         legs = [credible.get((max(third, end), min(third, end))) for end in (source, target)]
         if legs[0] and legs[1]:
             out = legs[0][0].matrix
             back = legs[1][0].matrix
             detour = (back if third > target else np.linalg.inv(back)) @ (out if source > third else np.linalg.inv(out))
-            total += claim.agrees(detour) * min(legs[0][0].weight, legs[1][0].weight)
+            total += claim.agrees(detour) * min(legs[0][0].vote, legs[1][0].vote)
     return total
 
 
@@ -259,7 +262,7 @@ def _candidates(edge: Edge, ways: list[_Joining]) -> JoinCandidates:
 
 
 def _votes(claims: list[_PairPose]) -> float:
-    return sum({claim.edge: claim.weight for claim in reversed(claims)}.values())
+    return sum({claim.edge: claim.vote for claim in reversed(claims)}.values())
 
 
 def _unconfirmed(n_sections: int, claims: Mapping[Edge, list[_PairPose]], agreement: PoseGraph) -> list[Edge]:

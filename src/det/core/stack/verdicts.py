@@ -16,7 +16,7 @@ from det.core.verdict.doubt import Doubt
 from det.core.verdict.signs import Signs
 from det.core.verdict.verdict import LEAST_CONFIDENCE, Verdict
 
-from .doubts import ends_of, find_assumptions, find_doubts
+from .doubts import doubted_joins, ends_of, find_assumptions, find_doubts
 from .graph import LONGEST_BRIDGE, NESTED, PoseGraph, components
 from .pairs import Edge, PairFit
 from .solve import Solution
@@ -37,7 +37,9 @@ def judge_stack(
 
     doubts = find_doubts(names, fits, solution, hints)
     unsure = {k: weakest[k] for k in np.flatnonzero(confidences < LEAST_CONFIDENCE).tolist()}
-    doubts += _of_weak_joins(names, unsure, signs, _doubted_joins(solution))
+    # A damaged section's weak join has its reason already.
+    unsure = {k: edge for k, edge in unsure.items() if not (k in edge and k in solution.torn)}
+    of_weak_joins = _of_weak_joins(names, unsure, signs, doubted_joins(solution))
     # A torn section, or a stack that fits its block in two ways, has a rival that nothing decides against.
     is_undecided = solution.anchoring is not None and not solution.anchoring.is_clear
     rivalled = list(range(len(names)) if is_undecided else {*solution.torn} - {*solution.reassembled})
@@ -45,8 +47,8 @@ def judge_stack(
 
     assumptions = find_assumptions(names, solution)
     return [
-        Verdict(float(own), _naming(name, doubts), _naming(name, assumptions))
-        for name, own in zip(names, confidences, strict=True)
+        Verdict(float(own), _naming(name, doubts + of_weak_joins * (k in unsure)), _naming(name, assumptions))
+        for k, (name, own) in enumerate(zip(names, confidences, strict=True))
     ]
 
 
@@ -72,12 +74,6 @@ def _as_taken(fit: PairFit, rank: int) -> Signs | None:
     # A nested pose was not among the pair's, and the runner-up has its margins reversed.
     side = 0 if rank == NESTED else -1
     return replace(signs, margin=side * signs.margin, rigid_margin=side * signs.rigid_margin)
-
-
-def _doubted_joins(solution: Solution) -> set[Edge]:
-    """Those that `find_doubts` names."""
-    agreement = solution.agreement
-    return {*agreement.guessed, *agreement.undecided, *agreement.unconfirmed, *solution.ruled_out}
 
 
 def _of_weak_joins(

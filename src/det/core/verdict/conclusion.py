@@ -17,7 +17,10 @@ def concluded(verdicts: Sequence[Verdict], own_warnings: Sequence[Sequence[str]]
 
     A warning concerns all slices, unless it is among the `own_warnings` of some.
     """
-    warn_of(doubt for verdict in verdicts for doubt in verdict.doubts)
+    doubts = [doubt for verdict in verdicts for doubt in verdict.doubts]
+    if len(verdicts) > 1:  # the catalogue has causes before their effects
+        doubts.sort(key=lambda doubt: list(catalogue.ENTRIES).index(doubt.code))
+    warn_of(doubts)
     noted = notes()
     of_all = [text for text in noted.warnings if not any(text in own for own in own_warnings)]
     found = []

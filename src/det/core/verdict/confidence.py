@@ -29,10 +29,8 @@ def match_terms(signs: Signs) -> dict[str, float]:
         shared |= {"outline": np.log(signs.outline / 20 + 1e-3)}
     else:
         shared |= {
-            "evidence": np.arcsinh(min(signs.evidence, 12) / 3) - 1.5,
+            "evidence": np.arcsinh(signs.evidence / 3) - 1.5,
             "detail": 4 * (signs.detail - 0.5),
-            "noise": np.log(np.clip(signs.noise, 0, 3) + 0.02) + 2,
-            "nodes": np.log(signs.n_nodes + 10) - 5,
             "coverage": 2 * (signs.coverage - 0.7),
             "edge": np.log(signs.edge + 0.1) + 1,
         }
@@ -40,7 +38,7 @@ def match_terms(signs: Signs) -> dict[str, float]:
     found = shared | {f"{name}, {kind}": value for kind in kinds for name, value in shared.items()}
     return found | {
         "bend": 20 * np.clip(signs.bend - 0.04, 0, 0.3),  # any section bends a little
-        "beyond outline": np.arcsinh(min(signs.beyond_outline, 12) / 3),
+        "beyond outline": (np.clip(signs.beyond_outline, 0, 3) - 3) * (signs.features == "separate"),
         "deficit": 10 * min(signs.deficit, 0.5),
         "landmarks": np.log(max(signs.n_landmarks, 1)),
         "landmarks, none": np.log(max(signs.n_landmarks, 1)) * (signs.features == "none"),

@@ -11,6 +11,7 @@ from .verdict import LEAST_CONFIDENCE, Verdict
 
 # One side of an organ, mirrored onto the other, looks right in every plot, and the user can settle it in a word.
 _LEAST_FOR_MIRROR = 0.9
+_BEYOND_OUTLINE = 2.5  # shuffled cells keep their outline, which is no proof
 _OF_THE_POSE = ("chance", "undecided", "mirrored", "small_overlap", "low_confidence")
 _CHANCE = {"prealigned": catalogue.CHANCE_IN_PLACE, "landmarks": catalogue.CHANCE_BY_LANDMARKS}
 
@@ -31,7 +32,7 @@ def reasons(signs: Signs, *, tie: Doubt | None = None, ruled_out: Doubt | None =
     if ruled_out is not None:
         return [ruled_out]
     matches, beats_rivals = factors(signs)
-    if signs.features != "none" and signs.evidence < LEAST_EVIDENCE and matches < 0.5:
+    if matches < 0.5 and _lacks_evidence(signs):
         return [_CHANCE.get(signs.start, catalogue.CHANCE)(evidence=signs.evidence)]
     if tie is not None and beats_rivals < matches:
         return [tie]
@@ -40,6 +41,12 @@ def reasons(signs: Signs, *, tie: Doubt | None = None, ruled_out: Doubt | None =
     if signs.features != "none" and signs.coverage < 0.5:
         return [catalogue.SMALL_OVERLAP(confidence=probability, coverage=signs.coverage)]
     return [catalogue.LOW_CONFIDENCE(confidence=probability)]
+
+
+def _lacks_evidence(signs: Signs) -> bool:
+    if signs.features == "separate" and signs.beyond_outline < _BEYOND_OUTLINE:
+        return True
+    return signs.features != "none" and signs.evidence < LEAST_EVIDENCE
 
 
 def rejudged(verdict: Verdict, before: Signs, after: Signs) -> Verdict:

@@ -21,9 +21,8 @@ class Signs:
         pose, since the first few may be the tissue's symmetries. Both come from a search that knows no hints.
     beyond_outline
         The evidence of the features alone, for a score that also rewards outlines that match.
-    detail, noise, n_nodes
-        The correlation of the slices' fine patterns; the share of the refinement's score that may be chance; and the
-        number of places that it compared.
+    detail, noise
+        The correlation of the slices' fine patterns; and the share of the refinement's score that may be chance.
     coverage, edge
         The share of the smaller slice that the other covers; and how much tissue of one slice alone borders on the
         overlap, as a share of that.
@@ -52,7 +51,6 @@ class Signs:
     beyond_outline: float = 0.0
     detail: float = 0.0
     noise: float = 1.0
-    n_nodes: float = 0.0
     coverage: float = 0.0
     edge: float = 0.0
     bend: float = 0.0
