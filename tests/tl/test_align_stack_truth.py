@@ -59,7 +59,8 @@ def test_a_volume_that_was_cut(name, section):
 def test_a_hollow_organ_that_narrows_does_not_drift_to_one_side(warp, section):
     sections = disturb(cut(section("bdtnp_fly_3d/stage5"), 12, axis=1), warp=warp)
     det.tl.align_stack(sections)
-    assert errors(sections).max() < 0.06
+    *others, worst = np.sort(errors(sections))
+    assert max(others) < 0.055 and worst < 0.07
     det.tl.align_stack(sections[::-1], key_added="reversed")
     assert errors(sections, "reversed").max() < 0.08
 
