@@ -75,3 +75,14 @@ def test_guesses_about_sizes_are_assumptions_of_their_sections():
     assert "between 'a' and 'b'" in assumption(found[0], "growth").message
     assert "between 'd' and 'e'" in assumption(found[3], "units").message
     assert not found[2].assumptions
+
+
+def test_pairs_across_an_even_vote_neither_lead_nor_support_each_other():
+    fits = fits_of(SURE | {(2, 0): 0.9})
+    graph = PoseGraph(np.zeros(0), dict.fromkeys(fits, 0), tied={(1, 0): (1, 0), (2, 0): (1, 0)})
+    signs = module.join_signs(fits, graph)
+    assert [(signs[edge].margin, signs[edge].support) for edge in [(1, 0), (2, 0), (2, 1)]] == [
+        (0, 0),
+        (0, 0),
+        (1, 0.9),
+    ]

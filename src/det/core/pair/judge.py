@@ -29,6 +29,7 @@ from .ranking import Ranking
 from .signs import lead_over, measure
 
 _WORTH_FOLLOWING = 1.2  # times the result's score: the two handednesses of a symmetric organ stay below it
+_FAR_BETTER = 0.1  # a deficit: they stay below that too
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class Judge:
             by_outline = 1 - best.score / max(other.candidate.score, 1e-9)
             deficit = other.signs.detail - signs.detail if self.slices.has_features else by_outline
             signs = replace(signs, deficit=max(deficit, 0))
-            if factors(signs)[0] < LEAST_CONFIDENCE <= confidence(other.signs):
+            if deficit > _FAR_BETTER and factors(signs)[0] < LEAST_CONFIDENCE <= confidence(other.signs):
                 details |= {"ruled_out": other.candidate.transform.to_dict(), "ruled_out_by": " ".join(other.options)}
                 ruled_out = self._ruled_out(best, other)
         doubts = _together(of_landmarks, reasons(signs, tie=tie, ruled_out=ruled_out))
@@ -92,7 +93,8 @@ class Judge:
     def _of_hints(self, best: Candidate) -> dict[str, Any]:
         """The signs that say what the user has said."""
         landmarks = self.hints.landmarks
-        chose_mirror = best.pose.mirrored and len(self.hints.freedom.mirrorings) > 1
+        is_dets_choice = len(self.hints.freedom.mirrorings) > 1 and self.hints.chosen_pose in (None, 1)
+        chose_mirror = best.pose.mirrored and is_dets_choice
         if landmarks is None:
             return {"start": "prealigned" if self.hints.prealigned else "search", "chose_mirror": chose_mirror}
         source, target = landmarks.as_given

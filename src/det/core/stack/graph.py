@@ -112,6 +112,8 @@ class PoseGraph:
         The pairs that join two parts although another pose does about as well.
     unconfirmed
         The weak pairs that alone join two parts, although other pairs across were tried.
+    tied
+        For each pair that is used across an undecided join, the one of `undecided` that stands for that join.
     """
 
     poses: np.ndarray
@@ -120,6 +122,7 @@ class PoseGraph:
     guessed: list[Edge] = field(default_factory=list)
     undecided: list[Edge] = field(default_factory=list)
     unconfirmed: list[Edge] = field(default_factory=list)
+    tied: dict[Edge, Edge] = field(default_factory=dict)
 
     def matches(self, edge: Edge, fit: PairFit) -> np.ndarray:
         """Where the pair's sites lie in its target: under its chosen pose, or else its best."""
@@ -222,6 +225,8 @@ def agree(n_sections: int, fits: Mapping[Edge, PairFit], tie_breaker: TieBreaker
             sure[winners[0].edge] = winners[0].matrix
         if doubts is not None:
             doubts.append(winners[0].edge)
+        if doubts is result.undecided:
+            result.tied |= {claim.edge: winners[0].edge for claim in winners}
         result.chosen |= {claim.edge: claim.rank for claim in reversed(winners)}
     result.unconfirmed += _unconfirmed(n_sections, claims, result)
     return result

@@ -6,6 +6,7 @@ reference, or to the stack's largest sure part.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ def judge_stack(
         weakest[k] = weakest[own.onto] if confidences[own.onto] < own.confidence else join
 
     doubts = find_doubts(names, fits, solution, hints)
+    weakest = {k: solution.agreement.tied.get(edge, edge) for k, edge in weakest.items()}
     unsure = {k: weakest[k] for k in np.flatnonzero(confidences < LEAST_CONFIDENCE).tolist()}
     # A damaged section's weak join has its reason already.
     unsure = {k: edge for k, edge in unsure.items() if not (k in edge and k in solution.torn)}
@@ -61,7 +63,11 @@ def join_signs(fits: Mapping[Edge, PairFit], agreement: PoseGraph) -> dict[Edge,
         thirds = range(edge[1] - LONGEST_BRIDGE, edge[0] + LONGEST_BRIDGE + 1)
         detours = [min(used.get((max(k, end), min(k, end)), 0.0) for end in edge) for k in thirds]
         signs = own[edge]
-        found[edge] = signs and replace(signs, support=max(detours))
+        # Pairs across a join whose vote is even share its rival, so they are no support for each other.
+        of_others: dict[str, Any] = (
+            {"margin": 0.0, "rigid_margin": 0.0} if edge in agreement.tied else {"support": max(detours)}
+        )
+        found[edge] = signs and replace(signs, **of_others)
     return found
 
 
