@@ -14,7 +14,7 @@ from det.core.search.allowed import forbidding
 from det.core.search.pose_search import OTHER_SIZE, Pose, PoseSearch, distinct_from
 from det.core.search.reduced_pair import ReducedPair
 from det.core.verdict import catalogue
-from det.core.verdict.confidence import USUAL_SHORTFALL, confidence, factors
+from det.core.verdict.confidence import confidence, factors
 from det.core.verdict.doubt import Doubt
 from det.core.verdict.evidence import Chance, pose_evidence
 from det.core.verdict.landmarks import do_meet
@@ -29,7 +29,7 @@ from .ranking import Ranking
 from .signs import lead_over, measure
 
 _WORTH_FOLLOWING = 1.2  # times the result's score: the two handednesses of a symmetric organ stay below it
-_FAR_BETTER = 0.1  # a deficit: they stay below that too
+_FAR_BETTER = 0.25  # a deficit: they stay below that too
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +72,8 @@ class Judge:
 
         ruled_out = None
         if (other := self._forbidden(ranking, best)) is not None:
-            shortfall = 1 - best.score / max(other.candidate.score, 1e-9)
-            deficit = other.signs.detail - signs.detail if self.slices.has_features else shortfall
-            signs = replace(signs, deficit=max(deficit, 0), shortfall=max(shortfall, 0))
-            is_far_better = max(deficit, shortfall - USUAL_SHORTFALL) > _FAR_BETTER
-            if is_far_better and factors(signs)[0] < LEAST_CONFIDENCE <= confidence(other.signs):
+            signs = replace(signs, deficit=max(1 - best.score / max(other.candidate.score, 1e-9), 0))
+            if signs.deficit > _FAR_BETTER and factors(signs)[0] < LEAST_CONFIDENCE <= confidence(other.signs):
                 details |= {"ruled_out": other.candidate.transform.to_dict(), "ruled_out_by": " ".join(other.options)}
                 ruled_out = self._ruled_out(best, other)
         doubts = _together(of_landmarks, reasons(signs, tie=tie, ruled_out=ruled_out))

@@ -35,9 +35,7 @@ class Signs:
     margin, rigid_margin
         By what share it outscores the best rival that the user has not excluded: after refinement, and before.
     deficit
-        By how much a pose that the user has excluded agrees better: in detail, or else in outline.
-    shortfall
-        By what share that pose scores more, which counts its overlap too.
+        By what share it falls short of the score of a pose that the user has excluded.
     n_landmarks
         The number of landmarks that meet in the result.
     nuclei
@@ -61,7 +59,6 @@ class Signs:
     margin: float = 1.0
     rigid_margin: float = 1.0
     deficit: float = 0.0
-    shortfall: float = 0.0
     n_landmarks: int = 0
     nuclei: float = 0.0
     support: float = 0.0
