@@ -72,7 +72,8 @@ class Judge:
 
         ruled_out = None
         if (other := self._forbidden(ranking, best)) is not None:
-            signs = replace(signs, deficit=max(1 - best.score / max(other.candidate.score, 1e-9), 0))
+            shortfall = max(1 - best.score / max(other.candidate.score, 1e-9), 0)
+            signs = replace(signs, deficit=shortfall * confidence(other.signs))
             if signs.deficit > _FAR_BETTER and factors(signs)[0] < LEAST_CONFIDENCE <= confidence(other.signs):
                 details |= {"ruled_out": other.candidate.transform.to_dict(), "ruled_out_by": " ".join(other.options)}
                 ruled_out = self._ruled_out(best, other)
