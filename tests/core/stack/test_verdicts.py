@@ -55,9 +55,14 @@ def test_a_pair_is_supported_by_the_surest_detour_through_a_third_section():
 
 
 def test_a_section_has_the_doubts_that_name_it():
-    found = verdicts(SURE, solved={"torn": [1]}, undecided=[(2, 1), (3, 2)])
-    assert [each.codes for each in found] == [(), ("torn", "undecided"), ("undecided",), ("undecided",), ()]
+    found = verdicts(SURE, solved={"torn": [4]}, undecided=[(2, 1), (3, 2)])
+    assert [each.codes for each in found] == [(), ("undecided",), ("undecided",), ("undecided",), ("torn",)]
     assert "between 'b' and 'c'; 'c' and 'd':" in found[2].doubts[0].message
+
+
+def test_the_rival_poses_of_a_torn_section_say_nothing_against_its_neighbours():
+    found = verdicts(SURE, solved={"torn": [1]}, undecided=[(1, 0), (2, 1)])
+    assert [each.codes for each in found] == [(), ("torn",), (), (), ()]
 
 
 def test_a_weak_join_is_named_and_so_is_each_section_beyond_it():

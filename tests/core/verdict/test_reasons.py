@@ -12,7 +12,7 @@ from det.core.verdict.reasons import reasons
 from det.core.verdict.signs import Signs
 
 SOUND = Signs("shared", evidence=30, lead=0.6, detail=0.7, noise=0.05, coverage=0.95, edge=0.05)
-WEAK = replace(SOUND, evidence=6, lead=0.15, detail=0.2, noise=0.2)
+WEAK = replace(SOUND, evidence=6, lead=0.05, detail=0.1, noise=0.2)
 TIE = catalogue.UNDECIDED(aspect="the rotation")
 
 
