@@ -29,7 +29,8 @@ from .ranking import Ranking
 from .signs import lead_over, measure
 
 _WORTH_FOLLOWING = 1.2  # times the result's score: the two handednesses of a symmetric organ stay below it
-_FAR_BETTER = 0.25  # a deficit: they stay below that too
+_BY_OVERLAP = 0.15  # the share of the score that the mirror image of a bilateral organ may gain by overlap alone
+_FAR_BETTER = 0.1  # a deficit
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +73,10 @@ class Judge:
 
         ruled_out = None
         if (other := self._forbidden(ranking, best)) is not None:
-            shortfall = max(1 - best.score / max(other.candidate.score, 1e-9), 0)
-            signs = replace(signs, deficit=shortfall * confidence(other.signs))
-            if signs.deficit > _FAR_BETTER and factors(signs)[0] < LEAST_CONFIDENCE <= confidence(other.signs):
+            in_score = 1 - best.score / max(other.candidate.score, 1e-9) - _BY_OVERLAP
+            deficit = max(in_score, other.signs.detail - signs.detail, 0)
+            signs = replace(signs, deficit=deficit * confidence(other.signs))
+            if deficit > _FAR_BETTER and factors(signs)[0] < LEAST_CONFIDENCE <= confidence(other.signs):
                 details |= {"ruled_out": other.candidate.transform.to_dict(), "ruled_out_by": " ".join(other.options)}
                 ruled_out = self._ruled_out(best, other)
         doubts = _together(of_landmarks, reasons(signs, tie=tie, ruled_out=ruled_out))

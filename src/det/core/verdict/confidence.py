@@ -17,7 +17,6 @@ from scipy.special import expit
 from .signs import Signs
 
 WEIGHTS = Path(__file__).with_name("confidence.json")
-_USUAL_DEFICIT = 0.15  # the mirror image of a bilateral organ may score that much more, by its larger overlap alone
 
 
 def match_terms(signs: Signs) -> dict[str, float]:
@@ -37,7 +36,7 @@ def match_terms(signs: Signs) -> dict[str, float]:
         }
     kinds = [signs.features] * (signs.features != "shared") + ["piece"] * (signs.start == "piece")
     found = shared | {f"{name}, {kind}": value for kind in kinds for name, value in shared.items()}
-    deficit = 10 * np.clip(signs.deficit - _USUAL_DEFICIT, 0, 0.5)
+    deficit = 10 * min(signs.deficit, 0.5)
     return found | {
         "bend": 20 * np.clip(signs.bend - 0.04, 0, 0.3),  # any section bends a little
         "beyond outline": (np.clip(signs.beyond_outline, 0, 3) - 3) * (signs.features == "separate"),

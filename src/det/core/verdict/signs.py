@@ -35,8 +35,7 @@ class Signs:
     margin, rigid_margin
         By what share it outscores the best rival that the user has not excluded: after refinement, and before.
     deficit
-        By what share it falls short of the score of a pose that the user has excluded, times that pose's
-        own confidence.
+        By how much a pose that the user has excluded fits better, in detail or in score, times its own confidence.
     n_landmarks
         The number of landmarks that meet in the result.
     nuclei
