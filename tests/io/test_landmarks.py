@@ -16,17 +16,28 @@ SAVED = {
     "old Mac": PLAIN.replace("\n", "\r").encode(),
     "German": f"sep=;\n{GERMAN}".encode(),
     "German thousands": GERMAN.replace("1234", "1.234").replace("7000", "7.000").encode(),
-    "French thousands": GERMAN.replace("1234", "1\xa0234").encode("cp1252"),
+    "French thousands": GERMAN.replace("1234", "1\xa0234").replace("7000", "7\u202f000").encode(),
     "Swiss": PLAIN.replace(",", ";").replace("1234", "1’234").replace("-", "−").encode(),
     "American thousands": PLAIN.replace("1234.5", '"1,234.5"').encode(),
-    "title and empty rows": f"Größe in µm,,,\n\n{PLAIN},,,\n  \n".encode("cp1252"),
-    "typed": "note, Target Y,Target X,Source Y,Source X\né, 6, 5, -2, 1234.5\n,.125,7e3,4.25,3".encode("cp1252"),
+    "title and empty rows": f"Größe in µm,,,\n\n{PLAIN},,,\n  \n".encode(),
+    "typed": "note, Target Y,Target X,Source Y,Source X\né, 6, 5, -2, 1234.5\n,.125,7e3,4.25,3".encode(),
+    "a break in a name": f'"my\nnote",{HEADER}\n,1234.5,-2,5,6\n"a\nb",3,4.25,7000,0.125\n'.encode(),
 }
 
 
-def test_unicode_text_is_named(tmp_path):
-    (tmp_path / "a.csv").write_bytes(PLAIN.replace(",", "\t").encode("utf-16"))
-    with pytest.raises(ValueError, match="UTF-16.*save it as CSV UTF-8"):
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN.replace(",", "\t").encode("utf-16"),
+        f"Größe\n{PLAIN}".encode("cp1252"),
+        f"{HEADER},note\n1,2,3,4,表\n".encode("shift_jis"),
+        (f"{HEADER},note\n" + "1,2,3,4,vessel\n" * 5000 + "1,2,3,4,é\n").encode("cp1252"),
+    ],
+    ids=["Unicode text", "a title", "a cell", "a late cell"],
+)
+def test_another_encoding_is_refused_with_the_way_to_save_it(content, tmp_path):
+    (tmp_path / "a.csv").write_bytes(content)
+    with pytest.raises(ValueError, match="not text in UTF-8. In Excel, save it as CSV UTF-8"):
         read_landmarks(tmp_path / "a.csv")
 
 
@@ -54,6 +65,7 @@ def test_a_table_a_pair_and_a_third_axis():
         (f"{HEADER},SOURCE_X\n1,2,3,4,5", "more than one column 'source_x'"),
         (f"{PLAIN}1,2,,4", "Landmark 3 .* lacks a coordinate"),
         (f"{PLAIN}1,2,3 px,4", "'target_x' .* '3 px'"),
+        (f'{HEADER},note\n1,2,3,4,"vessel\n5,6,7,8,edge\n', "quote before 'vessel' is not closed"),
         (f"{PLAIN}1,5,2,5,3,5,4,5", "has 8 cells"),
         (f"{HEADER.replace(',', ';')}\n1.234;2;3;4", "'1.234' may be 1.234 or 1234"),
         (f"{GERMAN}1.5;2;3;4", "'1.5', which is not a number with the decimal mark ','"),

@@ -12,7 +12,7 @@ from ._csv import CsvFile
 
 
 def write_rows(blocks: Iterable[Sequence[pa.Array]], names: Sequence[str], path: Path, like: CsvFile | None) -> None:
-    """Cells are bytes. The title, separator and line ends are `like` an input's, unless only one is named `.tsv`."""
+    """Cells are text. The title, separator and line ends are `like` an input's, unless only one is named `.tsv`."""
     separator = "\t" if _is_tsv(path) else ","
     newline = "\n"
     title = ""
@@ -23,13 +23,13 @@ def write_rows(blocks: Iterable[Sequence[pa.Array]], names: Sequence[str], path:
         title = "".join(above) + "\ufeff" * header.startswith("\ufeff")  # by which Excel knows UTF-8
 
     def lines(block: Sequence[pa.Array]) -> bytes:
-        rows = pc.binary_join_element_wise(*(_quoted(cells, separator) for cells in block), separator.encode())
-        rows = pa.concat_arrays([rows, pa.array([b""])])  # for the last line's end
-        return pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), newline.encode())[0].as_py()
+        rows = pc.binary_join_element_wise(*(_quoted(cells, separator) for cells in block), separator)
+        rows = pa.concat_arrays([rows, pa.array([""])])  # for the last line's end
+        return pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), newline).cast(pa.binary())[0].as_py()
 
     with gzip.open(path, "wb", compresslevel=1) if path.suffix.lower() == ".gz" else path.open("wb") as file:
-        file.write(title.encode(errors="surrogateescape"))
-        file.write(lines([pa.array([name.encode(errors="surrogateescape")]) for name in names]))
+        file.write(title.encode())
+        file.write(lines([pa.array([name]) for name in names]))
         file.writelines(map(lines, blocks))
 
 
@@ -42,7 +42,7 @@ def _quoted(cells: pa.Array, separator: str) -> pa.Array:
     content = bytes(cells.buffers()[2] or b"")
     if not any(each in content for each in special):
         return cells
-    quoted = pc.binary_join_element_wise(b'"', pc.replace_substring(cells, '"', '""'), b'"', b"")
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
     return pc.if_else(pc.match_substring_regex(cells, "|".join(rf"\x{each:02x}" for each in special)), quoted, cells)
 
 

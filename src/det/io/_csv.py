@@ -1,12 +1,14 @@
-"""Users' CSV files, as Excel saves them in any country: under a title, with semicolons, with decimal commas.
+"""Users' CSV files in UTF-8, as Excel saves them in any country: under a title, with semicolons, with decimal commas.
 
-Cells are read as bytes, so that `det apply` can keep them unchanged in any of Windows' code pages.
+The separator is the one that shows the wanted columns. `csv.Sniffer` finds none under a title.
 """
 
 import csv
 import io
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +21,13 @@ import pyarrow.csv
 _BLOCK_BYTES = 1 << 22
 _MOST_TITLE_LINES = 100
 _MISSING = r"(?i)^\s*(|na|n/a|#n/a|#nv|nan|null|none)\s*$"
-# Between thousands: a space, a no-break space of either width, or a Swiss apostrophe, in UTF-8 or in Windows-1252.
-_GROUPING = r"[ '\x92]|\xc2?\xa0|\xe2\x80[\xaf\x99]"
+# Between thousands: a space, a no-break space of either width, or a Swiss apostrophe.
+_GROUPING = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
+_MINUS = "\N{MINUS SIGN}"
 _OTHER_MARK = {".": ",", ",": "."}
 # Excel separates by semicolons just where the comma is the decimal mark.
 _USUAL_MARK = {",": ".", ";": ","}
-_SAVE_PLAINLY = "Save it with commas between the columns, and numbers as in 1234.5."
+_SAVE_PLAINLY = "Save it as CSV UTF-8, with commas between the columns, and numbers as in 1234.5."
 
 
 @dataclass(frozen=True)
@@ -41,26 +44,24 @@ class CsvFile:
         cls, path: Path, is_header: Callable[[Sequence[str]], Any], *, needs: str, separator: str | None = None
     ) -> "CsvFile":
         """The table under the first line that `is_header` accepts. `needs` tells the user what that takes."""
-        with pa.input_stream(path) as file:
-            start = file.read(1 << 20).decode(errors="surrogateescape")
-        lines = list(io.StringIO(start, newline=""))[:_MOST_TITLE_LINES]
+        with _opened(path) as file:
+            lines = list(islice(io.TextIOWrapper(file, encoding="utf-8", newline=""), _MOST_TITLE_LINES))
         widest = list[str]()
-        for number, line in enumerate(lines):
-            rows = {each: _cells(line, each) for each in separator or ",;\t|"}
+        for number in range(len(lines)):
+            rows = {each: _first_row(lines[number:], each) for each in separator or ",;\t|"}
             fitting = [each for each, row in rows.items() if is_header(row)]
             if len({tuple(rows[each]) for each in fitting}) > 1:
                 raise ValueError(f"The separator of {path} is ambiguous: it may be any of {fitting}. {_SAVE_PLAINLY}")
             if fitting:
                 return cls(path, fitting[0], rows[fitting[0]], lines[: number + 1])
             widest = max([widest, *rows.values()], key=len)
-        if "\0" in start:
-            raise ValueError(f"{path} is a workbook, or text in UTF-16. In Excel, save it as CSV UTF-8.")
         if not widest:
             raise ValueError(f"{path} is empty. Save or export the table again.")
-        raise ValueError(f"{path} has the columns {[name[:40] for name in widest[:30]]}. {needs}")
+        names = [name[:40] for name in widest[:30]]
+        raise ValueError(f"{path} has the columns {names}. {needs} If those are garbled, save it as CSV UTF-8.")
 
     def blocks(self) -> Iterator[list[pa.Array]]:
-        """The columns of a few megabytes of rows at a time, each cell as bytes."""
+        """The columns of a few megabytes of rows at a time, each cell as text."""
         places = [str(place) for place in range(len(self.names))]
         wrong = []
 
@@ -77,21 +78,26 @@ class CsvFile:
         parse = pyarrow.csv.ParseOptions(
             delimiter=self.separator, newlines_in_values=True, invalid_row_handler=on_wrong_width
         )
-        convert = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.binary()))
-        with pa.input_stream(self.path) as file:
-            try:
+        convert = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string()))
+        try:
+            with _opened(self.path) as file:
                 for number, batch in enumerate(pyarrow.csv.open_csv(file, read, parse, convert)):
+                    self._refuse_open_quote(batch.columns[-1][-1].as_py() if len(batch) else "")
                     # A copy and no view, of which `if_else` returns the wrong bytes in some releases of pyarrow.
                     yield batch.columns if number else [pa.concat_arrays([cells[1:]]) for cells in batch.columns]
-            except pa.ArrowInvalid as error:
-                raise ValueError(f"{self.path} is not a table: {(*wrong, error)[0]}. {_SAVE_PLAINLY}") from None
+        except pa.ArrowInvalid as error:
+            raise ValueError(f"{self.path} is not a table: {(*wrong, error)[0]}. {_SAVE_PLAINLY}") from None
+
+    def _refuse_open_quote(self, last_cell: str) -> None:
+        """pyarrow puts all that follows a quote which is never closed into the table's last cell."""
+        first, *others = last_cell.splitlines() or [""]
+        if any(line.count(self.separator) >= max(len(self.names) - 1, 1) for line in others):
+            raise ValueError(f"In {self.path}, the quote before {first[:80]!r} is not closed. Close it, or remove it.")
 
     def read(self) -> pd.DataFrame:
-        """A small table whole, as text without the spaces around it. Bytes that are not UTF-8 become U+FFFD."""
+        """A small table whole, as text without the spaces around it."""
         rows = (row for block in self.blocks() for row in zip(*(cells.to_pylist() for cells in block), strict=True))
-        text = [[cell.decode(errors="replace").strip() for cell in row] for row in rows]
-        names = [name.encode(errors="surrogateescape").decode(errors="replace") for name in self.names]
-        return pd.DataFrame(text, columns=names, dtype=object)
+        return pd.DataFrame([[cell.strip() for cell in row] for row in rows], columns=self.names, dtype=object)
 
     def read_numbers(self, places: Sequence[int]) -> np.ndarray:
         """Some columns of a small table, as a matrix."""
@@ -108,7 +114,7 @@ class CsvFile:
             if any(only.values()):
                 return max(only, key=only.__getitem__)
             marked = cells.filter(pc.and_(fits["."], pc.match_substring_regex(cells, "[.,]")))
-            unclear = unclear or next((cell.as_py().decode(errors="replace") for cell in marked), None)
+            unclear = unclear or next((cell.as_py() for cell in marked), None)
         usual = _USUAL_MARK.get(self.separator)
         if unclear is None or (usual is not None and usual in unclear):
             return usual or "."
@@ -128,20 +134,36 @@ class CsvFile:
         wrong = cells.filter(pc.invert(pc.or_(missing, pc.match_substring_regex(cells, _number(mark)))))
         if len(wrong):
             raise ValueError(
-                f"The column {self.names[place]!r} of {self.path} has {wrong[0].as_py().decode(errors='replace')!r}, "
+                f"The column {self.names[place]!r} of {self.path} has {wrong[0].as_py()!r}, "
                 f"which is not a number with the decimal mark {mark!r}. Correct that cell, or remove its row."
             )
-        cells = pc.replace_substring(cells, "\N{MINUS SIGN}".encode(), "-")
+        cells = pc.replace_substring(cells, _MINUS, "-")
         cells = pc.replace_substring(pc.replace_substring_regex(cells, rf"[^\deE+\-{mark}]", ""), mark, ".")
-        return pc.cast(pc.if_else(missing, b"nan", cells), pa.float64()).to_numpy()
+        return pc.cast(pc.if_else(missing, "nan", cells), pa.float64()).to_numpy()
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    cells = next(csv.reader([line.removeprefix("\ufeff")[: csv.field_size_limit()]], delimiter=separator), [])
-    return [cell.strip() for cell in cells]
+@contextmanager
+def _opened(path: Path) -> Iterator[pa.NativeFile]:
+    """The bytes of a file, which may be compressed."""
+    with pa.input_stream(path) as file:
+        try:
+            yield file
+        except (UnicodeDecodeError, pa.ArrowInvalid) as error:
+            if isinstance(error, pa.ArrowInvalid) and "UTF8" not in str(error):
+                raise
+            raise ValueError(
+                f"{path} is not text in UTF-8. In Excel, save it as CSV UTF-8; in another program, choose UTF-8 as "
+                "the encoding."
+            ) from None
+
+
+def _first_row(lines: Sequence[str], separator: str) -> list[str]:
+    """It goes on over several lines if a quoted cell does."""
+    text = "".join(lines).removeprefix("\ufeff")[: csv.field_size_limit()]
+    return [cell.strip() for cell in next(csv.reader(io.StringIO(text, newline=""), delimiter=separator), [])]
 
 
 def _number(mark: str) -> str:
     """The pattern of a number with this decimal mark, whose thousands may be grouped."""
-    whole = rf"\d+|[1-9]\d{{0,2}}(({_GROUPING}|[{_OTHER_MARK[mark]}])\d{{3}})+"
-    return rf"^\s*([+-]|\xe2\x88\x92)?(({whole})([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?\s*$"
+    whole = rf"\d+|[1-9]\d{{0,2}}([{_GROUPING}{_OTHER_MARK[mark]}]\d{{3}})+"
+    return rf"^\s*[{_MINUS}+-]?(({whole})([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?\s*$"

@@ -106,7 +106,7 @@ def _as_text(column: pa.Array, mark: str) -> pa.Array:
         text = text if mark == "." else pc.replace_substring(text, ".", mark)
     elif not (pa.types.is_integer(column.type) or pa.types.is_decimal(column.type)):
         text = pc.replace_substring_regex(text, FORMULA.pattern, r"'\1", max_replacements=1)
-    return text.fill_null("").cast(pa.binary())
+    return text.fill_null("")
 
 
 def _types(file: CsvFile, mark: str) -> dict[int, pa.DataType]:
@@ -122,10 +122,4 @@ def _types(file: CsvFile, mark: str) -> dict[int, pa.DataType]:
 def _typed(file: CsvFile, cells: pa.Array, place: int, kind: pa.DataType, mark: str) -> pa.Array:
     if kind == pa.float64():
         return pa.array(file.numbers(cells, place, mark), from_pandas=True)
-    try:
-        return (cells if kind == pa.string() else pc.if_else(pc.equal(cells, b""), None, cells)).cast(kind)
-    except pa.ArrowInvalid:
-        raise ValueError(
-            f"The column {file.names[place]!r} of {file.path} has text that is not UTF-8, which Parquet needs. "
-            "In Excel, save it as CSV UTF-8; or end --out in .csv."
-        ) from None
+    return cells if kind == pa.string() else pc.if_else(pc.equal(cells, ""), None, cells).cast(kind)
