@@ -40,8 +40,6 @@ class Sheet:
             raise ValueError(f"{path} has no samples. {_NEEDS}")
         if repeated := list(table.columns[table.columns.map(_plain).duplicated()]):
             raise ValueError(f"{path} has more than one column {repeated[0]!r}. Rename or remove one.")
-        if undecoded := [text for text in (*table.columns, *table.to_numpy().flat) if "\ufffd" in text]:
-            raise ValueError(f"{path} has {undecoded[0]!r}, in an unknown encoding. In Excel, save it as CSV UTF-8.")
         keys = [name for wanted in accepted for name in table.columns if _plain(name) == wanted]
         return cls(path, table, keys)
 
