@@ -89,7 +89,7 @@ class CsvFile:
             raise ValueError(f"{self.path} is not a table: {(*wrong, error)[0]}. {_SAVE_PLAINLY}") from None
 
     def _refuse_open_quote(self, last_cell: str) -> None:
-        """pyarrow puts all that follows a quote which is never closed into the table's last cell."""
+        """After a quote that is never closed, pyarrow puts all the rest into the last cell."""
         first, *others = last_cell.splitlines() or [""]
         if any(line.count(self.separator) >= max(len(self.names) - 1, 1) for line in others):
             raise ValueError(f"In {self.path}, the quote before {first[:80]!r} is not closed. Close it, or remove it.")
