@@ -17,6 +17,7 @@ from det.core.runtime.warnings import takes_notes
 
 from . import align, apply, atlas, compile_kernels, samples, stack
 from .remedies import in_flags
+from .wildcards import expand_inputs, with_pair_expanded
 
 _COMMANDS = {
     "align": align,
@@ -48,8 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.add_argument("--strict", action="store_true", help="fail on any det.AlignmentWarning")
         command.add_argument("-v", "--verbose", action="store_true", help="log each decision, and show tracebacks")
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(with_pair_expanded(sys.argv[1:] if argv is None else argv))
     try:
+        expand_inputs(arguments)
         with _messages(verbose=arguments.verbose, strict=arguments.strict) as arguments.warnings:
             takes_notes(_COMMANDS[arguments.command].run)(arguments)
     except KeyboardInterrupt:

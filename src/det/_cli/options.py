@@ -19,6 +19,7 @@ _PER_SLICE = {
     "guide_key": "an obs column that the slices share, to use as features",
 }
 _PLAIN = ("features", "model", "levels", "prealigned", "feature_normalization", "guide_weight")
+SINGLE_INPUTS = ("source", "target", "atlas", "landmarks", "sheet", "aligned", "file", "like")
 SLICES = ".h5ad, .zarr (AnnData or SpatialData), or a folder of Space Ranger, Xenium, MERSCOPE or CosMx"
 
 
@@ -90,7 +91,7 @@ def positive(text: str) -> float:
 def input_paths(arguments: argparse.Namespace) -> list[Path]:
     """Every file that the command was given to read."""
     given = vars(arguments)
-    single = [given.get(name) for name in ("source", "target", "atlas", "landmarks", "sheet")]
+    single = [given.get(name) for name in SINGLE_INPUTS]
     return [Path(path) for path in (*given.get("files", ()), *single) if path is not None]
 
 
