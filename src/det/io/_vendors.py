@@ -8,12 +8,15 @@ from pathlib import Path
 
 from anndata import AnnData
 
+from . import _visium_hd
+
 logger = logging.getLogger("det")
 
 
 def read_vendor_folder(folder: Path) -> AnnData:
     """The counts, with `obsm["spatial"]` on the whole slide: in pixels for Space Ranger and CosMx, else in µm."""
     folder = folder / "outs" if (folder / "outs").is_dir() else folder
+    folder = _visium_hd.usual_bins(folder) or folder
     for vendor, (pattern, read) in _VENDORS.items():
         if any(folder.glob(pattern)):
             logger.info("Reading %s as the output of %s.", folder, vendor)
@@ -26,10 +29,6 @@ def read_vendor_folder(folder: Path) -> AnnData:
                 ) from error
             adata.var_names_make_unique()
             return adata
-    if (folder / "binned_outputs").is_dir():
-        raise ValueError(
-            f"{folder} is of Visium HD. Read it with spatialdata_io.visium_hd, and pass the written store."
-        )
     raise ValueError(
         f"{folder} is a folder, but neither a .zarr store nor the output of {', '.join(_VENDORS)}: it has none of "
         f"{', '.join(pattern for pattern, _ in _VENDORS.values())}."
@@ -38,7 +37,7 @@ def read_vendor_folder(folder: Path) -> AnnData:
 
 def _only(folder: Path, pattern: str) -> str:
     """The one file of this pattern. Published folders put the sample's name before the usual one."""
-    names = sorted(path.name for path in folder.glob(pattern) if not path.name.startswith("."))
+    names = sorted(str(path.relative_to(folder)) for path in folder.glob(pattern) if not path.name.startswith("."))
     if len(names) != 1:
         raise FileNotFoundError(f"it needs one file {pattern}, and has {names or 'none'}")
     return names[0]
@@ -83,6 +82,8 @@ def _cosmx(find: Callable[[str], str], folder: Path) -> AnnData:
 
 
 _VENDORS = {
+    "Visium HD": ("spatial/*tissue_positions.parquet", _visium_hd.read_bins),
+    "Visium HD's segmentation": ("*filtered_feature_cell_matrix.h5", _visium_hd.read_segmented_cells),
     "Space Ranger": ("spatial/*scalefactors_json.json", _space_ranger),
     "Xenium": ("*cell_feature_matrix.h5", _xenium),
     "MERSCOPE": ("*cell_by_gene*.csv", _merscope),
