@@ -26,6 +26,8 @@ class Movement:
         The least and the greatest coordinates of the tissue, on the side that the points come from.
     moved_tissue
         Some of its cells, on the side that the points go to.
+    onto_image
+        Whether the transform's target is an image, and so in its pixels.
     """
 
     transform: Transform
@@ -34,6 +36,7 @@ class Movement:
     output_pixel_size: float
     tissue: np.ndarray
     moved_tissue: np.ndarray
+    onto_image: bool
     n_points: int = 0
     n_strays: int = 0
     n_lost: int = 0
@@ -60,7 +63,8 @@ class Movement:
         cells = cells[:: 1 + len(cells) // 10_000]
         before, after = (transform(cells), cells) if arguments.inverse else (cells, transform(cells))
         tissue = np.array([before.min(axis=0), before.max(axis=0)])
-        return cls(transform, arguments.inverse, arguments.pixel_size, arguments.output_pixel_size, tissue, after)
+        sizes = arguments.pixel_size, arguments.output_pixel_size
+        return cls(transform, arguments.inverse, *sizes, tissue, after, params.get("target") == "image")
 
     @property
     def n_dims(self) -> tuple[int, int]:
