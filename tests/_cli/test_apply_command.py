@@ -121,6 +121,14 @@ def test_parquet_keeps_its_types_and_converts_both_ways(tmp_path):
     np.testing.assert_allclose(moved(result.to_pandas()), WARP(POINTS))
 
 
+def test_a_columns_name_is_no_formula(tmp_path):
+    names = ["=1+1", "+a", "-log10 p", "@SUM(A1)", "\tb", " =c", "a=b"]
+    pd.DataFrame(POINTS, columns=["x", "y"]).assign(**dict.fromkeys(names, 1)).to_parquet("in.parquet")
+    assert apply("in.parquet", "out.csv") == apply("in.parquet", "out.parquet") == 0
+    assert list(pd.read_csv("out.csv").columns[2:-2]) == [*(f"'{name}" for name in names[:-1]), "a=b"]
+    assert pq.read_schema("out.parquet").names[2:-2] == names
+
+
 def test_a_section_in_a_volume_gains_z_and_a_flat_z_is_left_alone():
     pd.DataFrame(POINTS, columns=["x", "y"]).assign(z=7).to_csv("in.csv", index=False)
     lift = det.Transform.from_matrix([[1, 0, 0], [0, 0.6, 0], [0, 0.8, 5], [0, 0, 1]])
@@ -199,11 +207,11 @@ def test_qupaths_objects_keep_their_properties_and_bend(as_collection, tmp_path)
     assert apply("out.geojson", "back.geojson", "--inverse", "--output-pixel-size", "0.5") == 0
     out, back = (json.loads((tmp_path / name).read_text()) for name in ("out.geojson", "back.geojson"))
     out, back = (each["features"] if as_collection else each for each in (out, back))
-    truth = shapely.transform(shapely.segmentize(region, 5), lambda vertices: WARP(vertices / 2))
+    truth = shapely.transform(shapely.segmentize(region, 5), lambda corners: WARP((corners - 0.5) / 2) + 0.5)
     assert shapely.hausdorff_distance(shape(out[0]["geometry"]), truth) < 3
     assert (out[0]["id"], out[0]["properties"], out[1]["geometry"]["plane"]) == ("a", properties, {"z": 2})
     assert "isEllipse" not in out[0]["geometry"] and "bbox" not in out[2] and out[3]["geometry"] is None
-    np.testing.assert_allclose(out[2]["geometry"]["coordinates"], WARP(POINTS))
+    np.testing.assert_allclose(out[2]["geometry"]["coordinates"], WARP(POINTS - 0.25) + 0.5)
     assert shapely.hausdorff_distance(shape(back[1]["nucleusGeometry"]), cell) < 0.01
 
 

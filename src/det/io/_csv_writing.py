@@ -20,10 +20,10 @@ def write_csv_parts(parts: Iterable[pd.DataFrame], path: str | Path) -> None:
     """As `write_csv`, for a table that comes some rows at a time."""
     with atomic_path(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         for number, part in enumerate(parts):
-            part = part.rename(columns=_as_text)
+            part = part.rename(columns=with_guard)
             for place, dtype in enumerate(part.dtypes):
                 if not pd.api.types.is_numeric_dtype(dtype):
-                    part.isetitem(place, part.iloc[:, place].astype(object).map(_as_text))
+                    part.isetitem(place, part.iloc[:, place].astype(object).map(with_guard))
             part.to_csv(file, header=number == 0, index=False, lineterminator="\r\n")
 
 
@@ -32,5 +32,6 @@ def without_guard(text: str) -> str:
     return text[1:] if text.startswith("'") and FORMULA.match(text[1:]) else text
 
 
-def _as_text(value: object) -> object:
+def with_guard(value: object) -> object:
+    """A cell or a column's name, with a `'` before text that a spreadsheet would run as a formula."""
     return f"'{value}" if isinstance(value, str) and FORMULA.match(value) else value

@@ -2,33 +2,70 @@
 
 import argparse
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from det.io._blocks import open_parquet, write_parquet, write_rows
+from det.io._blocks import as_cells, as_parquet, open_parquet, parquet_types, write_parquet, write_rows
 from det.io._csv import CsvFile
-from det.io._csv_writing import FORMULA
+from det.io._csv_writing import with_guard
+from det.io._geoparquet import GeoParquet
 
-from .columns import find_columns, has_coordinates, needs
+from . import polygons
+from .columns import find_columns, has_coordinates, likely_columns, needs
 from .movement import Movement
+from .napari import NapariLayer
 
 FORMATS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".parquet")
 _ROWS = 1 << 18
-# What reads back as it was written: not an id such as 007, or one too long for its type.
-_TYPES = {pa.int64(): r"^(0|-?[1-9]\d{0,17}|)$", pa.float64(): r"^(-?(0|[1-9]\d{0,14})([.]\d+)?([eE][+-]?\d+)?|)$"}
+_SHAPES = 1 << 14
+
+
+@dataclass(frozen=True)
+class _PointTable:
+    """Each of the `blocks` has the columns of `schema`, ready for the output's format, and the points at `places`.
+
+    A CSV is written `like` the input, with its decimal `mark`.
+    """
+
+    schema: pa.Schema
+    places: list[int]
+    blocks: Iterator[tuple[list[pa.Array], np.ndarray]]
+    like: CsvFile | None = None
+    mark: str = "."
 
 
 def move(movement: Movement, arguments: argparse.Namespace, draft: Path) -> None:
     """From CSV or Parquet, to either."""
     if arguments.columns and len(set(arguments.columns)) != movement.n_dims[0]:
         raise ValueError(f"This transform takes {movement.n_dims[0]} coordinates. Pass as many names as --columns.")
-    (_from_parquet if _is_parquet(arguments.file) else _from_csv)(movement, arguments, draft)
+    read = _from_parquet if _is_parquet(arguments.file) else _from_csv
+    table = read(movement, arguments, to_parquet=_is_parquet(draft))
+    schema = table.schema
+    added = _added_names(schema.names, movement, arguments) if table.places else []
+    if layer := NapariLayer.from_columns(schema.names, table.places):
+        schema = layer.schema(schema, len(added))
+        table = replace(table, like=None, mark=".")  # the only dialect that napari reads
+        if layer.has_shapes and movement.n_dims == (2, 2):
+            table = replace(table, blocks=_with_bends(table, layer, movement, arguments.file))
+    for name in added:
+        schema = schema.append(pa.field(name, pa.float64()))
+
+    def blocks() -> Iterator[list[pa.Array]]:
+        for block, points in table.blocks:
+            moved = movement(points) if table.places else points
+            block = layer.columns(block, points, moved) if layer else block
+            yield [*block, *(pa.array(column, from_pandas=True) for column in moved.T)]
+
+    if _is_parquet(draft):
+        write_parquet(blocks(), schema, draft)
+    else:
+        write_rows(blocks(), schema.names, draft, table.like, table.mark)
 
 
-def _from_csv(movement: Movement, arguments: argparse.Namespace, draft: Path) -> None:
+def _from_csv(movement: Movement, arguments: argparse.Namespace, *, to_parquet: bool) -> _PointTable:
     wanted = movement.n_dims[0], arguments.columns
     file = CsvFile.find(
         arguments.file,
@@ -37,37 +74,54 @@ def _from_csv(movement: Movement, arguments: argparse.Namespace, draft: Path) ->
         separator=arguments.separator,
     )
     places = find_columns(file.names, *wanted, file.path)
-    added = _added_names(file.names, movement, arguments)
     mark = arguments.decimal or file.decimal_mark(places, fix="Pass the decimal mark, as --decimal . or --decimal ,")
+    types = dict.fromkeys(range(len(file.names)), pa.string())
+    if to_parquet:
+        types = parquet_types(file, mark) | dict.fromkeys(places, pa.float64())
 
-    def blocks() -> Iterator[tuple[list[pa.Array], list[pa.Array]]]:
+    def blocks() -> Iterator[tuple[list[pa.Array], np.ndarray]]:
         for block in file.blocks():
-            yield block, _moved(movement, [file.numbers(block[place], place, mark) for place in places])
+            points = np.column_stack([file.numbers(block[place], place, mark) for place in places])
+            yield [as_parquet(file, block[place], place, kind, mark) for place, kind in types.items()], points
 
-    if not _is_parquet(draft):
-        rows = ([*block, *(_as_text(column, mark) for column in moved)] for block, moved in blocks())
-        write_rows(rows, [*file.names, *added], draft, file)
-        return
-    types = _types(file, mark) | dict.fromkeys(places, pa.float64())
-    schema = pa.schema([*zip(file.names, types.values(), strict=True), *((name, pa.float64()) for name in added)])
-    typed = ([*(_typed(file, block[k], k, types[k], mark) for k in types), *moved] for block, moved in blocks())
-    write_parquet(typed, schema, draft)
+    return _PointTable(pa.schema(zip(file.names, types.values(), strict=True)), places, blocks(), file, mark)
 
 
-def _from_parquet(movement: Movement, arguments: argparse.Namespace, draft: Path) -> None:
-    with open_parquet(arguments.file) as file:
+def _from_parquet(movement: Movement, arguments: argparse.Namespace, *, to_parquet: bool) -> _PointTable:
+    path = arguments.file
+    with open_parquet(path) as file:
         schema = file.schema_arrow
-        places = find_columns(schema.names, movement.n_dims[0], arguments.columns, arguments.file)
-        for name in _added_names(schema.names, movement, arguments):
-            schema = schema.append(pa.field(name, pa.float64()))
-        blocks = (
-            [*batch.columns, *_moved(movement, [_floats(batch, place, arguments.file) for place in places])]
-            for batch in file.iter_batches(_ROWS)
-        )
-        if _is_parquet(draft):
-            write_parquet(blocks, schema, draft)
-        else:
-            write_rows(([_as_text(column, ".") for column in block] for block in blocks), schema.names, draft, None)
+    if shapes := GeoParquet.from_schema(schema, path):
+        movement.require_plane("polygons")
+        if not to_parquet:
+            raise ValueError(f"{path} has shapes, which a CSV cannot hold. End --out in .parquet.")
+        schema = shapes.schema_for_moved()
+        if polygons.has_radius(schema):
+            schema = schema.set(schema.get_field_index("radius"), pa.field("radius", pa.float64()))
+    has_points = not shapes or arguments.columns or len(likely_columns(schema.names, 2)) == 1
+    places = find_columns(schema.names, movement.n_dims[0], arguments.columns, path) if has_points else []
+
+    def blocks() -> Iterator[tuple[list[pa.Array], np.ndarray]]:
+        with open_parquet(path) as file:
+            for batch in file.iter_batches(_SHAPES if shapes else _ROWS):
+                block = polygons.moved_columns(movement, arguments, shapes, batch) if shapes else batch.columns
+                points = np.column_stack([np.empty((len(batch), 0)), *(_floats(batch, each, path) for each in places)])
+                yield block if to_parquet else list(map(as_cells, block)), points
+
+    if not to_parquet:
+        schema = pa.schema((with_guard(name), pa.string()) for name in schema.names)
+    return _PointTable(schema, places, blocks())
+
+
+def _with_bends(
+    table: _PointTable, layer: NapariLayer, movement: Movement, file: Path
+) -> Iterator[tuple[list[pa.Array], np.ndarray]]:
+    """In one block, since a shape may span two."""
+    if parts := [(block, points) for block, points in table.blocks if len(points)]:
+        blocks, points = zip(*parts, strict=True)
+        whole = [pa.concat_arrays(list(column)) for column in zip(*blocks, strict=True)]
+        trials = polygons.OutlineMovement(replace(movement), file)  # a copy, so that its points are not counted
+        yield layer.with_bends(whole, np.concatenate(points), trials.vertices)
 
 
 def _is_parquet(path: Path) -> bool:
@@ -84,42 +138,9 @@ def _added_names(names: Sequence[str], movement: Movement, arguments: argparse.N
     return added
 
 
-def _moved(movement: Movement, columns: Sequence[np.ndarray]) -> list[pa.Array]:
-    return [pa.array(column, from_pandas=True) for column in movement(np.column_stack(columns)).T]
-
-
 def _floats(batch: pa.RecordBatch, place: int, file: Path) -> np.ndarray:
     try:
         return batch.column(place).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
         name = batch.schema.names[place]
         raise ValueError(f"The column {name!r} of {file} is not numeric ({error}). See --columns.") from None
-
-
-def _as_text(column: pa.Array, mark: str) -> pa.Array:
-    """A column of Parquet or of numbers as the cells of a CSV, in which text is no formula."""
-    if pa.types.is_nested(column.type):
-        raise ValueError(f"A CSV cannot hold a column of {column.type}. End --out in .parquet.")
-    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    text = column.cast(pa.string())
-    if pa.types.is_floating(column.type):
-        text = text if mark == "." else pc.replace_substring(text, ".", mark)
-    elif not (pa.types.is_integer(column.type) or pa.types.is_decimal(column.type)):
-        text = pc.replace_substring_regex(text, FORMULA.pattern, r"'\1", max_replacements=1)
-    return text.fill_null("")
-
-
-def _types(file: CsvFile, mark: str) -> dict[int, pa.DataType]:
-    """Parquet needs each column's type before the first row, so this reads the whole file."""
-    possible = [list(_TYPES) for _ in file.names]
-    for block in file.blocks():
-        for types, cells in zip(possible, block, strict=True):
-            patterns = {each: _TYPES[each].replace("[.]", f"[{mark}]") for each in types}
-            types[:] = [each for each in types if pc.all(pc.match_substring_regex(cells, patterns[each])).as_py()]
-    return dict(enumerate(next(iter(types), pa.string()) for types in possible))
-
-
-def _typed(file: CsvFile, cells: pa.Array, place: int, kind: pa.DataType, mark: str) -> pa.Array:
-    if kind == pa.float64():
-        return pa.array(file.numbers(cells, place, mark), from_pandas=True)
-    return cells if kind == pa.string() else pc.if_else(pc.equal(cells, ""), None, cells).cast(kind)

@@ -72,7 +72,15 @@ def _move_alike(move: Callable[[np.ndarray], np.ndarray], points: np.ndarray) ->
     return moved
 
 
-def _warp_chunk(move: Callable[[np.ndarray], np.ndarray], polygons: np.ndarray, has_z: bool) -> np.ndarray:
+def subdivided(move: Callable[[np.ndarray], np.ndarray], shapes: np.ndarray) -> np.ndarray:
+    """Flat shapes where they are, with the vertices that `warp_polygons` would add to them."""
+    shapes = shapes.copy()
+    _subdivide_and_move(partial(_move_alike, move), shapes, has_z=False)
+    return shapes
+
+
+def _subdivide_and_move(move: Callable[[np.ndarray], np.ndarray], polygons: np.ndarray, has_z: bool) -> np.ndarray:
+    """Give `polygons` more vertices in place, until their edges follow `move`, and return them moved."""
     moved = shapely.transform(polygons, move, include_z=has_z)
     pending = np.arange(len(polygons))
     for segments in _SEGMENTS:
@@ -81,7 +89,11 @@ def _warp_chunk(move: Callable[[np.ndarray], np.ndarray], polygons: np.ndarray, 
             break
         polygons[pending] = shapely.segmentize(polygons[pending], _diagonal(polygons[pending]) / segments)
         moved[pending] = shapely.transform(polygons[pending], move, include_z=has_z)
+    return moved
 
+
+def _warp_chunk(move: Callable[[np.ndarray], np.ndarray], polygons: np.ndarray, has_z: bool) -> np.ndarray:
+    moved = _subdivide_and_move(move, polygons, has_z)
     invalid = np.flatnonzero(~shapely.is_valid(moved) & ~shapely.is_missing(moved))
     repaired = shapely.make_valid(moved[invalid], method="structure", keep_collapsed=False)
     # An outline that had no area to begin with would vanish, and its cell with it.
