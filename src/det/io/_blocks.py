@@ -31,11 +31,11 @@ def write_rows(
         newline = header[len(header.rstrip("\r\n")) :] or newline
         title = "".join(above) + "\ufeff" * header.startswith("\ufeff")  # by which Excel knows UTF-8
 
-    def lines(block: Sequence[pa.Array]) -> bytes:
+    def lines(block: Sequence[pa.Array]) -> pa.Buffer:
         text = (column if column.type == pa.string() else as_cells(column, mark) for column in block)
         rows = pc.binary_join_element_wise(*(_quoted(cells, separator) for cells in text), separator)
         rows = pa.concat_arrays([rows, pa.array([""])])  # for the last line's end
-        return pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), newline).cast(pa.binary())[0].as_py()
+        return pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), newline)[0].as_buffer()
 
     with gzip.open(path, "wb", compresslevel=1) if path.suffix.lower() == ".gz" else path.open("wb") as file:
         file.write(title.encode())
