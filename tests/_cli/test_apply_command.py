@@ -127,6 +127,9 @@ def test_a_columns_name_is_no_formula(tmp_path):
     assert apply("in.parquet", "out.csv") == apply("in.parquet", "out.parquet") == 0
     assert list(pd.read_csv("out.csv").columns[2:-2]) == [*(f"'{name}" for name in names[:-1]), "a=b"]
     assert pq.read_schema("out.parquet").names[2:-2] == names
+    (tmp_path / "in.csv").write_text("x,y, =1+1,'=2\n700,800,a,b\n")
+    assert apply("in.csv", "out.csv") == 0
+    assert (tmp_path / "out.csv").read_text().startswith("x,y, =1+1,'=2,x_aligned")
 
 
 def test_a_section_in_a_volume_gains_z_and_a_flat_z_is_left_alone():

@@ -32,11 +32,11 @@ _SAVE_PLAINLY = "Save it as CSV UTF-8, with commas between the columns, and numb
 
 @dataclass(frozen=True)
 class CsvFile:
-    """A table's `separator` and its columns' `names`. `head` has the file's lines up to the header, as they stand."""
+    """A table's `separator` and the cells of its `header`. `head` has the file's lines up to that one, as they stand."""
 
     path: Path
     separator: str
-    names: list[str]
+    header: list[str]
     head: list[str]
 
     @classmethod
@@ -49,7 +49,7 @@ class CsvFile:
         widest = list[str]()
         for number in range(len(lines)):
             rows = {each: _first_row(lines[number:], each) for each in separator or ",;\t|"}
-            fitting = [each for each, row in rows.items() if is_header(row)]
+            fitting = [each for each, row in rows.items() if is_header([cell.strip() for cell in row])]
             if len({tuple(rows[each]) for each in fitting}) > 1:
                 raise ValueError(f"The separator of {path} is ambiguous: it may be any of {fitting}. {_SAVE_PLAINLY}")
             if fitting:
@@ -57,8 +57,13 @@ class CsvFile:
             widest = max([widest, *rows.values()], key=len)
         if not widest:
             raise ValueError(f"{path} is empty. Save or export the table again.")
-        names = [name[:40] for name in widest[:30]]
+        names = [name.strip()[:40] for name in widest[:30]]
         raise ValueError(f"{path} has the columns {names}. {needs} If those are garbled, save it as CSV UTF-8.")
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names, without the spaces around them."""
+        return [cell.strip() for cell in self.header]
 
     def blocks(self) -> Iterator[list[pa.Array]]:
         """The columns of a few megabytes of rows at a time, each cell as text."""
@@ -160,7 +165,7 @@ def _opened(path: Path) -> Iterator[pa.NativeFile]:
 def _first_row(lines: Sequence[str], separator: str) -> list[str]:
     """It goes on over several lines if a quoted cell does."""
     text = "".join(lines).removeprefix("\ufeff")[: csv.field_size_limit()]
-    return [cell.strip() for cell in next(csv.reader(io.StringIO(text, newline=""), delimiter=separator), [])]
+    return next(csv.reader(io.StringIO(text, newline=""), delimiter=separator), [])
 
 
 def _number(mark: str) -> str:

@@ -84,7 +84,8 @@ def _from_csv(movement: Movement, arguments: argparse.Namespace, *, to_parquet: 
             points = np.column_stack([file.numbers(block[place], place, mark) for place in places])
             yield [as_parquet(file, block[place], place, kind, mark) for place, kind in types.items()], points
 
-    return _PointTable(pa.schema(zip(file.names, types.values(), strict=True)), places, blocks(), file, mark)
+    names = file.names if to_parquet else file.header  # a space before `=` keeps a name from being a formula
+    return _PointTable(pa.schema(zip(names, types.values(), strict=True)), places, blocks(), file, mark)
 
 
 def _from_parquet(movement: Movement, arguments: argparse.Namespace, *, to_parquet: bool) -> _PointTable:
@@ -130,7 +131,7 @@ def _is_parquet(path: Path) -> bool:
 
 def _added_names(names: Sequence[str], movement: Movement, arguments: argparse.Namespace) -> list[str]:
     added = [f"{axis}_{arguments.suffix}" for axis in "xyz"[: movement.n_dims[1]]]
-    if taken := [name for name in added if name in names]:
+    if taken := [name for name in added if name in map(str.strip, names)]:
         raise ValueError(
             f"{arguments.file} has a column {taken[0]!r} already. Pass another --suffix for the new columns; and to "
             f"move those coordinates, also --columns {' '.join(taken)}."
