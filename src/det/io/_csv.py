@@ -32,7 +32,7 @@ _SAVE_PLAINLY = "Save it as CSV UTF-8, with commas between the columns, and numb
 
 @dataclass(frozen=True)
 class CsvFile:
-    """A table's `separator` and the cells of its `header`. `head` has the file's lines up to that one, as they stand."""
+    """A table's `separator` and the cells of its `header`. `head` has the lines up to that one, as they stand."""
 
     path: Path
     separator: str
