@@ -1,4 +1,4 @@
-"""The output folders of instruments, as slices. squidpy and spatialdata-io read them."""
+"""The output folders of instruments, as slices. squidpy and spatialdata-io read most of them."""
 
 import logging
 import tempfile
@@ -44,6 +44,11 @@ def _only(folder: Path, pattern: str) -> str:
 
 
 def _space_ranger(find: Callable[[str], str], folder: Path) -> AnnData:
+    if any(folder.glob("spatial/*tissue_positions.parquet")):
+        return _visium_hd.read_bins(find, folder)
+    if any(folder.glob("*cell_segmentations.geojson")):
+        return _visium_hd.read_segmented_cells(find, folder)
+
     import squidpy
 
     return squidpy.read.visium(folder, counts_file=find("*filtered_feature_bc_matrix.h5"))
@@ -82,8 +87,6 @@ def _cosmx(find: Callable[[str], str], folder: Path) -> AnnData:
 
 
 _VENDORS = {
-    "Visium HD": ("spatial/*tissue_positions.parquet", _visium_hd.read_bins),
-    "Visium HD's segmentation": ("*filtered_feature_cell_matrix.h5", _visium_hd.read_segmented_cells),
     "Space Ranger": ("spatial/*scalefactors_json.json", _space_ranger),
     "Xenium": ("*cell_feature_matrix.h5", _xenium),
     "MERSCOPE": ("*cell_by_gene*.csv", _merscope),
