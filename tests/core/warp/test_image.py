@@ -96,6 +96,21 @@ def test_a_mask_gets_no_new_labels(dtype, labels):
     assert set(np.unique(moved).tolist()) == {0, *labels}
 
 
+@pytest.mark.parametrize("scale", [(0.5, 0.5), (0.3, 0.3), (0.07, 0.07), (0.2, 1)])
+@pytest.mark.parametrize("angle", [0, 90])
+def test_shrinking_leaves_the_mean_of_fine_detail_and_keeps_places(scale, angle):
+    x, y = np.moveaxis(coordinate_image((300, 300)), -1, 0)
+    image = np.dstack([x % 2, x, y, y % 2])
+    squeeze = det.Transform.from_matrix(np.diag([*scale, 1]))
+    transform = squeeze.then(similarity(angle, shift=(300 * scale[1] * (angle > 0), 0)))
+    moved = transform.warp_image(image, (200, 200)).reshape(-1, 4)
+    sources = transform.inverse(coordinate_image((200, 200)).reshape(-1, 2))
+    inside = ((sources > 40) & (sources < 260)).all(axis=1)
+    assert np.abs(moved[inside, 0] - 0.5).max() < 0.05
+    np.testing.assert_allclose(moved[inside, 1:3], sources[inside], atol=1e-3)
+    assert (np.ptp(moved[inside, 3]) > 0.99) == (scale[1] == 1)  # what does not shrink stays sharp
+
+
 def test_cubic_overshoot_does_not_wrap_around():
     step = np.repeat(np.array([[0, 255]], np.uint8), 10, axis=1).repeat(4, axis=0)
     row = similarity(shift=(0.4, 0)).warp_image(step, order=3)[1]
@@ -103,7 +118,7 @@ def test_cubic_overshoot_does_not_wrap_around():
 
 
 @pytest.mark.parametrize("order", [0, 1, 3])
-@pytest.mark.parametrize("scale", [0.3, 1, 2.5])
+@pytest.mark.parametrize("scale", [0.15, 0.3, 1, 2.5])
 def test_tiles_threads_and_dask_change_nothing(order, scale):
     image = np.random.default_rng(0).random((90, 130, 3))
     transform = bent(radius=50, centre=(65, 45), angle=70, scale=scale)

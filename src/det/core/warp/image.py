@@ -19,6 +19,7 @@ from det.core.runtime.parallel import chunks, parallel_map, threads
 from det.core.runtime.warnings import warn
 from det.core.transform.chain import Chain
 
+from .antialias import Antialias
 from .grid import ChainWarp, Grid, Warp, acts_within, length_scale
 from .patchwork import Patchwork
 
@@ -73,8 +74,9 @@ def warp_image(
     output_pixel_size, output_origin
         The same for the result, in the target's units. By default the image's.
     order
-        0 takes the nearest pixel, so that no new values appear; 1 is linear and 3 cubic. By default 0 for
-        one channel of integers or booleans, which may be a label mask, and 1 for all else.
+        0 takes the nearest pixel, so that no new values appear; 1 is linear and 3 cubic, and both smooth an image
+        before it shrinks. By default 0 for one channel of integers or booleans, which may be a label mask, and 1 for
+        all else.
     fill_value
         The value where the image has nothing to show: one number, or one for each channel.
     channel_axis
@@ -152,7 +154,7 @@ def resample(
     shrinkage = length_scale(target.matrix) / length_scale(warp.matrix) / length_scale(source.matrix)
     if tile_size is None:
         side = (_DASK_TILE_PIXELS if lazy else _TILE_PIXELS) ** (1 / warp.n_dims)
-        tile_size = max(round(side / max(round(shrinkage), 1)) if lazy else round(side), 16)
+        tile_size = max(round(side / max(round(shrinkage), 1)), 16)
     elif not isinstance(tile_size, Integral) or tile_size < 1:
         raise ValueError(f"tile_size={tile_size!r} is not a number of pixels. Pass 1 or more, or None.")
 
@@ -172,7 +174,10 @@ def resample(
             "The transform folds, so it has no inverse on part of the image; those pixels hold the fill value. "
             "Align with a higher stiffness, or with levels='auto'."
         )
-    sampler = _Sampler(lattice, source.shape, order)
+    # Each row says how far one of the image's axes runs for a step along each of the result's.
+    steps = np.linalg.solve(warp.matrix @ source.matrix, target.matrix)[:-1, :-1]
+    antialias = Antialias.from_shrinkage(np.linalg.norm(steps, axis=1)[::-1] if order else np.ones(warp.n_dims))
+    sampler = _Sampler(lattice, source.shape, order, antialias)
     tiles = [chunks(length, tile_size) for length in target.shape]
     if lazy:
         warped = _warp_lazily(sampler, channels, tiles, fill, shrinkage)
@@ -214,14 +219,16 @@ class _Sampler:
     lattice: Patchwork
     shape: tuple[int, ...]
     order: int
+    antialias: Antialias
 
     def window(self, places: np.ndarray, slack: float = 0) -> Box | None:
         """The part of the image that is read at D × n `places`; `None` if they all miss it."""
         if np.isnan(places).all():
             return None
-        reach = _REACH[self.order] + slack
-        low = np.maximum(np.floor(np.fmin.reduce(places, axis=1) - reach), 0)
-        high = np.minimum(np.ceil(np.fmax.reduce(places, axis=1) + reach) + 1, self.shape)
+        reach = self.antialias.reach(_REACH[self.order]) + slack
+        blocks = np.array(self.antialias.blocks)  # which start at the same pixels for every tile
+        low = np.maximum((np.fmin.reduce(places, axis=1) - reach) // blocks * blocks, 0)
+        high = np.minimum(np.ceil((np.fmax.reduce(places, axis=1) + reach + 1) / blocks) * blocks, self.shape)
         return None if np.any(low >= high) else tuple(slice(int(a), int(b)) for a, b in zip(low, high, strict=True))
 
     def sample(self, block_of: Callable[[int], Block | None], tile: Box, fill: np.ndarray) -> np.ndarray:
@@ -246,20 +253,23 @@ class _Sampler:
         starts = [max(side.start, start) for side, start in zip(window, corner, strict=True)]
         block = block[:, *(slice(a - c, side.stop - c) for a, c, side in zip(starts, corner, window, strict=True))]
         places -= np.array(starts)[:, None]
-        nearest = tuple((places + 0.5).astype(np.intp)) if self.order == 0 else None
+        if self.order == 0:
+            result[:, inside] = block[:, *(places + 0.5).astype(np.intp)]
+            return
+        places = self.antialias.places(places)
         for channel, pixels in zip(result, block, strict=True):
-            channel[inside] = _interpolate(pixels, places, self.order) if nearest is None else pixels[nearest]
+            channel[inside] = _interpolate(self.antialias.smoothed(pixels), places, self.order, pixels.dtype)
 
 
-def _interpolate(pixels: np.ndarray, places: np.ndarray, order: int) -> np.ndarray:
+def _interpolate(pixels: np.ndarray, places: np.ndarray, order: int, dtype: np.dtype) -> np.ndarray:
     precise = np.complex128 if pixels.dtype.kind == "c" else np.float64
     supported = pixels.dtype.kind in "iu" or pixels.dtype in (np.float32, np.float64)
     readable = pixels if supported else pixels.astype(precise)
     values = map_coordinates(readable, places, output=precise, order=order, mode="nearest")
-    if pixels.dtype.kind == "b":
+    if dtype.kind == "b":
         return values > 0.5
-    if pixels.dtype.kind in "iu":
-        limits = np.iinfo(pixels.dtype)
+    if dtype.kind in "iu":
+        limits = np.iinfo(dtype)
         # The largest 64-bit integers round up as floats, and would wrap around.
         highest = limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)
         return np.clip(np.rint(values), limits.min, highest)
@@ -272,9 +282,9 @@ def _warp_lazily(sampler: _Sampler, channels: Any, tiles: list[list[slice]], fil
     from dask.base import tokenize
     from dask.highlevelgraph import HighLevelGraph
 
-    name = f"warp-image-{tokenize(channels, sampler.lattice.arrays, sampler.order, tiles, fill)}"
+    name = f"warp-image-{tokenize(channels, sampler.lattice.arrays, sampler.order, sampler.antialias, tiles, fill)}"
     sampler_key = f"sampler-{name}"  # one copy for all tasks, also on a cluster
-    layer: dict[Any, Any] = {sampler_key: (partial(_Sampler, sampler.lattice, sampler.shape, sampler.order),)}
+    layer: dict[Any, Any] = {sampler_key: (partial(_Sampler, **vars(sampler)),)}
     channel_edges, *edges = (np.cumsum((0, *lengths)) for lengths in channels.chunks)
     for position in np.ndindex(*map(len, tiles)):
         tile = tuple(sides[index] for sides, index in zip(tiles, position, strict=True))
