@@ -4,7 +4,7 @@ from typing import Literal
 
 from .memory import require_memory
 
-Counted = Literal["cells", "genes", "sections", "columns", "pixels"]
+Counted = Literal["cells", "genes", "sections", "columns", "pixels", "planes"]
 
 # For each: the limit, and what to do about more. The manual's page on inputs lists the same.
 LIMITS: dict[Counted, tuple[int, str]] = {
@@ -13,6 +13,7 @@ LIMITS: dict[Counted, tuple[int, str]] = {
     "sections": (10_000, "Check that library_key names the sections, and not cells or fields of view."),
     "columns": (10_000, "Pass a few dozen, such as principal components."),
     "pixels": (10**12, "Pass a smaller level of its pyramid, or a crop."),
+    "planes": (100_000, "Save the channels, planes and time points that you need as a file of their own."),
 }
 # An alignment's peak beside its inputs: 50 float32 scores, coordinates before and after, and the overlap's search.
 _BYTES_PER_CELL = 350
