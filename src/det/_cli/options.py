@@ -81,6 +81,17 @@ def pieces_option(text: str) -> str | bool:
     return False if text.lower() in ("no", "off", "false") else text
 
 
+def name_or_number(text: str) -> int | str:
+    """The type of an argument that chooses a channel or a scene."""
+    return int(text) if text.isdecimal() else text
+
+
+def add_scene_option(group: Any) -> None:
+    """For a command that takes several inputs, any of which may be an image."""
+    meaning = "which scan of an image's file: its name, or its number from 0; once, or once for each image"
+    group.add_argument("--scene", type=name_or_number, action="append", help=meaning)
+
+
 def positive(text: str) -> float:
     """The type of an argument that is a size."""
     if not 0 < float(text) < math.inf:
