@@ -51,7 +51,7 @@ CORE_LAYERS = [
     {"runtime"},
 ]
 LOADED_ON_USE = {"dask", "distributed", "matplotlib", "pynndescent", "scanpy", "spatialdata", "squidpy"}
-EXTRAS = ("atlas", "distributed", "slides", "vendor")
+EXTRAS = ("atlas", "czi", "distributed", "lif", "nd2", "slides", "vendor")
 # Not imported here: a user's session goes on in the first two, and tifffile and openslide-python load the others.
 COMPANIONS = {"scanpy", "squidpy", "imagecodecs", "openslide-bin"}
 

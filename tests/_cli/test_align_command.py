@@ -241,10 +241,12 @@ def test_an_image_as_the_target(tmp_path, capsys):
     truth = cells.obsm["spatial"]
     cells.obsm["spatial"] = (truth + [2, -1]) * 0.5
     cells.write_h5ad("a.h5ad")
-    tifffile.imwrite("dapi.tif", stain)
+    with tifffile.TiffWriter("dapi.tif", ome=True) as file:
+        file.write(stain[::-1])
+        file.write(stain)
     assert main(["align", "a.h5ad", "dapi.tif", "--out", "out", "--label-key", "label"]) == 1
     assert "label_key does not apply" in capsys.readouterr().err
-    options = ["--prealigned", "--pixel-size", "0.5", "--nuclei", "yes", "--model", "affine"]
+    options = ["--prealigned", "--pixel-size", "0.5", "--nuclei", "yes", "--model", "affine", "--scene", "1"]
     assert main(["align", "a.h5ad", "dapi.tif", "--out", "out", *options]) == 0
     assert set(files(tmp_path / "out")) == {"a.h5ad", *OF_THE_SOURCE, MANIFEST}
     assert np.abs(pd.read_csv("out/source_cells.csv").filter(like="_aligned") - truth).mean(axis=None) < 0.5

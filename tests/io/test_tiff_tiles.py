@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from det.io._tiff_tiles import TiffTiles
+from det.io._images.tiff_tiles import TiffTiles
 
 LAYOUTS = {
     "grey strips": ((70, 90), {"rowsperstrip": 16}),

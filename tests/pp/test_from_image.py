@@ -116,14 +116,25 @@ def test_a_slice_has_units_and_channel_names_and_can_be_saved(slide, tmp_path):
     assert ad.read_h5ad(tmp_path / "a.h5ad").uns["spatial"]["image"]["scalefactors"]["tissue_hires_scalef"] == 2
 
 
+def test_names_may_repeat_a_last_stain_is_no_alpha_and_the_file_may_give_the_size(slide, tmp_path):
+    stain = 240 - slide[..., 1]
+    marker = np.where(np.arange(260) < 150, 255, 0).astype(np.uint8) * (stain > 0)
+    stated = {"axes": "CYX", "Channel": {"Name": ["DAPI", "CD3", "DAPI", "CD8"]}, "PhysicalSizeX": 0.5}
+    tifffile.imwrite(tmp_path / "a.ome.tif", np.stack([stain] * 3 + [marker]), photometric=1, metadata=stated)
+    adata = det.pp.from_image(tmp_path / "a.ome.tif", pixel_size=None)
+    assert list(adata.var_names) == ["stain_DAPI", "stain_CD3", "stain_DAPI-1", "stain_CD8", "texture"]
+    np.testing.assert_allclose(adata.obsm["spatial"].mean(0), [75, 45], atol=0.5)
+    assert_is_the_oval(det.pp.from_image(tmp_path / "a.ome.tif"))
+
+
 @pytest.mark.parametrize("name", ["a.ome.tif", "a.jpg"])
 def test_each_level_of_a_file_is_placed_where_the_full_resolution_is(name, tmp_path):
     ramp = np.broadcast_to((np.arange(1021) // 8 * 2).astype(np.uint8)[:, None], (600, 1021, 3)).copy()
     (write_pyramid if name.endswith("tif") else FILES["a.JPG"])(tmp_path / name, ramp)
     with open_image(tmp_path / name) as image:
-        assert len(image.pyramid.levels) >= 3
+        assert len(image.levels) >= 3
         for step in (1, 2, 3, 4, 12):
-            patch = image.pyramid.read(step, np.array([[101, 50], [900, 400]]))
+            patch = image.pyramid().read(step, np.array([[101, 50], [900, 400]]))
             places = patch.places(np.zeros(patch.pixels.shape[1]), np.arange(patch.pixels.shape[1]))[:, 0]
             assert step <= patch.step[0] < 2 * step
             assert abs(np.mean(patch.pixels[5, :, 1] - (places - 3.5) / 4)) < 0.2

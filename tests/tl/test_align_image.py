@@ -82,6 +82,21 @@ def test_shuffled_cells_are_no_better_than_chance(slide):
     assert det.get.verdict(cells).confidence < 0.5
 
 
+@pytest.mark.slow
+def test_a_rigid_slice_takes_the_size_of_the_pixels_from_its_scene(slide, tmp_path):
+    cells, truth, nuclei, cytoplasm = slide
+    cells = cells.copy()
+    cells.obsm["spatial"] = 0.4 * truth @ [[0.6, 0.8], [-0.8, 0.6]]
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:
+        file.write(he(nuclei, cytoplasm)[::-1])
+        file.write(he(nuclei, cytoplasm), metadata={"Name": "B", "PhysicalSizeX": 0.4})
+    with pytest.raises(ValueError, match="needs the size of the image's pixels"):
+        det.tl.align_image(cells, tmp_path / "a.ome.tif", scene=0, model="rigid")
+    det.tl.align_image(cells, tmp_path / "a.ome.tif", scene="B", model="rigid", nuclei=False)
+    assert in_spacings(cells.obsm[KEY], truth) < 0.5
+    assert diagnostics(cells)["scale"] == pytest.approx(2.5)
+
+
 def test_a_blank_image_is_refused_and_changes_nothing(slide):
     cells = slide[0].copy()
     with pytest.raises(ValueError, match="is blank"):

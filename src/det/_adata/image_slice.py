@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from anndata.utils import make_index_unique
 
 from det.core.image.pyramid import Patch, Pyramid
 from det.core.image.survey import N_POINTS, Survey
@@ -19,6 +20,11 @@ _RECORD = "from_image"
 def is_image_slice(adata: AnnData) -> bool:
     """Whether `det.pp.from_image` made it. Its `X` is then stain and texture, to be used as it is."""
     return _RECORD in read_records(adata)
+
+
+def image_pixel_size(adata: AnnData) -> float | None:
+    """The width of the image's pixels in the unit of its slice's coordinates. `None` for any other slice."""
+    return float(read_records(adata)[_RECORD]["pixel_size"]) if is_image_slice(adata) else None
 
 
 def image_slice(
@@ -40,9 +46,10 @@ def image_slice(
         "pixel_size": float(pixel_size),
         "background": "bright" if survey.light.is_brightfield else "dark",
     }
+    names = pd.Index([*(f"stain_{each}" for each in channels[:n_stains]), "texture"])
     return AnnData(
         features,
-        var=pd.DataFrame(index=[*(f"stain_{each}" for each in channels[:n_stains]), "texture"]),
+        var=pd.DataFrame(index=make_index_unique(names)),  # DAPI is in every cycle
         obsm={"spatial": points * pixel_size},
         uns={"spatial": {LIBRARY: _library(survey, width, pixel_size)}, "det": {_RECORD: record}},
     )

@@ -11,9 +11,11 @@ from .options import (
     CHOICES,
     SLICES,
     add_alignment_options,
+    add_scene_option,
     alignment_options,
     check_paths,
     input_paths,
+    name_or_number,
     per_side,
     pieces_option,
     positive,
@@ -33,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="FOLDER", required=True, help="made if it does not exist")
     parser.add_argument("--names", nargs=2, metavar="FILE", help="the outputs' names, if the inputs have the same one")
     parser.add_argument("--label-key", metavar="KEY", help="an obs column to transfer, and to score by")
+    add_scene_option(parser)
     group = add_alignment_options(parser, pairs=True)
     group.add_argument("--landmarks", type=Path, metavar="CSV", help="source_x, source_y, target_x, target_y")
     group.add_argument("--pose", type=int, metavar="N", help="take another of the poses that the report shows")
@@ -43,7 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--pixel-size", type=positive, metavar="SIZE", help="in the cells' units (default: found)")
     meaning = "lay each cell on its nucleus?"
     group.add_argument("--nuclei", type=str.lower, choices=CHOICES, metavar="{auto,yes,no}", help=meaning)
-    group.add_argument("--nuclear-channel", type=_channel, metavar="CHANNEL", help="its name, or its number from 0")
+    group.add_argument(
+        "--nuclear-channel", type=name_or_number, metavar="CHANNEL", help="its name, or its number from 0"
+    )
     group.add_argument("--channel-axis", type=int, metavar="AXIS", help="for a file that does not name its axes")
     group.add_argument("--background", choices=["auto", "bright", "dark"], help="default: auto")
     group = parser.add_argument_group(
@@ -59,14 +64,17 @@ def run(arguments: argparse.Namespace) -> None:
     from det.io._out_dir import output_folder
     from det.tl._spatialdata.pair import align_sides
 
-    from .inputs import read_source, read_target
+    from .inputs import read_source, read_target, scene_of_each
 
     names = _output_names(arguments)
     key = arguments.key_added
     options = alignment_options(arguments, *_OWN)
     options.pop("spatial_key", None)
     keys, tables, units = (per_side(arguments, name) for name in ("spatial_key", "table_name", "coordinate_system"))
-    source = read_source(arguments.source, keys[0] or "spatial", tables[0], units[0])
+    scenes = scene_of_each([arguments.source, arguments.target], arguments.scene)
+    if scenes[1] is not None:
+        options["scene"] = scenes[1]
+    source = read_source(arguments.source, keys[0] or "spatial", tables[0], units[0], scene=scenes[0])
     target = read_target(arguments.target, keys[1] or "spatial", (tables[1], arguments.image_name), units[1], key)
     if _is_picture(arguments.source) and not target.is_image:
         options.setdefault("features", "separate")
@@ -87,10 +95,6 @@ def _is_picture(path: Path) -> bool:
     from det.io._images import is_image_path
 
     return is_image_path(path)
-
-
-def _channel(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text
 
 
 def _output_names(arguments: argparse.Namespace) -> list[str]:

@@ -6,7 +6,17 @@ from typing import Any
 
 import det
 
-from .options import SLICES, add_keys, add_run_options, alignment_options, check_paths, input_paths, per_side, positive
+from .options import (
+    SLICES,
+    add_keys,
+    add_run_options,
+    add_scene_option,
+    alignment_options,
+    check_paths,
+    input_paths,
+    per_side,
+    positive,
+)
 from .series import REPORTS, in_order, write_cells_and_verdict
 
 _ALLEN = "allen_mouse_brain"
@@ -23,7 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--library-key", metavar="KEY", help="the obs column that names the sections of a single file")
     parser.add_argument("--keep-order", action="store_true", help="do not put S2 before S10 in a shell's sorted list")
     parser.add_argument("--table-name", metavar="NAME", help="the table of each SpatialData store")
-    parser.add_argument("--pixel-size", type=positive, default=1.0, metavar="SIZE", help="of images, best in µm")
+    parser.add_argument("--pixel-size", type=positive, metavar="SIZE", help="of images (default: their µm, else 1)")
+    add_scene_option(parser)
     keys = ["spatial_key", "layer", "gene_key", "use_rep"]
     add_keys(parser, keys, "Give a key twice if the sections' and an AnnData atlas's differ.")
     group = parser.add_argument_group("alignment")
@@ -44,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
     from det.io._out_dir import output_folder
     from det.io._paths import safe_file_name
 
-    from .inputs import read_cells, slice_name
+    from .inputs import read_cells, scene_of_each, slice_name
     from .outputs import save_plot
 
     files = in_order(arguments.files, keep=arguments.keep_order)
@@ -59,7 +70,11 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("Pass a file for each section, or one file with --library-key.")
 
     spatial_key = per_side(arguments, "spatial_key")[0] or "spatial"
-    sections = [read_cells(file, spatial_key, arguments.table_name, arguments.pixel_size) for file in files]
+    scenes = dict(zip(arguments.files, scene_of_each(arguments.files, arguments.scene), strict=True))
+    sections = [
+        read_cells(file, spatial_key, arguments.table_name, scene=scenes[file], pixel_size=arguments.pixel_size)
+        for file in files
+    ]
     atlas: Any = read_slice(Path(arguments.atlas)) if is_file else _named(arguments.atlas)
     given = sections[0] if len(sections) == 1 else sections
     det.tl.align_atlas(given, atlas, **alignment_options(arguments, *_OWN))

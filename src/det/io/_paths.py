@@ -1,8 +1,11 @@
 """What kind of store a path is, and names that are safe as paths."""
 
 import hashlib
+import json
 import re
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 _ELEMENTS = ("tables", "images", "labels", "points", "shapes")
@@ -20,8 +23,23 @@ def is_store(path: Path) -> bool:
 
 
 def is_spatialdata(path: Path) -> bool:
-    """Whether this is a store with SpatialData's groups."""
-    return is_store(path) and any((path / kind).is_dir() for kind in _ELEMENTS)
+    """Whether this is a store with SpatialData's groups. An OME-Zarr image may have `labels` too."""
+    return is_store(path) and any((path / kind).is_dir() for kind in _ELEMENTS) and not is_ome_zarr(path)
+
+
+def is_ome_zarr(path: Path) -> bool:
+    """Whether this is an OME-Zarr image, or a collection of them."""
+    return bool({"multiscales", "bioformats2raw.layout", "plate", "well"} & set(ome_attributes(path)))
+
+
+def ome_attributes(group: Path) -> dict[str, Any]:
+    """Those of a zarr group in either format, and none of anything else. Importing zarr would take a second."""
+    for name in ("zarr.json", ".zattrs"):
+        with suppress(OSError, ValueError):
+            stored = json.loads((group / name).read_bytes())
+            attributes = stored.get("attributes", stored)
+            return attributes.get("ome", attributes)
+    return {}
 
 
 def safe_file_name(name: object) -> str:

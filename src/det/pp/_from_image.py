@@ -15,7 +15,8 @@ from det.io._images import open_image
 def from_image(
     image: Any,
     *,
-    pixel_size: float = 1,
+    pixel_size: float | None = 1,
+    scene: int | str | None = None,
     channel_axis: int | None = None,
     background: Literal["auto", "bright", "dark"] = "auto",
     n_points: int = N_POINTS,
@@ -29,10 +30,13 @@ def from_image(
     Parameters
     ----------
     image
-        An array, a Dask array, a SpatialData image, or the path of a PNG, JPEG, TIFF, OME-TIFF or whole-slide file.
-        Brightfield or fluorescence, of any number type, with or without alpha.
+        An array, a Dask array, a SpatialData image, or the path of a PNG, JPEG, TIFF, OME-Zarr, whole-slide or
+        microscope's file. Brightfield or fluorescence, of any number type, with or without alpha.
     pixel_size
-        The width of a full-resolution pixel, in the unit that the coordinates are to have.
+        The width of a full-resolution pixel, in the unit that the coordinates are to have. `None` takes the µm that
+        the file states, or 1 if it states none.
+    scene
+        The number, from 0, or the name of the scan to read, if the file has several.
     channel_axis
         The axis of the channels. By default the one that the image names, or else its short first or last axis.
     background
@@ -58,7 +62,7 @@ def from_image(
     Raises
     ------
     ValueError
-        If the image is unreadable or blank, shows no tissue, or has axes that are ambiguous.
+        If the image is unreadable or blank, shows no tissue, has axes that are ambiguous, or has several scenes.
 
     Examples
     --------
@@ -68,9 +72,11 @@ def from_image(
     >>> list(stain.var_names)
     ['stain_red', 'stain_green', 'stain_blue', 'texture']
     """
-    check_number("pixel_size", pixel_size, above=0)
+    check_number("pixel_size", pixel_size, above=0, optional=True)
     check_choice("background", background, get_args(Background))
     check_count("n_points", n_points, at_least=100)
-    with threads(n_jobs), open_image(image, channel_axis=channel_axis) as opened:
-        survey = Survey.from_pyramid(opened.pyramid, background, opened.name)
-    return image_slice(opened.pyramid, opened.channels, survey, pixel_size=pixel_size, n_points=n_points)
+    with threads(n_jobs), open_image(image, scene=scene, channel_axis=channel_axis) as opened:
+        pixel_size = pixel_size or opened.pixel_width() or 1
+        pyramid = opened.pyramid()
+        survey = Survey.from_pyramid(pyramid, background, opened.name)
+    return image_slice(pyramid, opened.pyramid_channels, survey, pixel_size=pixel_size, n_points=n_points)

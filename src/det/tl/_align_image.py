@@ -38,7 +38,8 @@ from det.core.transform import Transform
 from det.core.verdict.conclusion import concluded
 from det.core.verdict.verdict import Verdict
 from det.core.warp.grid import length_scale
-from det.io._images import OpenImage, open_image
+from det.io._images import open_image
+from det.io._images.description import ImageDescription
 from det.io._landmarks import read_landmarks
 from det.pp._features import own_features
 
@@ -52,6 +53,7 @@ def align_image(
     adata: AnnData,
     image: Any,
     *,
+    scene: int | str | None = None,
     spatial_key: str = "spatial",
     use_rep: str | None = None,
     layer: str | None = None,
@@ -84,6 +86,8 @@ def align_image(
         The slice that moves.
     image
         An array, a Dask array, a SpatialData image or a path, as :func:`det.pp.from_image` takes them.
+    scene
+        The number, from 0, or the name of the scan to read, if the file has several.
     spatial_key
         The `obsm` key of the coordinates.
     use_rep
@@ -94,7 +98,8 @@ def align_image(
         The most that the slice may change: rotate and shift, also scale, also shear, or also bend.
     pixel_size
         The width of a full-resolution pixel in the unit of the coordinates. By default it is found from the data.
-        Give it if the slice covers only a small part of the image, and for `model="rigid"`.
+        Give it if the slice covers only a small part of the image. `model="rigid"` and `scale=False` need it, and
+        take the µm that the file states if it is not given.
     scale
         Whether the slice may change size against the image. `False` trusts `pixel_size` exactly.
     mirror
@@ -172,20 +177,25 @@ def align_image(
     generator = as_generator(rng)
     clicked = read_landmarks(landmarks)
     fitted = _fitted_cells(adata, points)
-    to_pixels = Transform.from_matrix(np.diag([1 / (pixel_size or 1)] * 2 + [1]))
-    hints = Hints.from_options(
-        model=model, scale=_scale(scale, model, pixel_size), mirror=mirror, prealigned=prealigned, pose=pose,
-        landmarks=None if clicked is None else (to_pixels(clicked[0][:, :2]), clicked[1][:, :2]),
-        pieces=labelled_pieces(adata, pieces, fitted, "adata"),
-    )  # fmt: skip
+    check_choice("scale", scale, ("auto", True, False))
+    is_scale_free = bool(model != "rigid" if scale == "auto" else scale)  # a stated size of pixels is seldom exact
 
-    with threads(n_jobs), _opened(image, channel_axis) as opened:
-        survey = Survey.from_pyramid(opened.pyramid, background, opened.name)
+    with threads(n_jobs), _opened(image, scene, channel_axis) as opened:
+        if pixel_size is None and not is_scale_free:
+            pixel_size = _stated_pixel_size(opened, model, prealigned)
+        to_pixels = Transform.from_matrix(np.diag([1 / (pixel_size or 1)] * 2 + [1]))
+        hints = Hints.from_options(
+            model=model, scale=is_scale_free, mirror=mirror, prealigned=prealigned, pose=pose,
+            landmarks=None if clicked is None else (to_pixels(clicked[0][:, :2]), clicked[1][:, :2]),
+            pieces=labelled_pieces(adata, pieces, fitted, "adata"),
+        )  # fmt: skip
+        pyramid = opened.pyramid()
+        survey = Survey.from_pyramid(pyramid, background, opened.name)
         channel = _nuclear_channel(nuclear_channel, opened, len(survey.light.empty))
         features = select_rows(_features(adata, use_rep, layer, fitted, progress), fitted)
         cells = checked_points("source", to_pixels(select_rows(points[:, :2], fitted)), features)
         transform, diagnostics = register_image(
-            cells, Image(opened.pyramid, survey, channel), hints,
+            cells, Image(pyramid, survey, channel), hints,
             nuclei=nuclei if nuclei == "auto" else bool(nuclei), rng=generator, progress=progress,
         )  # fmt: skip
         transform = to_pixels.then(transform)
@@ -200,7 +210,9 @@ def align_image(
     params = {
         "target": "image",
         "image": Path(image).name if isinstance(image, str | os.PathLike) else None,
-        "image_shape": np.array(opened.pyramid.shape[:2]),
+        "image_shape": np.array(opened.shape),
+        "image_pixel_size": None if (stated := opened.calibration.pixel_size) is None else np.array(stated),
+        "scene": scene,
         "source_spatial_key": spatial_key,
         "target_spatial_key": "spatial",
         "n_dims": 2,
@@ -218,7 +230,7 @@ def align_image(
         "nuclei": nuclei,
         "rng": rng,
     }
-    target = image_slice(opened.pyramid, opened.channels, survey)
+    target = image_slice(pyramid, opened.pyramid_channels, survey)
     record = Record(
         transform, verdict, params, diagnostics, frame_of(target, "spatial"), piece_names=piece_names(diagnostics)
     )
@@ -230,27 +242,26 @@ def align_image(
 
 
 @contextmanager
-def _opened(image: Any, channel_axis: int | None) -> Iterator[OpenImage]:
+def _opened(image: Any, scene: int | str | None, channel_axis: int | None) -> Iterator[ImageDescription]:
     if isinstance(image, AnnData):
         raise TypeError(
             "image is an AnnData. Pass the image itself, whose full resolution align_image needs. To align onto a "
             "slice, such as one from det.pp.from_image, call det.tl.align(adata, other, features='separate')."
         )
-    with open_image(image, channel_axis=channel_axis) as opened:
+    with open_image(image, scene=scene, channel_axis=channel_axis) as opened:
         yield opened
 
 
-def _scale(scale: Any, model: Any, pixel_size: float | None) -> bool:
-    """Whether it is free. By default it is, since a stated size of pixels is seldom exact."""
-    check_choice("scale", scale, ("auto", True, False))
-    is_free = bool(model != "rigid" if scale == "auto" else scale)
-    if not is_free and pixel_size is None:
+def _stated_pixel_size(image: ImageDescription, model: str, prealigned: bool) -> float:
+    """For a slice that keeps its size. Cells that are `prealigned` may well be in pixels, so then none is assumed."""
+    if prealigned or (width := image.pixel_width()) is None:
         option, other = ("model='rigid'", "model='similarity'") if model == "rigid" else ("scale=False", "scale=True")
         raise ValueError(
             f"{option} keeps the slice's size, so it needs the size of the image's pixels. Pass pixel_size, in the "
             f"unit of the coordinates, or {other}."
         )
-    return is_free
+    logger.warning("%s has pixels of %.4g µm. If the cells are not in µm, pass pixel_size.", image.name, width)
+    return width
 
 
 def _fitted_cells(adata: AnnData, points: np.ndarray) -> np.ndarray:
@@ -274,8 +285,8 @@ def _features(
     return read_scores(adata, use_rep, "adata")
 
 
-def _nuclear_channel(given: int | str | None, image: OpenImage, n_channels: int) -> int | None:
-    names = list(image.channels or ())[:n_channels]
+def _nuclear_channel(given: int | str | None, image: ImageDescription, n_channels: int) -> int | None:
+    names = list(image.pyramid_channels or ())[:n_channels]
     if given is None:
         return next((number for number, name in enumerate(names) if _NUCLEAR_STAIN.search(name)), None)
     if given in names:

@@ -1,10 +1,11 @@
 """Move FILE by the transform in ALIGNED: points (CSV, Parquet), polygons (GeoJSON), an image or a SpatialData store."""
 
 import argparse
+import math
 from collections.abc import Callable
 from pathlib import Path
 
-from det._cli.options import check_paths, positive
+from det._cli.options import check_paths, name_or_number, positive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--key", metavar="KEY", help="the alignment's --key-added, if the slice has several")
     parser.add_argument("--library", metavar="NAME", help="the section, if ALIGNED holds several")
     group = parser.add_argument_group("units", "For pixels, where the aligned coordinates are in µm.")
-    group.add_argument("--pixel-size", type=positive, default=1.0, metavar="SIZE", help="of FILE (default: 1)")
-    group.add_argument("--output-pixel-size", type=positive, default=1.0, metavar="SIZE", help="of the output")
+    group.add_argument("--pixel-size", type=positive, metavar="SIZE", help="of FILE (default: an image's own, else 1)")
+    group.add_argument("--output-pixel-size", type=positive, metavar="SIZE", help="of the output")
     group.add_argument("--coordinate-system", metavar="NAME", help="of a store: the system or element that was aligned")
     group = parser.add_argument_group("tables")
     group.add_argument("--columns", nargs="+", metavar="NAME", help="of x, y and perhaps z (default: the usual names)")
@@ -25,8 +26,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--separator", type=_separator, metavar="CHARACTER", help="of a CSV, or tab (default: found)")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: found)")
     group = parser.add_argument_group("images")
-    group.add_argument("--like", type=Path, metavar="IMAGE", help="give the output the width and height of this image")
-    group.add_argument("--order", type=int, choices=[0, 1, 3], help="0 nearest, for masks; 1 linear; 3 cubic")
+    group.add_argument("--scene", type=name_or_number, help="which scan of FILE: its name, or its number from 0")
+    group.add_argument("--channel-axis", type=int, metavar="AXIS", help="for a file that does not name its axes")
+    for flag, meaning in [("--origin", "FILE (default: its own, else 0 0)"), ("--output-origin", "the output")]:
+        meaning = f"the centre of the first pixel of {meaning}"
+        group.add_argument(flag, type=_finite, nargs=2, metavar=("X", "Y"), help=meaning)
+    group.add_argument("--like", type=Path, metavar="IMAGE", help="give the output the pixels of this image")
+    group.add_argument("--like-scene", type=name_or_number, metavar="SCENE", help="which scan of that image")
+    meaning = "0 nearest, for labels; 1 linear; 3 cubic (default: 0 or 1, by the pixels)"
+    group.add_argument("--order", type=int, choices=[0, 1, 3], help=meaning)
     group.add_argument("--fill-value", type=float, default=0, metavar="VALUE", help="outside the image (default: 0)")
     parser.add_argument("--n-jobs", type=int, metavar="N", help="the number of threads (default: all cores)")
 
@@ -40,10 +48,13 @@ def run(arguments: argparse.Namespace) -> None:
 
     from det.core.runtime.parallel import threads
     from det.io._atomic import atomic_path
+    from det.io._images import is_image_path
 
     from .movement import Movement
 
     move = _mover(arguments.file, out)
+    if not is_image_path(arguments.file) and (arguments.origin or arguments.output_origin):
+        raise ValueError(f"--origin and --output-origin place an image, which {arguments.file} is not. Leave them out.")
     movement = Movement.from_arguments(arguments)
     out.parent.mkdir(parents=True, exist_ok=True)
     with threads(arguments.n_jobs), atomic_path(out) as draft:
@@ -53,6 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _mover(file: Path, out: Path) -> Callable[..., None]:
     from det.io._images import is_image_path
+    from det.io._images.writing import FORMATS as IMAGE_FORMATS
     from det.io._paths import is_spatialdata
 
     from . import images, points, polygons, stores
@@ -63,7 +75,7 @@ def _mover(file: Path, out: Path) -> Callable[..., None]:
         formats = stores.FORMATS
     elif is_image_path(file):
         move = images.move
-        formats = images.FORMATS
+        formats = IMAGE_FORMATS
     elif file.name.lower().endswith(polygons.FORMATS):
         move = polygons.move
         formats = polygons.FORMATS
@@ -78,6 +90,12 @@ def _mover(file: Path, out: Path) -> Callable[..., None]:
     if not out.name.lower().endswith(formats):
         raise ValueError(f"{file} cannot be written as {out.name}. End --out in one of {', '.join(formats)}.")
     return move
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(float(text)):
+        raise argparse.ArgumentTypeError(f"{text} is not a finite number")
+    return float(text)
 
 
 def _separator(text: str) -> str:

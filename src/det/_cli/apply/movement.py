@@ -1,11 +1,14 @@
 """A stored transform, in the direction and the units that the command asks for."""
 
 import argparse
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from det._adata.image_slice import image_pixel_size
 from det._adata.results import read_record, read_transform, slices_within
 from det._adata.slots import read_records
 from det.core.runtime.warnings import warn
@@ -14,6 +17,26 @@ from det.core.warp.grid import acts_within
 from det.io._anndata import read_without_expression
 
 _MARGIN = 0.25  # around the tissue's bounding box, as a share of its longest side
+
+
+@dataclass(frozen=True)
+class PixelFrame:
+    """A side of an alignment that was an image, whose pixels are `pixel_size` units of the coordinates wide.
+
+    Its file's `name`, its `shape` and the `microns` to a unit are given where they were recorded.
+    """
+
+    pixel_size: float = 1.0
+    name: str | None = None
+    shape: tuple[int, ...] = ()
+    microns: float | None = None
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> "PixelFrame":
+        """The target of `align_image`."""
+        stated = params.get("image_pixel_size")
+        microns = None if stated is None else float(stated[0])
+        return cls(1.0, params.get("image"), tuple(map(int, params.get("image_shape", ()))), microns)
 
 
 @dataclass(eq=False)
@@ -26,8 +49,8 @@ class Movement:
         The least and the greatest coordinates of the tissue, on the side that the points come from.
     moved_tissue
         Some of its cells, on the side that the points go to.
-    onto_image
-        Whether the transform's target is an image, and so in its pixels.
+    frames
+        Those two sides, if they were images.
     """
 
     transform: Transform
@@ -36,7 +59,7 @@ class Movement:
     output_pixel_size: float
     tissue: np.ndarray
     moved_tissue: np.ndarray
-    onto_image: bool
+    frames: tuple[PixelFrame | None, PixelFrame | None]
     n_points: int = 0
     n_strays: int = 0
     n_lost: int = 0
@@ -63,14 +86,22 @@ class Movement:
         cells = cells[:: 1 + len(cells) // 10_000]
         before, after = (transform(cells), cells) if arguments.inverse else (cells, transform(cells))
         tissue = np.array([before.min(axis=0), before.max(axis=0)])
-        sizes = arguments.pixel_size, arguments.output_pixel_size
-        return cls(transform, arguments.inverse, *sizes, tissue, after, params.get("target") == "image")
+        source = None if (size := image_pixel_size(adata)) is None else PixelFrame(size)
+        target = PixelFrame.from_params(params) if params.get("target") == "image" else None
+        frames = (target, source) if arguments.inverse else (source, target)
+        pixel_size = arguments.pixel_size or 1.0
+        return cls(transform, arguments.inverse, pixel_size, arguments.output_pixel_size or 1.0, tissue, after, frames)
 
     @property
     def n_dims(self) -> tuple[int, int]:
         """The number of coordinates of a point, before and after."""
         both = self.transform.n_dims, self.transform.n_dims_out
         return both[::-1] if self.inverse else both
+
+    @property
+    def onto_image(self) -> bool:
+        """Whether the transform's target is an image, and so in its pixels."""
+        return self.frames[0 if self.inverse else 1] is not None
 
     def require_plane(self, what: str) -> None:
         """Refuse a transform that leaves the plane."""

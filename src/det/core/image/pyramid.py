@@ -41,9 +41,13 @@ class Patch:
 
 @dataclass(frozen=True, eq=False)
 class Pyramid:
-    """`levels` from the finest on, each a NumPy or Dask array of rows × columns × channels."""
+    """`levels` from the finest on, each a NumPy or Dask array of rows × columns × channels.
+
+    It `may_have_alpha` as its last channel, unless all are known to be stains.
+    """
 
     levels: Sequence[Any]
+    may_have_alpha: bool = True
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -31,11 +31,11 @@ class Light:
     opaque: float | None
 
     @classmethod
-    def from_pixels(cls, pixels: np.ndarray, background: Background, name: str) -> "Light":
+    def from_pixels(cls, pixels: np.ndarray, background: Background, name: str, *, may_have_alpha: bool) -> "Light":
         """Measure it on an overview of the whole image, which messages call `name`."""
         stride = 1 + int(np.sqrt(pixels.size / 1e6))
         sample = pixels[::stride, ::stride]
-        opaque = _opaque(sample)
+        opaque = _opaque(sample) if may_have_alpha else None
         values = sample[_shown(sample, opaque)][:, : pixels.shape[2] - (opaque is not None)]
         if not len(values) or not np.ptp(values, axis=0).any():
             raise ValueError(

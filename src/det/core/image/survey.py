@@ -29,7 +29,7 @@ class Survey:
         """Read the level that shows the whole image in a few million pixels. Messages call it `name`."""
         rows, columns, channels = pyramid.shape
         overview = pyramid.read(math.sqrt(rows * columns / min(_OVERVIEW_PIXELS, _OVERVIEW_VALUES / channels)))
-        light = Light.from_pixels(overview.pixels, background, name)
+        light = Light.from_pixels(overview.pixels, background, name, may_have_alpha=pyramid.may_have_alpha)
         size = overview.pixels.shape[:2]
         small = overview.pooled(max(1, min(round(max(size) / _MASK_SIDE), min(size) // 16)))
         mask = tissue_mask(light.stain(small.pixels), is_brightfield=light.is_brightfield)

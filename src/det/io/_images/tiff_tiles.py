@@ -1,6 +1,7 @@
 """A window of a compressed TIFF, decoded from only the tiles or strips that it touches.
 
-tifffile's own zarr store does the same, but each release of it works with few releases of zarr.
+tifffile's own zarr store does the same with up to half as much work again, and each release of it works with few
+releases of zarr: 2026.12.12 fails on zarr 3.5.
 """
 
 from itertools import product
@@ -8,6 +9,9 @@ from math import prod
 from typing import Any
 
 import numpy as np
+
+APERIO_YCBCR = 33003  # the compression's number
+_YCBCR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]], np.float32)
 
 
 class TiffTiles:
@@ -52,7 +56,24 @@ class TiffTiles:
                 if len(data := file.read(page.databytecounts[index])) < page.databytecounts[index]:
                     raise EOFError("it ends before its pixels do")
                 tile = self.decode(data, index, jpegtables=page.jpegtables)[0][z]
+                if self.first.compression == APERIO_YCBCR and _has_full_chroma(data):
+                    tile = ycbcr_to_rgb(tile)
                 out[down, across] = tile[y, x].reshape(out[down, across].shape)
+
+
+def ycbcr_to_rgb(pixels: np.ndarray) -> np.ndarray:
+    """As JPEG defines it, for samples on the last axis."""
+    top = np.iinfo(pixels.dtype).max
+    centred = pixels[..., :3] - np.array([0, 1, 1], np.float32) * ((top + 1) // 2)
+    return np.rint(centred @ _YCBCR_TO_RGB).clip(0, top).astype(pixels.dtype)
+
+
+def _has_full_chroma(codestream: bytes) -> bool:
+    """The JPEG 2000 decoder converts YCbCr only if it sees that the chroma is subsampled.
+
+    The SIZ segment comes first, and has the number of components and then three bytes for each.
+    """
+    return codestream[:4] == b"\xff\x4f\xff\x51" and codestream[40:42] == b"\x00\x03" and codestream[46] == 1
 
 
 def _runs(positions: np.ndarray, side: int) -> list[tuple[int, slice, slice]]:
