@@ -9,7 +9,15 @@ from typing import Any
 
 import det
 
-from .options import SLICES, add_alignment_options, alignment_options, check_paths, input_paths, pieces_option
+from .options import (
+    SLICES,
+    add_alignment_options,
+    add_scene_option,
+    alignment_options,
+    check_paths,
+    input_paths,
+    pieces_option,
+)
 
 REPORTS = ["cells.csv", "verdict.json", "report.html"]
 
@@ -24,6 +32,7 @@ def add_series_options(parser: argparse.ArgumentParser, noun: str, *, nargs: str
     parser.add_argument("--library-key", metavar="KEY", help=f"the obs column that names the {noun}s of a single file")
     parser.add_argument("--label-key", metavar="KEY", help=f"an obs column, which each {noun} receives from another")
     parser.add_argument("--table-name", metavar="NAME", help="the table of each SpatialData store")
+    add_scene_option(parser)
     meaning = f"source and target, which name two {noun}s, and source_x, source_y, target_x, target_y"
     group = add_alignment_options(parser)
     group.add_argument("--landmarks", type=Path, metavar="CSV", help=meaning)
@@ -62,11 +71,15 @@ def series(arguments: argparse.Namespace, files: Sequence[Path], reports: Sequen
     from det.io._out_dir import output_folder, output_names
     from det.io._slices import list_slices
 
+    from .inputs import scene_of_each
+
+    as_typed = arguments.files or files
+    scenes = dict(zip(as_typed, scene_of_each(as_typed, arguments.scene), strict=True))
     with output_folder(arguments.out, [*files, *input_paths(arguments)]) as drafts, ExitStack() as stack:
         keys = arguments.spatial_key or ["spatial"]
         keys = keys * len(files) if len(keys) != len(files) else keys
         paths = {
-            str(file): _as_slice(file, key, arguments, drafts, k)
+            str(file): _as_slice(file, key, scenes[file], arguments, drafts, k)
             for k, (file, key) in enumerate(zip(files, keys, strict=False))
         }
         given: Any = [paths[str(file)] for file in files] if arguments.library_key is None else paths[str(files[0])]
@@ -138,7 +151,9 @@ def _pose(text: str) -> tuple[str, int]:
     return name, int(number)
 
 
-def _as_slice(file: Path, spatial_key: str, arguments: argparse.Namespace, drafts: Path, number: int) -> str:
+def _as_slice(
+    file: Path, spatial_key: str, scene: int | str | None, arguments: argparse.Namespace, drafts: Path, number: int
+) -> str:
     """An AnnData's own path. Anything else is converted beside the outputs, where a cluster's workers can read it."""
     from det.io._anndata import write_slice
     from det.io._out_dir import SCRATCH
@@ -148,7 +163,7 @@ def _as_slice(file: Path, spatial_key: str, arguments: argparse.Namespace, draft
     if is_anndata(file):
         return str(file)
     converted = drafts / SCRATCH / str(number) / slice_name(file)
-    adata = read_cells(file, spatial_key, arguments.table_name)
+    adata = read_cells(file, spatial_key, arguments.table_name, scene=scene)
     converted.parent.mkdir(parents=True)
     write_slice(adata, converted)
     return str(converted)
