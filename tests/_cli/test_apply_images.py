@@ -282,10 +282,10 @@ def test_the_output_takes_the_pixels_of_another_image_and_says_where_they_are(ou
         assert np.argwhere(np.asarray(image.levels[0][0, 0, 0])).tolist() == [[100, 140]]
 
 
-def test_an_origin_is_not_passed_over_for_a_table(tmp_path, capsys):
+def test_an_origin_is_not_passed_over_for_a_table(tmp_path):
     (tmp_path / "in.csv").write_text("x,y\n50,60\n")
-    assert apply("in.csv", "out.csv", "--origin", 5, 5) == 1
-    assert "place an image" in capsys.readouterr().err
+    assert apply("in.csv", "out.csv", "--origin", 5, 5) == 0
+    np.testing.assert_allclose(np.loadtxt("out.csv", delimiter=",", skiprows=1), [50, 60, 55, 65])
 
 
 def test_a_scene_is_asked_for_and_moved(capsys):

@@ -1,4 +1,4 @@
-"""Move FILE by the transform in ALIGNED: points (CSV, Parquet), polygons (GeoJSON), an image or a SpatialData store."""
+"""Move FILE by the transform in ALIGNED: points (CSV, Parquet), polygons (GeoJSON, GeoParquet), an image or a store."""
 
 import argparse
 import math
@@ -19,6 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("units", "For pixels, where the aligned coordinates are in µm.")
     group.add_argument("--pixel-size", type=positive, metavar="SIZE", help="of FILE (default: an image's own, else 1)")
     group.add_argument("--output-pixel-size", type=positive, metavar="SIZE", help="of the output")
+    for flag, meaning in [("--origin", "FILE (default: its own, else 0 0)"), ("--output-origin", "the output")]:
+        meaning = f"the centre of the first pixel of {meaning}"
+        group.add_argument(flag, type=_finite, nargs=2, metavar=("X", "Y"), help=meaning)
     group.add_argument("--coordinate-system", metavar="NAME", help="of a store: the system or element that was aligned")
     group = parser.add_argument_group("tables")
     group.add_argument("--columns", nargs="+", metavar="NAME", help="of x, y and perhaps z (default: the usual names)")
@@ -28,9 +31,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("images")
     group.add_argument("--scene", type=name_or_number, help="which scan of FILE: its name, or its number from 0")
     group.add_argument("--channel-axis", type=int, metavar="AXIS", help="for a file that does not name its axes")
-    for flag, meaning in [("--origin", "FILE (default: its own, else 0 0)"), ("--output-origin", "the output")]:
-        meaning = f"the centre of the first pixel of {meaning}"
-        group.add_argument(flag, type=_finite, nargs=2, metavar=("X", "Y"), help=meaning)
     group.add_argument("--like", type=Path, metavar="IMAGE", help="give the output the pixels of this image")
     group.add_argument("--like-scene", type=name_or_number, metavar="SCENE", help="which scan of that image")
     meaning = "0 nearest, for labels; 1 linear; 3 cubic (default: 0 or 1, by the pixels)"
@@ -48,13 +48,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     from det.core.runtime.parallel import threads
     from det.io._atomic import atomic_path
-    from det.io._images import is_image_path
 
     from .movement import Movement
 
     move = _mover(arguments.file, out)
-    if not is_image_path(arguments.file) and (arguments.origin or arguments.output_origin):
-        raise ValueError(f"--origin and --output-origin place an image, which {arguments.file} is not. Leave them out.")
     movement = Movement.from_arguments(arguments)
     out.parent.mkdir(parents=True, exist_ok=True)
     with threads(arguments.n_jobs), atomic_path(out) as draft:

@@ -51,6 +51,8 @@ class Movement:
         Some of its cells, on the side that the points go to.
     frames
         Those two sides, if they were images.
+    origins
+        On those two sides, the place of the files' (0, 0).
     """
 
     transform: Transform
@@ -60,6 +62,7 @@ class Movement:
     tissue: np.ndarray
     moved_tissue: np.ndarray
     frames: tuple[PixelFrame | None, PixelFrame | None]
+    origins: np.ndarray
     n_points: int = 0
     n_strays: int = 0
     n_lost: int = 0
@@ -89,8 +92,9 @@ class Movement:
         source = None if (size := image_pixel_size(adata)) is None else PixelFrame(size)
         target = PixelFrame.from_params(params) if params.get("target") == "image" else None
         frames = (target, source) if arguments.inverse else (source, target)
-        pixel_size = arguments.pixel_size or 1.0
-        return cls(transform, arguments.inverse, pixel_size, arguments.output_pixel_size or 1.0, tissue, after, frames)
+        sizes = arguments.pixel_size or 1.0, arguments.output_pixel_size or 1.0
+        origins = np.array([arguments.origin or (0, 0), arguments.output_origin or (0, 0)], float)
+        return cls(transform, arguments.inverse, *sizes, tissue, after, frames, origins)
 
     @property
     def n_dims(self) -> tuple[int, int]:
@@ -111,6 +115,7 @@ class Movement:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Move points. Those that have no inverse become NaN."""
         points = points * self.pixel_size
+        points[:, :2] += self.origins[0]
         moved = self.transform.inverse(points, quiet=True) if self.inverse else self.transform(points)
         low, high = self.tissue
         known = np.isfinite(points).all(axis=1)
@@ -119,6 +124,7 @@ class Movement:
         self.n_lost += int((known & np.isnan(moved[:, 0])).sum())
         if margin > 0:
             self.n_strays += int(((points < low - margin) | (points > high + margin)).any(axis=1).sum())
+        moved[:, :2] -= self.origins[1]
         return moved / self.output_pixel_size
 
     def warn_of_strays(self, file: Path) -> None:
