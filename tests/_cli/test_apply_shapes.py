@@ -14,7 +14,7 @@ from warps import bent, folded, impose, similarity
 
 import det
 from det._cli import main
-from det._cli.apply import points
+from det._cli.apply import movement, points
 from det.io import _csv
 
 BEND = bent(100, (128, 128), angle=30)
@@ -61,8 +61,10 @@ QUPATH = {"properties": {"objectType": "annotation"}}
         (TURN, {"id": "PathAnnotationObject"}, ""),
         (TURN.inverse, {"properties": {"object_type": "cell"}}, "--inverse"),
         (similarity(90, centre=(128, 128)), {}, "--pixel-size 2 --output-pixel-size 2"),
+        (TURN, QUPATH, "--origin -10 20 --output-origin 30 -40"),
+        (TURN.inverse, {}, "--inverse --origin -10 20 --output-origin 30 -40"),
     ],
-    ids=["half a turn", "QuPath 0.2", "back", "other outlines in pixels"],
+    ids=["half a turn", "QuPath 0.2", "back", "other outlines in pixels", "origins", "origins, back"],
 )
 def test_an_outline_stays_on_its_mask(transform, feature, options):
     store(det.Transform.from_matrix(transform.matrix))
@@ -84,6 +86,14 @@ def test_outlines_in_the_cells_units_move_as_the_cells_do():
     store(TURN, target="image")
     back = shape(moved_feature(QUPATH, "--inverse")["geometry"])
     assert_same(back, shapely.transform(BOX, lambda corners: TURN.inverse(corners - 0.5)))
+
+
+@pytest.mark.parametrize("params", [{}, {"target": "image"}], ids=["onto a slice", "onto an image"])
+def test_qupaths_outline_has_the_pixel_size_of_the_image_that_was_aligned(params, monkeypatch):
+    monkeypatch.setattr(movement, "image_pixel_size", lambda adata: 2.0)
+    store(TURN, **params)
+    expected = shapely.transform(BOX, lambda corners: TURN((corners - 0.5) * 2) + 0.5)
+    assert_same(shape(moved_feature(QUPATH)["geometry"]), expected)
 
 
 def test_the_children_of_qupaths_objects_move_too():
@@ -172,6 +182,16 @@ def test_napari_gets_a_third_axis_in_a_volume_and_its_own_dialect():
     assert apply("in.csv", "out.csv") == apply("out.csv", "back.csv", "--inverse", "--suffix", "back") == 0
     np.testing.assert_allclose(drawn("out.csv"), lift(POINTS)[:, ::-1])
     np.testing.assert_allclose(drawn("back.csv"), POINTS[:, ::-1])
+
+
+def test_napari_gets_the_pixels_of_an_image_with_an_origin():
+    store(TURN)
+    layer(POINTS[:, ::-1]).to_csv("in.csv", index=False)
+    assert (
+        apply("in.csv", "out.csv", "--origin", "5", "-7", "--output-origin", "30", "40", "--output-pixel-size", "2")
+        == 0
+    )
+    np.testing.assert_allclose(drawn("out.csv")[:, ::-1], (TURN(POINTS + [5, -7]) - [30, 40]) / 2)
 
 
 def test_napari_can_read_a_point_that_is_lost_in_a_fold():

@@ -67,11 +67,14 @@ class OutlineMovement:
 
     @classmethod
     def for_file(cls, movement: Movement, arguments: argparse.Namespace, *, is_qupaths: bool) -> "OutlineMovement":
-        """A side is in pixels if it has a pixel size or is an image. QuPath's are, unless the cells' units show."""
+        """A side is in pixels if a flag says so or it is an image. QuPath's are, unless the cells' units show."""
         movement.require_plane("polygons")
-        in_pixels = np.array([movement.pixel_size, movement.output_pixel_size]) != 1
+        if is_qupaths and arguments.pixel_size is None and (frame := movement.frames[0]):
+            movement.pixel_size = frame.pixel_size  # as for the image that it was drawn on
+        flags = [(arguments.pixel_size, arguments.origin), (arguments.output_pixel_size, arguments.output_origin)]
+        in_pixels = np.array([any(side) for side in flags])
         if movement.onto_image:
-            in_pixels[0 if movement.inverse else 1] = True
+            in_pixels |= [frame is not None and (is_qupaths or frame.pixel_size == 1) for frame in movement.frames]
         elif is_qupaths:
             before = np.ptp(movement.tissue, axis=0).max() / movement.pixel_size
             after = np.ptp(movement.moved_tissue, axis=0).max() / movement.output_pixel_size
@@ -115,7 +118,8 @@ class OutlineMovement:
             points = shapely.get_coordinates(shapes[rows])
             on_source = self.vertices(points) - self.centres[1] if movement.inverse else points - self.centres[0]
             unit = movement.output_pixel_size if movement.inverse else movement.pixel_size
-            ratio = Warp(movement.transform, 2).area_ratio(on_source * unit) ** (-1 if movement.inverse else 1)
+            on_source = on_source * unit + movement.origins[int(movement.inverse)]
+            ratio = Warp(movement.transform, 2).area_ratio(on_source) ** (-1 if movement.inverse else 1)
             growth[rows] = np.sqrt(ratio) * movement.pixel_size / movement.output_pixel_size
         return growth
 
@@ -125,7 +129,8 @@ class OutlineMovement:
         movement(shapely.get_coordinates(shapely.centroid(areas)))  # to count those that are far from the tissue
         in_plane = np.array([1.0, 1, 0][: 2 + has_z])
         entering = np.diag([*movement.pixel_size**in_plane, 1])
-        entering[:2, -1] = -self.centres[0] * movement.pixel_size
+        entering[:2, -1] = movement.origins[0] - self.centres[0] * movement.pixel_size
         moved = warp_outlines(Warp(movement.transform, 2 + has_z), entering, areas)
         size = movement.output_pixel_size**in_plane
-        return shapely.transform(moved, lambda points: points / size + self.centres[1] * in_plane, include_z=has_z)
+        shift = np.r_[self.centres[1] - movement.origins[1] / movement.output_pixel_size, 0][: 2 + has_z]
+        return shapely.transform(moved, lambda points: points / size + shift, include_z=has_z)
