@@ -11,9 +11,11 @@ from .description import ImageDescription
 
 _N_SAMPLES = 6
 _SAMPLE_VALUES = 2**19
-# The share of runs of one value that end within two pixels. It is over 0.8 in real stains, also in 8 bits and after
-# JPEG. Where lines of one pixel outline or part the cells of a mask, it is at most a half.
-_LEAST_GRAIN = 0.6
+# The share of runs of one value that end within two pixels. It is 0.71 to 0.98 in real stains, also in 8 bits and after
+# JPEG, and up to 0.3 in masks of cells, or 0.65 in their outlines. A picture's colours are seldom measured, so there
+# the bar is low enough for a denoised H&E, which has 0.55.
+_LEAST_GRAIN = 0.7
+_LEAST_GRAIN_IN_COLOR = 0.45
 _MOST_CLASSES = 32
 
 
@@ -27,8 +29,9 @@ def label_channels(image: ImageDescription) -> np.ndarray:
         return np.full(n_channels, True)
     is_described = image.channels is not None or image.palette is not None or image.black is not None
     is_likely = is_mask(pixels.dtype, n_channels) and not is_described
-    samples = [_samples(pixels[:, channel]) for channel in range(n_channels)]
-    found = np.array([_are_labels(each, is_likely) for each in samples])
+    samples = (_samples(pixels[:, channel]) for channel in range(n_channels))
+    least_grain = _LEAST_GRAIN_IN_COLOR if image.is_color else _LEAST_GRAIN
+    found = np.array([_are_labels(each, least_grain, is_likely) for each in samples])
     # A colour is one value, and its alpha is flat in any picture.
     return np.full(n_channels, found.all()) if image.is_color else found
 
@@ -44,10 +47,10 @@ def _samples(channel: Any) -> list[np.ndarray]:
 
 def _busiest_band(block: np.ndarray) -> np.ndarray:
     bands = np.array_split(block, max(1, min(block.size // _SAMPLE_VALUES, len(block) // 2)))
-    return max(bands, key=lambda band: np.count_nonzero(band != band[0, 0]))
+    return max(bands, key=lambda band: np.count_nonzero(band != band[0, 0])).copy()
 
 
-def _are_labels(samples: list[np.ndarray], is_likely: bool) -> bool:
+def _are_labels(samples: list[np.ndarray], least_grain: float, is_likely: bool) -> bool:
     """A camera leaves grain, while labels are whole numbers that come in patches.
 
     Where labels are `is_likely`, grain is not enough, since each pixel may be a bin with a class of its own. A stain
@@ -59,7 +62,7 @@ def _are_labels(samples: list[np.ndarray], is_likely: bool) -> bool:
     if values.dtype.kind == "f" and (values[np.isfinite(values)] % 1).any():
         return False
     runs = np.concatenate([_run_lengths(lines) for each in samples for lines in (each, each.T)])
-    if not len(runs) or np.mean(runs <= 2) < _LEAST_GRAIN:
+    if not len(runs) or np.mean(runs <= 2) < least_grain:
         return True
     if not is_likely:
         return False
