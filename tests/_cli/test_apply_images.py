@@ -9,11 +9,13 @@ import tifffile
 import zarr
 from ome_zarr.io import parse_url
 from ome_zarr.reader import Reader
-from PIL import Image
+from PIL import Image, ImageFilter
 from scanners import write_scn
 from skimage.data import cell, immunohistochemistry
+from skimage.segmentation import find_boundaries
 from warps import impose, similarity
 
+import det
 from det._cli import main
 from det.io._images import open_image
 
@@ -113,6 +115,7 @@ MASKS = {
     "colours.png": lambda path: save(path, PALETTE[LABELS]),
     "floats.tif": lambda path: tifffile.imwrite(path, LABELS.astype(np.float32)),
     "cells and nuclei.tif": lambda path: tifffile.imwrite(path, np.stack([LABELS, LABELS.T]), imagej=True),
+    "outlines.tif": lambda path: tifffile.imwrite(path, np.stack([LABELS * find_boundaries(LABELS)] * 2), imagej=True),
     "named.ome.tif": lambda path: tifffile.imwrite(path, LABELS, metadata={"Channel": {"Name": ["DAPI"]}}),
     "inverted.tif": lambda path: tifffile.imwrite(path, LABELS, photometric="miniswhite"),
     "bins.tif": lambda path: tifffile.imwrite(
@@ -136,6 +139,7 @@ def test_labels_keep_their_values(name):
 STAINS = {
     "grey.png": lambda path: save(path, PICTURE[..., 2]),
     "smooth.png": lambda path: save(path, cell()[200:456, 200:456]),
+    "denoised.png": lambda path: Image.fromarray(PICTURE).filter(ImageFilter.MedianFilter(7)).save(path),
     "deep.tif": lambda path: tifffile.imwrite(path, STAIN),
     "green.tif": lambda path: save(path, PICTURE[..., 2], (np.arange(256)[:, None] * [0, 1, 0]).astype(np.uint8)),
     "inverted.tif": lambda path: tifffile.imwrite(path, PICTURE[..., 2], photometric="miniswhite"),
@@ -165,6 +169,15 @@ def test_indexed_labels_keep_their_palette(name, out):
     with Image.open(out) as after:
         np.testing.assert_array_equal(np.asarray(after)[:256, :256], LABELS)
         np.testing.assert_array_equal(np.asarray(after.convert("RGBA"))[:256, :256, :3], PALETTE[LABELS])
+
+
+def test_pages_of_indexed_labels_are_planes_with_one_palette():
+    colors = 257 * PALETTE.T.astype(np.uint16)
+    tifffile.imwrite("in.tif", np.stack([LABELS] * 5), photometric="palette", colormap=colors)
+    assert apply("in.tif", "out.ome.tif") == 0
+    with tifffile.TiffFile("out.ome.tif") as file:
+        assert file.series[0].axes == "ZYX"
+        np.testing.assert_array_equal(file.pages[0].colormap, colors)
 
 
 @pytest.mark.parametrize(("offset", "dtype"), [(2**31, np.uint32), (-9, np.int32)])
@@ -251,6 +264,13 @@ def test_the_pixels_are_placed_by_the_file_or_the_flags(cells, origin, options, 
     assert (lit("out.ome.tif"), ome_pixels("out.ome.tif").physical_size_x) == (place, size)
 
 
+def test_a_field_at_the_edge_of_the_tissue_keeps_its_origin():
+    dot("in.ome.tif", origin=(350, 380))
+    store(similarity(), 0, 400)
+    assert main(["apply", "a.h5ad", "in.ome.tif", "--out", "out.ome.tif"]) == 0
+    assert lit("out.ome.tif") == [820, 840]
+
+
 def test_cells_that_may_be_in_either_unit_are_warned_of(capsys):
     dot("in.ome.tif", 2)
     assert apply("in.ome.tif", "out.ome.tif") == 1
@@ -259,13 +279,27 @@ def test_cells_that_may_be_in_either_unit_are_warned_of(capsys):
 
 def test_an_image_that_the_cells_were_aligned_to_is_in_pixels_and_must_be_the_same(capsys):
     dot("he.ome.tif")
-    record = {"target": "image", "image": "he.ome.tif", "image_shape": [256, 256], "image_pixel_size": [0.5, 0.5]}
+    record = {"target": "image", "image": "he.ome.tif", "image_shape": [256, 256], "image_microns": 0.5}
     store(similarity(scale=2), 5, 60, **record)  # they would lie on it in µm too
     assert apply("he.ome.tif", "out.ome.tif", "--inverse", "--order", 0) == 0
     assert (lit("out.ome.tif"), ome_pixels("out.ome.tif").physical_size_x) == ([60, 40], 1)
     store(similarity(scale=2), 5, 60, **record | {"image_shape": np.array([756, 856])})
     assert apply("he.ome.tif", "out.ome.tif", "--inverse") == 1
     assert "aligned to one of that name with 856 × 756" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("pixel_size", "place"), [(1, [250, 160]), (None, [280, 160])])
+def test_a_coarser_mask_of_an_image_that_moved_is_placed_by_its_microns(pixel_size, place):
+    tifffile.imwrite("he.ome.tif", immunohistochemistry(), metadata={"PhysicalSizeX": 0.25})
+    pixels = det.pp.from_image("he.ome.tif", pixel_size=pixel_size, n_points=100)
+    record = pixels.uns["det"]
+    impose(similarity(shift=(10, 0)), pixels)
+    pixels.uns["det"] |= record
+    pixels.write_h5ad("a.h5ad")
+    dot("mask.ome.tif")
+    assert apply("mask.ome.tif", "out.ome.tif", "--output-pixel-size", pixel_size or 0.25) == 0
+    assert lit("out.ome.tif") == [each + 0.5 for each in place]
+    assert ome_pixels("out.ome.tif").physical_size_x == 0.25
 
 
 @pytest.mark.parametrize("out", ["out.ome.tif", "out.ome.zarr"])

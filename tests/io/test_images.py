@@ -84,13 +84,20 @@ def test_zero_may_be_white(dtype, black):
     np.testing.assert_array_equal(seen("a.tif")[..., 0], black - PICTURE[..., 0].astype(int))
 
 
-@pytest.mark.parametrize("darkens", [False, True])
+@pytest.mark.parametrize(("table", "darkens"), [(RAMP, False), (255 - RAMP, True), (RAMP // 16 * 16, False)])
 @pytest.mark.parametrize("name", ["a.tif", "a.png"])
-def test_a_stain_with_a_colour_table_is_one_channel_of_amounts(name, darkens):
+def test_a_stain_with_a_colour_table_is_one_channel_of_amounts(name, table, darkens):
     stain = Image.fromarray(PICTURE[..., 0])
-    stain.putpalette((255 - RAMP if darkens else RAMP).astype(np.uint8).tobytes())
+    stain.putpalette(table.astype(np.uint8).tobytes())
     stain.save(name)
     np.testing.assert_array_equal(seen(name), 255 - PICTURE[..., :1] if darkens else PICTURE[..., :1])
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L"])
+def test_a_quantised_photograph_shows_its_palette_although_that_is_sorted_by_brightness(mode):
+    picture = Image.fromarray(PICTURE if mode == "RGB" else PICTURE[..., 2]).quantize()
+    picture.save("a.png")
+    np.testing.assert_array_equal(seen("a.png"), np.atleast_3d(picture.convert(mode)))
 
 
 def test_a_slide_starts_at_its_bounds_on_every_level(tmp_path):

@@ -1,6 +1,6 @@
 """The AnnData that stands for an image."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,9 @@ def is_image_slice(adata: AnnData) -> bool:
     return _RECORD in read_records(adata)
 
 
-def image_pixel_size(adata: AnnData) -> float | None:
-    """The width of the image's pixels in the unit of its slice's coordinates. `None` for any other slice."""
-    return float(read_records(adata)[_RECORD]["pixel_size"]) if is_image_slice(adata) else None
+def image_record(adata: AnnData) -> Mapping[str, Any] | None:
+    """What `det.pp.from_image` noted of the image. `None` for any other slice."""
+    return read_records(adata).get(_RECORD)
 
 
 def image_slice(
@@ -33,10 +33,11 @@ def image_slice(
     survey: Survey,
     *,
     pixel_size: float = 1.0,
+    microns: float | None = None,
     patch: Patch | None = None,
     n_points: int = N_POINTS,
 ) -> AnnData:
-    """The pooled pixels of the tissue in `patch`, or in the whole image."""
+    """The pooled pixels of the tissue in `patch`, or in the whole image. `microns` is its file's pixel size."""
     points, features, width = survey.pooled(patch, n_points)
     n_stains = features.shape[1] - 1
     is_rgb = n_stains == 3 and survey.light.is_brightfield
@@ -46,6 +47,8 @@ def image_slice(
         "pixel_size": float(pixel_size),
         "background": "bright" if survey.light.is_brightfield else "dark",
     }
+    if microns is not None:
+        record["microns"] = microns
     names = pd.Index([*(f"stain_{each}" for each in channels[:n_stains]), "texture"])
     return AnnData(
         features,

@@ -57,7 +57,8 @@ def from_image(
     `uns["spatial"]["image"]`
         A copy of at most four million pixels in RGB, as squidpy draws it and :func:`det.tl.warp_image` moves it.
     `uns["det"]["from_image"]`
-        The full resolution's `shape`, the `pixel_size`, and the `background` that was found.
+        The full resolution's `shape`, the `pixel_size`, the `background` that was found, and a pixel's width in
+        `microns` if the file states it.
 
     Raises
     ------
@@ -76,7 +77,8 @@ def from_image(
     check_choice("background", background, get_args(Background))
     check_count("n_points", n_points, at_least=100)
     with threads(n_jobs), open_image(image, scene=scene, channel_axis=channel_axis) as opened:
-        pixel_size = pixel_size or opened.pixel_width() or 1
+        pixel_size = pixel_size or opened.square_microns() or 1
         pyramid = opened.pyramid()
         survey = Survey.from_pyramid(pyramid, background, opened.name)
-    return image_slice(pyramid, opened.pyramid_channels, survey, pixel_size=pixel_size, n_points=n_points)
+    names = opened.pyramid_channels
+    return image_slice(pyramid, names, survey, pixel_size=pixel_size, microns=opened.microns, n_points=n_points)

@@ -211,7 +211,7 @@ def align_image(
         "target": "image",
         "image": Path(image).name if isinstance(image, str | os.PathLike) else None,
         "image_shape": np.array(opened.shape),
-        "image_pixel_size": None if (stated := opened.calibration.pixel_size) is None else np.array(stated),
+        "image_microns": opened.microns,
         "scene": scene,
         "source_spatial_key": spatial_key,
         "target_spatial_key": "spatial",
@@ -254,7 +254,7 @@ def _opened(image: Any, scene: int | str | None, channel_axis: int | None) -> It
 
 def _stated_pixel_size(image: ImageDescription, model: str, prealigned: bool) -> float:
     """For a slice that keeps its size. Cells that are `prealigned` may well be in pixels, so then none is assumed."""
-    if prealigned or (width := image.pixel_width()) is None:
+    if prealigned or (width := image.square_microns()) is None:
         option, other = ("model='rigid'", "model='similarity'") if model == "rigid" else ("scale=False", "scale=True")
         raise ValueError(
             f"{option} keeps the slice's size, so it needs the size of the image's pixels. Pass pixel_size, in the "

@@ -17,6 +17,7 @@ from .movement import Movement, PixelFrame
 logger = logging.getLogger("det")
 
 _SAME_SIZE = 0.02  # a pixel's size is typed with three digits
+_WHOLE = 0.9  # of the tissue's bounding box, whose corners are empty
 _MOST_GROWTH = 1.25  # of a tissue between two slides; beyond it, their units differ
 
 
@@ -73,51 +74,67 @@ def _placed(
     size: float | None,
     origin: list[float] | None,
 ) -> Grid:
-    """By the flags, else as the image that was aligned, else by what the file states, if the tissue then lies on it.
+    """By the flags, else as the image that was aligned, else by what the file states."""
+    if frame is not None and size is None:
+        if path.name == frame.name and image.shape != frame.shape:
+            raise ValueError(
+                f"{path} has {image.shape[1]:,} × {image.shape[0]:,} pixels, but the cells were aligned to one of that "
+                f"name with {frame.shape[1]:,} × {frame.shape[0]:,}. Choose the same scene, or align again. Of a copy "
+                "at another resolution, pass the pixel size."
+            )
+        size = _size_in(frame, image.microns)
+        return Grid.regular(image.shape, size, origin or (size - frame.pixel_size) / 2)  # copies share their corner
+    stated = image.calibration.pixel_size
+    if frame is not None or stated is None or origin is not None:
+        return Grid.regular(image.shape, size or stated or 1, origin or 0)
+    from_zero = Grid.regular(image.shape, size or stated)
+    if (from_origin := _from_stated_origin(image, path, tissue, from_zero)) is not None:
+        return from_origin
+    return from_zero if size is not None else _in_microns_or_pixels(from_zero, path, tissue)
 
-    Cells do not say whether they are in µm or in pixels, nor a file whether its origin is theirs or only the stage's.
-    """
 
-    def grid(size: object, origin: object) -> Grid:
-        return Grid.regular(image.shape, size, origin)  # type: ignore[arg-type]
+def _from_stated_origin(image: ImageDescription, path: Path, tissue: np.ndarray, from_zero: Grid) -> Grid | None:
+    """A file does not say whether its origin is in the cells' frame, or only the place of the stage."""
+    origin = image.calibration.origin
+    if origin is None or not any(origin):
+        return None
+    grid = Grid.regular(image.shape, _sizes(from_zero), origin)
+    least = 0.5 if _shown(from_zero, tissue) > _WHOLE else 0
+    if _microns_per_unit(image, grid) == 1 and _shown(grid, tissue) > least:
+        return grid
+    logger.warning(
+        "%s states that it starts at (%.6g, %.6g) µm, which does not fit the cells, so it is taken to start at (0, 0). "
+        "If it does not, pass its origin.", path, *origin,
+    )  # fmt: skip
+    return None
 
-    stated = image.calibration
-    if frame is not None and size is None and path.name == frame.name and image.shape != frame.shape:
-        raise ValueError(
-            f"{path} has {image.shape[1]:,} × {image.shape[0]:,} pixels, but the cells were aligned to one of that "
-            f"name with {frame.shape[1]:,} × {frame.shape[0]:,}. Choose the same scene, or align again. Of a copy at "
-            "another resolution, pass the pixel size."
-        )
-    if frame is not None or stated.pixel_size is None:
-        return grid(size or (frame.pixel_size if frame else 1), origin or 0)
-    if origin is not None:
-        return grid(size or stated.pixel_size, origin)
 
-    from_zero = grid(size or stated.pixel_size, 0)
-    if stated.origin is not None and any(stated.origin):
-        from_origin = grid(size or stated.pixel_size, stated.origin)
-        is_in_microns = size is None or _is_same(size, stated.pixel_size[0])
-        if is_in_microns and _shown(from_origin, tissue) > _shown(from_zero, tissue) / 2:
-            return from_origin
-        logger.warning(
-            "%s states that it starts at (%.6g, %.6g) µm, which does not fit the cells, so it is taken to start at "
-            "(0, 0). --origin overrides that.", path, *stated.origin,
-        )  # fmt: skip
-    if size is not None or _is_same(stated.pixel_size[0], 1):
-        return from_zero
-    in_pixels = grid(1, 0)
-    is_in_pixels = _shown(in_pixels, tissue) > max(0.9, _shown(from_zero, tissue) + 0.05)
-    taken, other = ("its pixels", stated.pixel_size[0]) if is_in_pixels else ("µm", 1)
+def _in_microns_or_pixels(in_microns: Grid, path: Path, tissue: np.ndarray) -> Grid:
+    """Cells do not say what their unit is. It is the file's µm, unless only its pixels hold the tissue."""
+    microns = _sizes(in_microns)[0]
+    if microns == 1:
+        return in_microns
+    in_pixels = Grid.regular(in_microns.shape)
+    fits_pixels = _shown(in_pixels, tissue) > _WHOLE
+    is_in_pixels = fits_pixels and _shown(in_pixels, tissue) > _shown(in_microns, tissue) + 0.05
     message = (
-        f"{path} has pixels of {stated.pixel_size[0]:.6g} µm, and from where the cells lie they are taken to be in "
-        f"{taken}. If they are not, pass {other:.6g} as the pixel size."
+        f"{path} has pixels of {microns:.6g} µm, and from where the cells lie they are taken to be in "
+        f"{'its pixels' if is_in_pixels else 'µm'}. If they are not, pass {microns if is_in_pixels else 1:.6g} as the "
+        "pixel size."
     )
-    # Cells that fill the image's pixels would lie on only a corner of it in µm.
-    if not is_in_pixels and stated.pixel_size[0] > 1 and _shown(in_pixels, tissue) > 0.9:
+    if fits_pixels and microns > 1:  # in µm they lie on only a part of it, so either may be right
         warn(message)
     else:
         logger.warning(message)
-    return in_pixels if is_in_pixels else from_zero
+    return in_pixels if is_in_pixels else in_microns
+
+
+def _size_in(frame: PixelFrame, microns: float | None) -> float:
+    """A copy of the aligned image at another resolution, such as a mask that QuPath exported, is known by its µm."""
+    if frame.microns is None or microns is None:
+        return frame.pixel_size
+    size = microns / frame.microns
+    return frame.pixel_size if _is_same(size, frame.pixel_size) else size
 
 
 def _up_to_far_corner(
@@ -153,9 +170,9 @@ def _shown(grid: Grid, tissue: np.ndarray) -> float:
 
 
 def _microns_per_unit(image: ImageDescription, grid: Grid) -> float | None:
-    if image.calibration.pixel_size is None:
+    if image.microns is None:
         return None
-    unit = float(image.calibration.pixel_size[0] / _sizes(grid)[0])
+    unit = float(image.microns / _sizes(grid)[0])
     return 1.0 if _is_same(unit, 1) else unit
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from det._adata.image_slice import image_pixel_size
+from det._adata.image_slice import image_record
 from det._adata.results import read_record, read_transform, slices_within
 from det._adata.slots import read_records
 from det.core.runtime.warnings import warn
@@ -34,9 +34,14 @@ class PixelFrame:
     @classmethod
     def from_params(cls, params: Mapping[str, Any]) -> "PixelFrame":
         """The target of `align_image`."""
-        stated = params.get("image_pixel_size")
-        microns = None if stated is None else float(stated[0])
-        return cls(1.0, params.get("image"), tuple(map(int, params.get("image_shape", ()))), microns)
+        shape = tuple(map(int, params.get("image_shape", ())))
+        return cls(1.0, params.get("image"), shape, params.get("image_microns"))
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "PixelFrame":
+        """A slice that `from_image` made."""
+        size = float(record["pixel_size"])
+        return cls(size, microns=record["microns"] / size if "microns" in record else None)
 
 
 @dataclass(eq=False)
@@ -89,7 +94,7 @@ class Movement:
         cells = cells[:: 1 + len(cells) // 10_000]
         before, after = (transform(cells), cells) if arguments.inverse else (cells, transform(cells))
         tissue = np.array([before.min(axis=0), before.max(axis=0)])
-        source = None if (size := image_pixel_size(adata)) is None else PixelFrame(size)
+        source = None if (record := image_record(adata)) is None else PixelFrame.from_record(record)
         target = PixelFrame.from_params(params) if params.get("target") == "image" else None
         frames = (target, source) if arguments.inverse else (source, target)
         sizes = arguments.pixel_size or 1.0, arguments.output_pixel_size or 1.0

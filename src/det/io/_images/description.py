@@ -10,7 +10,9 @@ from det.core.image.pyramid import Pyramid
 
 AXES = "TCZYX"
 _SQUARE = 0.02  # scanners calibrate x and y apart
-_MOST_RAMP_STEP = 12  # of 255; ImageJ's "Fire" has 7
+# A ramp's path through its colours is as long as that through 33 of them. A quantised photograph's is twice as long.
+_MOST_DETOUR = 1.3
+_SHORTEST_RAMP = 128
 
 
 @dataclass(frozen=True)
@@ -86,8 +88,13 @@ class ImageDescription:
         rows, columns = self.levels[0].shape[-2:]
         return int(rows), int(columns)
 
-    def pixel_width(self) -> float | None:
-        """In µm, if the file states it, for whoever takes pixels to be square."""
+    @property
+    def microns(self) -> float | None:
+        """The width of a pixel, if the file states it."""
+        return None if self.calibration.pixel_size is None else self.calibration.pixel_size[0]
+
+    def square_microns(self) -> float | None:
+        """The same, for whoever takes it for the height too."""
         if self.calibration.pixel_size is None:
             return None
         x, y = self.calibration.pixel_size
@@ -100,9 +107,12 @@ class ImageDescription:
         """Whether values only point into the palette. A stain's colour table is a ramp, and its values are amounts."""
         if self.palette is None:
             return False
-        steps = np.abs(np.diff(self.palette.astype(int), axis=0))
-        # The ends of a ramp may have colours of their own, which mark saturation.
-        return len(self.palette) < 256 or bool(steps[1:-1].max() > _MOST_RAMP_STEP)
+        path = self.palette[1:-1].astype(int)  # the ends of a ramp may have colours that mark saturation
+        steps = np.abs(np.diff(path, axis=0)).sum(axis=1)
+        if len(np.trim_zeros(steps, "b")) < _SHORTEST_RAMP:  # the colours of a few classes are padded with black
+            return True
+        shortcut = np.abs(np.diff(path[np.linspace(0, len(path) - 1, 33).astype(int)], axis=0)).sum()
+        return bool(steps.sum() > _MOST_DETOUR * shortcut)
 
     def in_colors(self) -> "ImageDescription":
         """The same image with no palette, and with 0 as black, for whoever knows of neither."""
@@ -110,7 +120,10 @@ class ImageDescription:
             levels = [_looked_up(level, self.palette) for level in self.levels]
             plain = {"channels": None, "channel_colors": None, "palette": None, "has_labels": None}
             return replace(self, levels=levels, is_color=True, **plain)  # type: ignore[arg-type]
-        return self if self.black is None else self._inverted(self.black)
+        if (black := self.black) is None:
+            return self
+        levels = [~level if level.dtype == bool else level.dtype.type(black) - level for level in self.levels]
+        return replace(self, levels=levels, black=None)
 
     def pyramid(self) -> Pyramid:
         """What an alignment sees: rows × columns × channels. z is projected, and each time point adds its channels."""
@@ -120,11 +133,9 @@ class ImageDescription:
                 f"{self.name} is a series of {n_times} pictures. Save one as a file of its own, or of a TIFF's plain "
                 "pages pass one's number as scene= (--scene on the command line)."
             )
-        shown = self
-        if self.palette is None or self.is_indexed:
-            shown = self.in_colors()
-        elif self.palette[1, :3].sum() > self.palette[-2, :3].sum():
-            shown = self._inverted(len(self.palette) - 1)
+        shown = self.in_colors()
+        if self.palette is not None and not self.is_indexed:
+            shown = replace(self, levels=[_looked_up(level, _in_grey(self.palette)) for level in self.levels])
         return Pyramid([_flattened(level) for level in shown.levels], may_have_alpha=shown.is_color is not False)
 
     @property
@@ -132,9 +143,13 @@ class ImageDescription:
         """The names of the channels of the `pyramid`."""
         return None if self.channels is None or self.is_indexed else list(self.channels) * len(self.levels[0])
 
-    def _inverted(self, top: float) -> "ImageDescription":
-        levels = [~level if level.dtype == bool else level.dtype.type(top) - level for level in self.levels]
-        return replace(self, levels=levels, black=None)
+
+def _in_grey(ramp: np.ndarray) -> np.ndarray:
+    """A stain's colour table as one channel: its own greys, or else even steps from its dark end to its bright one."""
+    if (ramp[:, :3] == ramp[:, :1]).all():
+        return ramp[:, :1]
+    values = np.arange(len(ramp), dtype=np.min_scalar_type(len(ramp) - 1))[:, None]
+    return values[::-1] if ramp[1, :3].sum() > ramp[-2, :3].sum() else values
 
 
 def _looked_up(level: Any, palette: np.ndarray) -> Any:

@@ -55,6 +55,8 @@ def read_tiff(path: Path, scene: SceneKey, files: ExitStack) -> ImageDescription
     image = with_metadata(image, series, file, ome)
     if (calibration := mosaic_calibration(path)) is not None:
         image = replace(image, calibration=calibration)
+    if image.palette is not None and image.axes in ("IYX", "QYX"):
+        image = replace(image, axes="ZYX")  # a palette is for one channel
     if series.kind == "shaped" and image.axes == "QYX":
         return replace(image, axes=None, is_color=None)  # an array that was saved with no word on its axes
     # Viewers of microscopes' files ignore the tag, and viewers of pictures obey it.

@@ -79,9 +79,13 @@ def _imagej(image: ImageDescription, series: Any, stated: dict[str, Any]) -> Ima
     z = in_microns(stated.get("spacing"), stated.get("zunit", unit))
     # Each plane has a label, whose first line is shown. The channels come first.
     labels = np.atleast_1d(stated.get("Labels", []))
-    is_per_channel = "C" in series.axes or len(labels) == 1
-    names = [str(label).partition("\n")[0] for label in labels[: stated.get("channels", 1) * is_per_channel]]
-    tables = np.reshape(stated.get("LUTs", np.empty(0, np.uint8)), (-1, 3, 256))
+    sizes: dict[str, int] = dict(zip(series.axes, series.shape, strict=True))
+    n_channels = sizes.get("C", sizes.get("I", 1))
+    is_per_channel = n_channels > 1 or len(labels) == 1
+    names = [str(label).partition("\n")[0] for label in labels[: n_channels * is_per_channel]]
+    # The table of a single channel is in the standard tag.
+    own = np.empty(0, np.uint8) if series.keyframe.colormap is None else series.keyframe.colormap >> 8
+    tables = np.reshape(stated.get("LUTs", own), (-1, 3, 256))
     return replace(
         image,
         channels=names,
