@@ -144,6 +144,18 @@ def test_an_image_larger_than_memory_is_read_only_where_it_shows():
     assert read == [(26, 52)]
 
 
+def test_a_slide_that_shrinks_to_a_few_pixels_is_not_read_at_once():
+    read = []
+
+    def chunk(block_id=None):
+        read.append(block_id)
+        return np.full((1000, 1000), 7, np.uint8)
+
+    image = da.map_blocks(chunk, chunks=((1000,) * 40,) * 2, meta=np.empty((0, 0), np.uint8))
+    moved = similarity(scale=1 / 800).warp_image(image, (50, 50), order=1)
+    assert moved[25, 25].compute() == 7 and len(read) <= 36
+
+
 def test_a_volume_has_z_as_its_first_axis():
     volume = np.arange(1, 211).reshape(5, 6, 7)
     matrix = np.eye(4)

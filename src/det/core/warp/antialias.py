@@ -40,15 +40,17 @@ class Antialias:
         """One channel, from the start of a block on."""
         if not any(self.sigmas):
             return pixels
-        pixels = pixels.astype(np.result_type(pixels.dtype, np.float32))
+        dtype = np.result_type(pixels.dtype, np.float32)
         for axis, block in enumerate(self.blocks):
             if block > 1:
                 starts = np.arange(0, pixels.shape[axis], block)
                 counts = np.diff(starts, append=pixels.shape[axis]).reshape(-1, *[1] * (pixels.ndim - axis - 1))
-                pixels = np.add.reduceat(pixels, starts, axis) / counts
+                pixels = np.add.reduceat(pixels, starts, axis, dtype) / counts
         # Continued with its own slope, a gradient stays in place up to the image's edge.
         radii = self._radii.tolist()
-        padded = np.pad(pixels, [(radius, radius) for radius in radii], "reflect", reflect_type="odd")
+        padded = np.pad(
+            pixels.astype(dtype, copy=False), [(radius, radius) for radius in radii], "reflect", reflect_type="odd"
+        )
         inner = tuple(slice(radius, radius + length) for radius, length in zip(radii, pixels.shape, strict=True))
         return gaussian_filter(padded, self.sigmas, radius=radii)[inner]
 

@@ -36,6 +36,7 @@ _REACH = {0: 1, 1: 1, 3: 16}
 _TILE_PIXELS = 2**18
 _DASK_TILE_PIXELS = 2**20
 _MAX_DASK_TILES = 1_000_000
+_ENOUGH_TILES = 4096
 _PROBES = 17
 
 
@@ -154,7 +155,9 @@ def resample(
     shrinkage = length_scale(target.matrix) / length_scale(warp.matrix) / length_scale(source.matrix)
     if tile_size is None:
         side = (_DASK_TILE_PIXELS if lazy else _TILE_PIXELS) ** (1 / warp.n_dims)
-        tile_size = max(round(side / max(round(shrinkage), 1)), 16)
+        # A tile shrinks with the image, so that it reads no more pixels; but a small image needs no host of them.
+        least = (math.prod(target.shape) / _ENOUGH_TILES) ** (1 / warp.n_dims)
+        tile_size = round(np.clip(side / max(round(shrinkage), 1), max(least, 1), side))
     elif not isinstance(tile_size, Integral) or tile_size < 1:
         raise ValueError(f"tile_size={tile_size!r} is not a number of pixels. Pass 1 or more, or None.")
 
