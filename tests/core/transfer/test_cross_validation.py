@@ -27,7 +27,7 @@ def test_the_error_of_an_alignment_is_read_from_expression(error):
     pair = pair_up(reference, moved[inside], given, received[inside])
     # One shift spoils more agreement than Gaussian errors of the same size, some of which are small.
     assert error - pair.spacing < pair.error < 1.5 * error + pair.spacing
-    assert np.array_equal(pair.left_out, pair.held_out)
+    assert pair.twin_share == 0
 
 
 @pytest.mark.parametrize("n", [45, 1001])

@@ -69,6 +69,12 @@ def neighbour_spacing(tree: Tree, n_around: int, sample: np.ndarray | None = Non
     return float(np.median(neighbour_distances(tree, n_around, sample)[:, -1]))
 
 
+def is_on_lattice(distances: np.ndarray) -> bool:
+    """Whether points with these `distances` to their nearest are spots or bins, as against scattered cells."""
+    low, middle, high = np.percentile(distances, [25, 50, 75])
+    return bool(high - low <= 0.25 * middle)
+
+
 def _points_of(tree: Tree) -> np.ndarray:
     return tree.points if isinstance(tree, Neighbours) else tree.data
 

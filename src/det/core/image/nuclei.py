@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from det.core.deform.block_matching import BlockField, shift_scores, squares
 from det.core.freedom import Freedom
-from det.core.geometry.spacing import neighbour_distances
+from det.core.geometry.spacing import is_on_lattice, neighbour_distances
 from det.core.transform.stage import Stage
 
 from .pyramid import Patch, Pyramid
@@ -46,8 +46,8 @@ class NuclearFit:
 
 def are_resolved_cells(places: np.ndarray) -> bool:
     """Whether these are single cells, as against spots or bins on a lattice, and several pixels apart."""
-    low, middle, high = np.percentile(_distances(places), [25, 50, 75])
-    return bool(middle >= _LEAST_SPACING and high - low > 0.25 * middle)
+    distances = _distances(places)
+    return bool(np.median(distances) >= _LEAST_SPACING) and not is_on_lattice(distances)
 
 
 def fit_nuclei(

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from det.core.geometry.neighbours import Neighbours
-from det.core.geometry.spacing import neighbour_spacing
 
 from .cell_votes import Values, dense
+from .resolution import pitch, points_per_place
 
 _N_AVERAGED = 8
 
@@ -31,7 +31,7 @@ def local_mean(reference: np.ndarray, query: np.ndarray, values: Values) -> np.n
         return dense(matrix @ values)
 
     result = places.for_each(interpolate)
-    if _pitch(places) > 2 * _pitch(cells):
+    if points_per_place(places, cells) > 1:
         sums, counts = binned_sum(reference, query, values)
         np.divide(sums, counts[:, None], out=result, where=counts[:, None] >= _N_AVERAGED / 2, casting="same_kind")
     return result
@@ -47,7 +47,7 @@ def binned_sum(
     """
     spots = Neighbours(query, n_queries=len(reference))
     if radius is None:
-        radius = 1.01 * np.sqrt(query.shape[1]) / 2 * _pitch(spots)
+        radius = 1.01 * np.sqrt(query.shape[1]) / 2 * pitch(spots)
 
     def nearest(rows: np.ndarray) -> np.ndarray:
         return spots.query(reference[rows], 1, within=np.nextafter(radius, np.inf))[1][:, 0]
@@ -57,8 +57,3 @@ def binned_sum(
     entries = np.ones(len(cells), values.dtype), (spot_of_cell[cells], cells)
     members = sp.csr_array(entries, (len(query), len(reference)))
     return dense(members @ values), np.diff(members.indptr)
-
-
-def _pitch(points: Neighbours) -> float:
-    """The distance between a lattice's neighbours. The third nearest gives about the same for scattered cells."""
-    return neighbour_spacing(points, 3, points.points[points.order[:: 1 + len(points) // 3000]]) or np.inf

@@ -47,7 +47,8 @@ def average(pair: CrossValidation, values: Values, *, as_one: bool = False) -> n
 
     settings = list(product(_WIDTHS, _SHARPNESSES if pair.has_features else [0]))
     n_held_out = int(np.clip(200_000 // values.shape[1], 500, len(pair.held_out) + 500))
-    cells, points, left_out = (own[:n_held_out] for own in (pair.held_out, pair.held_out_at, pair.left_out))
+    cells = pair.held_out[:n_held_out]
+    points, left_out = pair.moved(cells, np.random.default_rng(0))
     features = pair.reference_features[cells]
     wanted = dense(values[reference.places[cells]])
     # The nearest cells and the most similar ones, so that either can decide alone.

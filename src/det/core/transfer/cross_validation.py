@@ -5,6 +5,7 @@ Each held-out cell is therefore first moved, by an error that is read from the r
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from det.core.geometry.spacing import neighbour_distances
 from det.core.runtime.parallel import parallel_map
 
 from .expression_search import ExpressionSearch
+from .resolution import points_per_spot
 
 N_NEAR = 64
 _N_HELD_OUT = 3000
 # The registration errors that are tried, in spacings.
 _ERRORS = np.array([0, 0.5, 1, 2, 4, 8, 16, 32, 64])
 # Slices also disagree by biology. Simulating the whole error blurs the borders of layers on real pairs.
-_SIMULATED_SHARE = 0.5
+SIMULATED_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +62,10 @@ class CrossValidation:
         The typical distance from a reference cell to its fourth neighbour.
     error
         How far, along each axis, cells lie from where they belong, if that is why the slices disagree.
-    held_out, held_out_at
-        The reference's cells that stand in for the query's, and where they stand.
-    left_out
-        The cell that each of them must not see: itself, or -1 as often as the slices hold the same cells.
+    twin_share
+        How often the slices hold the very same cell.
+    held_out
+        The reference's cells that stand in for the query's.
     sampled
         Some of the query's cells in the overlap, at random.
     shuffled
@@ -76,9 +78,8 @@ class CrossValidation:
     query_features: CentredScores
     spacing: float
     error: float
+    twin_share: float
     held_out: np.ndarray
-    held_out_at: np.ndarray
-    left_out: np.ndarray
     sampled: np.ndarray
     shuffled: np.ndarray
 
@@ -102,7 +103,6 @@ class CrossValidation:
         sampled = rng.permutation(n_queries if inside is None else inside)[:_N_HELD_OUT]
         spacing = _spacing(reference, held_out)
         n_dims = reference_points.shape[1]
-        steps = rng.normal(size=(len(held_out), n_dims))
 
         error = spacing
         twins = 0.0
@@ -126,15 +126,26 @@ class CrossValidation:
             )
             twins = _twin_share(asked[sampled], asked[within[:, 0]], known[beneath], known[moved[0][:, 0]])
 
-        is_twin = rng.random(len(held_out)) < twins
-        held_out_at = reference_points[held_out] + np.where(is_twin[:, None], 0, _SIMULATED_SHARE * error * steps)
-        left_out = np.where(is_twin, -1, held_out)
-        return cls(reference, query, known, asked, spacing, error, held_out, held_out_at, left_out, sampled, shuffled)
+        return cls(reference, query, known, asked, spacing, error, twins, held_out, sampled, shuffled)
 
     @property
     def has_features(self) -> bool:
         """Whether expression can have any weight."""
         return self.reference_features.table.size > 0
+
+    @cached_property
+    def cells_per_spot(self) -> int:
+        """How many of the reference's cells make one of the query's spots; 1 if it has cells, however sparse."""
+        return int(min(points_per_spot(self.query, self.reference), N_NEAR))
+
+    def moved(
+        self, cells: np.ndarray, rng: np.random.Generator, share: float = SIMULATED_SHARE
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Held-out `cells` moved by a `share` of the error, and what each must not see: itself, or -1 for a twin."""
+        points = self.reference.points[cells]
+        steps = share * self.error * rng.normal(size=points.shape)
+        is_twin = rng.random(len(cells)) < self.twin_share
+        return points + np.where(is_twin[:, None], 0, steps), np.where(is_twin, -1, cells)
 
     def near(self, points: np.ndarray, count: int, left_out: np.ndarray | None = None) -> np.ndarray:
         """The reference's cells nearest to each point, nearest first."""

@@ -23,7 +23,7 @@ class ExpressionSearch:
     def __init__(self, cells: np.ndarray, searched: np.ndarray, count: int, *, cosine: bool, n_queries: int) -> None:
         self._count = max(1, min(count, len(searched) // 10))
         if cosine:
-            cells = cells / np.maximum(np.linalg.norm(cells, axis=1, keepdims=True), 1e-15)
+            cells = unit_rows(cells)
         table = _table(cells, cosine)
         self._centres: np.ndarray | None = None
         self._shortlists = searched[None]
@@ -54,6 +54,11 @@ class ExpressionSearch:
         return found
 
 
+def unit_rows(features: np.ndarray) -> np.ndarray:
+    """Each row at length 1, unless it is zero."""
+    return features / np.maximum(np.linalg.norm(features, axis=1, keepdims=True), 1e-15)
+
+
 def _table(cells: np.ndarray, cosine: bool) -> np.ndarray:
     """A column for each cell, whose product with `[features, 1]` orders the cells by their unlikeness to those."""
     offsets = np.zeros(len(cells)) if cosine else (cells**2).sum(1) / 2
@@ -72,5 +77,5 @@ def _cluster(cells: np.ndarray, cosine: bool) -> np.ndarray:
         members = np.eye(_N_CLUSTERS, dtype=np.float32)[(queries @ _table(centres, cosine)).argmin(1)]
         centres = (members.T @ cells + centres) / (members.sum(0)[:, None] + 1)
         if cosine:
-            centres /= np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1e-15)
+            centres = unit_rows(centres)
     return centres

@@ -3,6 +3,7 @@
 Several voters each give log odds for every label: the reference's nearest cells at four scales, its cells
 of most similar expression, and a linear discriminant. Their weights are those that best predict the
 reference's own labels in cross-validation, so that they range from position alone to expression alone.
+Cross-validation knows only those labels, so the probability is then lowered for cells that are like none of them.
 """
 
 import numpy as np
@@ -11,17 +12,21 @@ from scipy.special import expit, log_softmax, logit, softmax
 
 from det.core.runtime.parallel import chunks, parallel_map
 
+from .adaptation import Adaptation
 from .cell_votes import batch_size
 from .cross_validation import N_NEAR, CrossValidation
-from .discriminant import Discriminant
+from .discriminant import CrossFitted
+from .novelty import Novelty
+from .stand_ins import StandIns, label_shares
 
 _SCALES = (1, 4, 16, N_NEAR)
 # The share of each vote that goes to the labels at large, so that no voter has a veto.
 _SMOOTHING = 0.05
 _N_ALIKE = 15
 _N_SEARCHED = 4000
-_N_FOLDS = 5
 _N_TRAINED = 20_000
+_N_JUDGED = 2000
+_LEAST_PER_LABEL = 50
 _MAX_ENTRIES = 1_000_000  # of one table of cells by labels
 # The log odds at which confidence is corrected, and the precision of the prior that no correction is needed.
 _KNOTS = np.array([-12.0, -2, 0, 2, 4, 12])
@@ -47,45 +52,30 @@ def vote(pair: CrossValidation, labels: np.ndarray, *, nearest: bool = False) ->
     rng = np.random.default_rng(0)
     shares = (np.bincount(labels) / len(labels)).astype(np.float32)
     n_rows = max(1, _MAX_ENTRIES // len(names))
-    cells = pair.held_out[:n_rows]
-    points = pair.held_out_at[:n_rows]
-    left_out = pair.left_out[:n_rows]
-
-    def votes_of(voters: np.ndarray) -> np.ndarray:
-        """The share of each label in each row of voters' labels."""
-        entries = (np.arange(len(voters))[:, None] * len(names) + voters).ravel()
-        counts = np.bincount(entries, minlength=len(voters) * len(names)).reshape(len(voters), -1)
-        return np.divide(counts, voters.shape[1], dtype=np.float32)
 
     def odds_among(voters: np.ndarray) -> np.ndarray:
-        return np.log(votes_of(voters) * ((1 - _SMOOTHING) / shares) + _SMOOTHING)
+        return np.log(label_shares(labels[voters], len(names)) * ((1 - _SMOOTHING) / shares) + _SMOOTHING)
 
     def odds_by_position(near: np.ndarray) -> list[np.ndarray]:
-        voters = labels[near]
-        return [np.broadcast_to(np.log(shares), (len(near), len(names))), *(odds_among(voters[:, :n]) for n in _SCALES)]
+        return [np.broadcast_to(np.log(shares), (len(near), len(names))), *(odds_among(near[:, :n]) for n in _SCALES)]
 
-    held_out_near = pair.near(points, N_NEAR, left_out)
-    validation = odds_by_position(held_out_near)
+    held_out = StandIns.from_cells(pair, labels, pair.held_out[:n_rows], rng)
+    validation = odds_by_position(held_out.near)
     if pair.has_features:
-        # A bounded number of cells, and more than their share of the rare labels.
-        trained = np.flatnonzero(rng.random(len(labels)) * len(labels) < np.maximum(_N_TRAINED, 50 / shares)[labels])
-
-        def train(rows: np.ndarray, noise: np.ndarray | None = None) -> Discriminant:
-            return Discriminant.fit(pair.reference_features[rows], labels[rows], len(names), noise)
-
+        trained = _sample_by_label(labels, _N_TRAINED, rng)
+        fitted = CrossFitted.fit(pair.reference_features[trained], labels, trained, rng)
+        adapted = Adaptation.fit(pair, labels, fitted, pair.sampled[:n_rows], rng)
+        features = held_out.with_noise(adapted.noise, rng).features
         alike = pair.search(_N_ALIKE, _N_SEARCHED, cosine=True)
-        sampled = pair.sampled[:n_rows]
-        prior = 0.7 * votes_of(labels[pair.near(pair.query.points[sampled], 16)]) + 0.3 * shares
-        shift, noise = train(trained).batch_effect(pair.query_features[sampled], prior)
-        discriminant = train(trained, noise)
-        features = pair.reference_features[cells] + (rng.normal(size=(len(cells), len(noise))) @ noise).astype("f4")
-        odds = np.empty((len(cells), len(names)), np.float32)
-        folds = rng.permutation(len(labels)) % _N_FOLDS
-        for fold in range(_N_FOLDS):
-            tested = folds[cells] == fold
-            odds[tested] = train(trained[folds[trained] != fold], noise).odds(features[tested])
-        validation += [odds, odds_among(labels[alike(features, cells)])]
-    weights = _fit_weights(np.array(validation), labels[cells])
+        validation += [
+            adapted.discriminants.held_out_odds(held_out.cells, features),
+            odds_among(alike(features, held_out.cells)),
+        ]
+        # Cells beyond the overlap are judged too, and are the likeliest to be of another kind.
+        judged = rng.permutation(len(pair.query))[:_N_JUDGED]
+        known = pair.reference_features[_sample_by_label(labels, _N_JUDGED, rng)]
+        novelty = Novelty.from_samples(known, pair.query_features[judged] - adapted.shift, len(pair.query))
+    weights = _fit_weights(np.array(validation), held_out.labels)
 
     def choose(odds: list[np.ndarray], near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A label for each cell, and the log odds that it is right."""
@@ -93,8 +83,8 @@ def vote(pair: CrossValidation, labels: np.ndarray, *, nearest: bool = False) ->
         chosen = labels[near[:, 0]] if nearest else probability.argmax(1)
         return chosen, logit(np.clip(probability[np.arange(len(near)), chosen], 1e-5, 1 - 1e-5))
 
-    chosen, certainty = choose(validation, held_out_near)
-    calibration = _fit_calibration(certainty, chosen == labels[cells])
+    chosen, certainty = choose(validation, held_out.near)
+    calibration = _fit_calibration(certainty, chosen == held_out.labels)
     given = np.empty(len(pair.query), np.intp)
     confidence = np.empty(len(pair.query), np.float32)
 
@@ -102,7 +92,7 @@ def vote(pair: CrossValidation, labels: np.ndarray, *, nearest: bool = False) ->
     n_near = max((n for n, weight in zip(_SCALES, weights[1:], strict=False) if weight > 0), default=1)
 
     def decide(batch: np.ndarray) -> None:
-        received = pair.query_features[batch] - shift if pair.has_features else pair.query_features[batch]
+        received = pair.query_features[batch] - adapted.shift if pair.has_features else pair.query_features[batch]
         similar = alike(received) if pair.has_features and weights[-1] > 0 else np.zeros((len(batch), 1), np.intp)
 
         def decide_part(part: slice) -> None:
@@ -110,14 +100,22 @@ def vote(pair: CrossValidation, labels: np.ndarray, *, nearest: bool = False) ->
             near = pair.near(pair.query.points[rows], n_near)
             odds = odds_by_position(near)
             if pair.has_features:
-                odds += [discriminant.odds(received[part]), odds_among(labels[similar[part]])]
+                odds += [adapted.discriminants.whole.odds(received[part]), odds_among(similar[part])]
             given[rows], certainty = choose(odds, near)
             confidence[rows] = expit(np.interp(certainty, _KNOTS, calibration))
 
         parallel_map(decide_part, chunks(len(batch), min(n_rows, 2000)))
+        if pair.has_features:
+            confidence[batch] *= novelty.known_share(received)
 
     parallel_map(decide, pair.query.batches(batch_size(len(pair.query))))
     return names[given], confidence
+
+
+def _sample_by_label(labels: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """About `count` cells, and more than their share of the rare labels."""
+    rates = np.maximum(count / len(labels), min(_LEAST_PER_LABEL, count / (labels.max() + 1)) / np.bincount(labels))
+    return np.flatnonzero(rng.random(len(labels)) < rates[labels])
 
 
 def _fit_weights(odds: np.ndarray, truth: np.ndarray) -> np.ndarray:
