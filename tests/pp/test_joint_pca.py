@@ -88,6 +88,16 @@ def test_intensities_of_one_kind_are_treated_alike(largest):
     assert likeness(result[:200], result[200:]) > 0.999
 
 
+@pytest.mark.parametrize("logged", [False, True])
+def test_missing_values_do_not_set_cells_apart(logged):
+    rng = np.random.default_rng(0)
+    values = rng.poisson(rng.uniform(50, 100, 30), (400, 30)).astype(np.float32)
+    values = np.log1p(values) if logged else values
+    values[:100, :10] = np.nan
+    result = scores([ad.AnnData(values[::2]), ad.AnnData(values[1::2])])[:200]
+    assert np.linalg.norm(result[:50].mean(0) - result[50:].mean(0)) < 0.5 * np.sqrt(result[50:].var(0).sum())
+
+
 def test_empty_cells_and_genes_and_nan_give_a_result_for_every_cell():
     source, target = slices = pair()
     for adata in slices:

@@ -1,3 +1,4 @@
+import anndata as ad
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -36,3 +37,13 @@ def test_a_logged_slice_is_not_logged_again_and_sets_the_total():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         det.pp.normalize(pair(), **options)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csr_matrix])
+def test_a_missing_value_stays_missing_and_does_not_raise_the_others(storage):
+    values = np.tile(np.arange(1, 13, dtype=np.float32), (50, 1))
+    wanted = np.log1p(values)
+    values[::2, 6:] = wanted[::2, 6:] = np.nan
+    adata = ad.AnnData(storage(values))
+    det.pp.normalize(adata)
+    np.testing.assert_allclose(sp.csr_matrix(adata.layers["lognorm"]).toarray(), wanted, rtol=1e-5)

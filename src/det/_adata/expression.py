@@ -15,8 +15,8 @@ from anndata import AnnData
 from det.core.runtime.limits import check_limit
 
 from .coordinates import require_anndata
-from .genes import Naming, NoSharedExpression, best_naming, read_namings
-from .matrix import Matrix, select_columns
+from .genes import Naming, NoSharedExpression, best_naming, read_namings, shared_genes
+from .matrix import Matrix, select_columns, without_missing
 
 logger = logging.getLogger("det")
 
@@ -54,14 +54,26 @@ class Expression:
 
     def loaded(self) -> "Expression":
         """A sparse copy in memory, which can be sent to another process and keeps no file or object open."""
-        return replace(self, matrix=Matrix(self.matrix.take(np.arange(self.matrix.n_rows)), self.matrix.name))
+        values = self.matrix.with_missing().take(np.arange(self.matrix.n_rows))
+        return replace(self, matrix=Matrix(values, self.matrix.name))
 
     @cached_property
-    def pilot(self) -> sp.csr_array:
+    def pilot_with_missing(self) -> sp.csr_array:
         """A few runs of rows from all over the matrix: cheap in any storage, and enough to tell what it holds."""
         n_rows = self.matrix.n_rows
         starts = np.linspace(0, max(n_rows - _PILOT_RUN_LENGTH, 0), _PILOT_RUNS).astype(int)
-        return self.matrix.take(np.unique(starts[:, None] + np.arange(min(_PILOT_RUN_LENGTH, n_rows))))
+        return self.matrix.with_missing().take(np.unique(starts[:, None] + np.arange(min(_PILOT_RUN_LENGTH, n_rows))))
+
+    @cached_property
+    def pilot(self) -> sp.csr_array:
+        """The same rows, with zero for NaN."""
+        return without_missing(self.pilot_with_missing)
+
+    @cached_property
+    def n_known_in_pilot(self) -> np.ndarray:
+        """For each column, how many of those rows have a value."""
+        rows = self.pilot_with_missing
+        return rows.shape[0] - np.bincount(rows.indices[np.isnan(rows.data)], minlength=rows.shape[1])
 
     def fingerprint(self) -> str:
         """A hash of the shape, the genes' names and a spread of values, which any usual processing changes."""
@@ -73,7 +85,7 @@ class Expression:
 def read_genes(
     adata: AnnData, names: Sequence[str], *, layer: str | None = None, gene_key: str | None = None, role: str = "adata"
 ) -> sp.csr_array:
-    """The stored values of some genes, as a float32 CSR array with a column for each name. NaN is read as zero."""
+    """The stored values of some genes, as a float32 CSR array with a column for each name. NaN stays NaN."""
     expression = Expression.from_anndata(adata, layer=layer, gene_key=gene_key, role=role)
     genes = list(dict.fromkeys(names))
     # A control that is asked for by name is given.
@@ -83,10 +95,34 @@ def read_genes(
     if missing := [gene for gene in genes if gene not in found]:
         raise KeyError(f"{role} has no gene {missing[:5]}. Its {naming.origin} look like {naming.genes[:5]}.")
     destination = naming.locate(genes)
-    parts = expression.matrix.map(lambda _, chunk: select_columns(chunk, destination, len(genes)))
+    parts = expression.matrix.with_missing().map(lambda _, chunk: select_columns(chunk, destination, len(genes)))
     values = sp.vstack(parts, format="csr")
     values.sort_indices()
     return values if len(genes) == len(names) else values[:, pd.Index(genes).get_indexer(names)]
+
+
+def measured_in_both(
+    giver: AnnData, receiver: AnnData, genes: Sequence[str], layer: str | None, gene_key: str | None
+) -> np.ndarray:
+    """For each of the giver's `genes`, whether the receiver has it, under any of its names.
+
+    A column of nothing but zeros or NaN does not count: an outer concat fills in a panel's gaps so.
+    """
+    try:
+        expression = Expression.from_anndata(receiver, layer=layer if layer in receiver.layers else None)
+    except NoSharedExpression:
+        return np.zeros(len(genes), bool)
+    namings = read_namings(giver, gene_key)
+    asked = best_naming(namings, genes).locate(genes)
+    namings = [*namings, *read_namings(giver)]
+    shared = shared_genes([namings, expression.namings])
+    given = best_naming(namings, shared).locate(shared)
+    received = best_naming(expression.namings, shared).locate(shared)
+    is_detected = ~np.isin(received, given[(asked >= 0) & (given >= 0)])  # those that nobody asks for need no search
+    is_detected[expression.pilot.indices] = True
+    if not is_detected.all():
+        is_detected[np.concatenate(expression.matrix.map(lambda _, chunk: np.unique(chunk.indices)))] = True
+    return np.isin(np.arange(len(genes)), asked[np.isin(given, received[is_detected & (received >= 0)])])
 
 
 def name_slices(adatas: AnnData | Iterable[AnnData] | Mapping[Any, AnnData]) -> dict[str, AnnData]:

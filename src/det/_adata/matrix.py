@@ -21,11 +21,11 @@ _MAX_COLUMN_PASSES = 16
 class Matrix:
     """A dense, sparse, backed or Dask matrix, or some `rows` of it (ascending), read without changing it.
 
-    Chunks are new float32 CSR arrays with sorted indices, no stored zeros and NaN read as zero, cut at the same
-    rows in every storage: what is computed from them is the same bit for bit.
+    Chunks are new float32 CSR arrays with sorted indices and no stored zeros, cut at the same rows in every storage:
+    what is computed from them is the same bit for bit. NaN is read as zero, unless the matrix `keeps_missing`.
     """
 
-    def __init__(self, stored: Any, name: str, rows: np.ndarray | None = None) -> None:
+    def __init__(self, stored: Any, name: str, rows: np.ndarray | None = None, *, keeps_missing: bool = False) -> None:
         if isinstance(stored, pd.DataFrame):
             stored = stored.to_numpy()
         elif sp.issparse(stored):
@@ -35,6 +35,7 @@ class Matrix:
         self.stored = stored
         self.name = name
         self.rows = rows
+        self.keeps_missing = keeps_missing
         self.n_rows = int(stored.shape[0]) if rows is None else len(rows)
         self.n_columns = int(stored.shape[1])
         self.chunk_rows = int(np.clip(_CHUNK_ENTRIES // max(self.n_columns, 1), 128, 4096))
@@ -47,6 +48,10 @@ class Matrix:
         is_dask = hasattr(self.stored, "dask")
         return sp.issparse(self.stored[:1].compute()) if is_dask else hasattr(self.stored, "format")
 
+    def with_missing(self) -> "Matrix":
+        """The same matrix, whose chunks store NaN where a value is missing or masked."""
+        return Matrix(self.stored, self.name, self.rows, keeps_missing=True)
+
     def map(self, function: Callable[[slice, sp.csr_array], Result]) -> list[Result]:
         """`function(rows, chunk)` of every chunk in order, on all threads."""
         if self._in_memory and not self._by_column:
@@ -58,7 +63,7 @@ class Matrix:
             def shifted(rows: slice, chunk: sp.csr_array, start: int = block.start) -> Result:
                 return function(slice(start + rows.start, start + rows.stop), chunk)
 
-            results += Matrix(loaded, self.name).map(shifted)
+            results += Matrix(loaded, self.name, keeps_missing=self.keeps_missing).map(shifted)
         return results
 
     def take(self, rows: np.ndarray) -> sp.csr_array:
@@ -66,7 +71,8 @@ class Matrix:
         rows = rows if self.rows is None else self.rows[rows]
         if self._by_column:
             return self._canonical(self._load_columns(rows))
-        return sp.vstack(Matrix(self.stored, self.name, rows).map(lambda _, chunk: chunk), format="csr")
+        taken = Matrix(self.stored, self.name, rows, keeps_missing=self.keeps_missing)
+        return sp.vstack(taken.map(lambda _, chunk: chunk), format="csr")
 
     def probe(self) -> bytes:
         """Stored values from all over a matrix in memory, to notice a change; nothing from slow storage."""
@@ -85,7 +91,9 @@ class Matrix:
     def _canonical(self, block: Any) -> sp.csr_array:
         if sp.issparse(block):
             return self._assemble(block.data, block.indices, block.indptr)
-        block = np.ascontiguousarray(np.ma.filled(block, 0), dtype=np.float32)
+        if isinstance(block, np.ma.MaskedArray):
+            block = np.ma.filled(block.astype(np.float32), np.nan)
+        block = np.ascontiguousarray(block, dtype=np.float32)
         stored = block != 0
         flat = np.flatnonzero(stored)
         columns = np.tile(np.arange(self.n_columns, dtype=np.int32), len(block))[flat]
@@ -96,7 +104,8 @@ class Matrix:
         if not np.isfinite(values).all():
             if np.isinf(values).any():
                 raise ValueError(f"{self.name} has infinite values, as after a log of zero. Pass counts or log1p.")
-            values[np.isnan(values)] = 0
+            if not self.keeps_missing:
+                values[np.isnan(values)] = 0
         parts = values, np.array(columns, dtype=np.int32), np.array(bounds, dtype=np.int32)
         chunk = sp.csr_array(parts, shape=(len(bounds) - 1, self.n_columns))
         chunk.sum_duplicates()
@@ -140,13 +149,21 @@ def select_columns(chunk: sp.csr_array, destination: np.ndarray, n_columns: int)
     """Move each column to its `destination`. Those sent to -1 are dropped and those sent to one place are summed."""
     columns = destination.astype(np.int32).take(chunk.indices)
     kept = destination[destination >= 0]
-    values = chunk.data.copy() if len(kept) == len(destination) else chunk.data * (columns >= 0)
+    values = chunk.data.copy() if len(kept) == len(destination) else np.where(columns >= 0, chunk.data, 0)
     selected = sp.csr_array((values, columns, chunk.indptr.copy()), shape=(chunk.shape[0], n_columns))
     if len(kept) < len(destination):
         selected.eliminate_zeros()
     if len(kept) and np.bincount(kept).max() > 1:
         selected.sum_duplicates()
     return selected
+
+
+def without_missing(chunk: sp.csr_array) -> sp.csr_array:
+    """A copy with zero for NaN."""
+    known = chunk.copy()
+    known.data[np.isnan(known.data)] = 0
+    known.eliminate_zeros()
+    return known
 
 
 def _sliceable(block: Any) -> Any:

@@ -97,7 +97,7 @@ class Opened:
         elif with_expression:
             expression = self.expression()
             parts.append(repr(([naming.names for naming in expression.namings], expression.log_base)).encode())
-            parts += expression.matrix.map(_digest_chunk)
+            parts += expression.matrix.with_missing().map(_digest_chunk)
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
 

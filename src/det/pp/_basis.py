@@ -18,6 +18,7 @@ from det.core.runtime.parallel import parallel_map, threads
 from det.core.runtime.warnings import warn
 from det.core.similarity import pca
 
+from ._missing import FilledMatrix
 from ._scale import Normalization, Scale
 
 logger = logging.getLogger("det")
@@ -122,7 +123,7 @@ class GeneBasis:
 
         with threads():
             offset = (self.mean @ self.axes).astype(np.float32)
-            expression.matrix.map(project_chunk)
+            FilledMatrix.from_expression(expression, scale).map(project_chunk)
         return scores
 
     @property
@@ -153,7 +154,8 @@ def draw_samples(slices: Iterable[Expression], n_slices: int = 2) -> list[Sample
                 sample.rows = sample.rows[_sampled_rows(sample.rows.shape[0], sample.rows, shares)]
         scale = Scale.from_expression(expression)
         scale.report(expression)
-        rows = expression.matrix.take(_sampled_rows(expression.matrix.n_rows, expression.pilot, shares))
+        drawn = _sampled_rows(expression.matrix.n_rows, expression.pilot_with_missing, shares)
+        rows = FilledMatrix.from_expression(expression, scale).take(drawn)
         namings = next((known.namings for known in samples if known.namings == expression.namings), expression.namings)
         samples.append(Sample(rows, scale, namings, expression.role, expression.matrix.name))
         del expression  # or it would keep its slice in memory while the next is read

@@ -17,6 +17,7 @@ from det.core.similarity.choice import similarity_for
 
 from ._basis import GeneBasis
 from ._joint_pca import describe_basis, project_all
+from ._missing import FilledMatrix
 from ._scale import Scale
 
 logger = logging.getLogger("det")
@@ -87,16 +88,15 @@ def features_and_slots(
 
 def own_features(expression: Expression, fitted: np.ndarray | None = None, progress: bool | None = None) -> np.ndarray:
     """One slice's principal components, and the logarithm of each cell's total, which normalising takes out of them."""
-    if expression.matrix.n_columns <= _FEW_COLUMNS and Scale.from_expression(expression).kind not in (
-        "counts",
-        "normalized",
-    ):
-        return expression.matrix.take(np.arange(expression.matrix.n_rows)).toarray()
+    scale = Scale.from_expression(expression)
+    matrix = FilledMatrix.from_expression(expression, scale)
+    if expression.matrix.n_columns <= _FEW_COLUMNS and scale.kind not in ("counts", "normalized"):
+        return matrix.take(np.arange(expression.matrix.n_rows)).toarray()
     basis = GeneBasis.fit([expression if fitted is None else _within(expression, fitted)], warn_if_few=False)
     (scores,) = project_all(basis, [expression], progress)
     if basis.normalization.target_sum is None:
         return scores
-    totals = np.concatenate(expression.matrix.map(lambda _, chunk: np.maximum(chunk.sum(axis=1), 0)))
+    totals = np.maximum(matrix.totals(), 0)
     return np.column_stack([scores, np.log(totals + 0.1 * totals.mean() + 1e-30)]).astype(np.float32)
 
 

@@ -12,6 +12,7 @@ from det._adata.slots import Slots, check_key, check_writable, store
 from det.core.runtime.checks import check_number
 from det.core.runtime.parallel import threads
 
+from ._missing import FilledMatrix
 from ._scale import Normalization, Scale, typical_total
 
 
@@ -27,7 +28,7 @@ def normalize(
     """Scale every cell to one total and take `log1p`, into a layer.
 
     A slice that is logged or scaled already is copied as it is: nothing is logged twice. Empty cells stay zero,
-    and NaN becomes zero. :func:`det.tl.align` and :func:`det.pp.joint_pca` do not need this step.
+    and NaN stays NaN. :func:`det.tl.align` and :func:`det.pp.joint_pca` do not need this step.
 
     Parameters
     ----------
@@ -79,7 +80,8 @@ def normalize(
 def _common_total(expressions: list[Expression], scales: list[Scale]) -> float:
     def totals(expression: Expression, scale: Scale) -> np.ndarray:
         counted = np.ones(expression.matrix.n_columns, dtype=bool)
-        return np.concatenate(expression.matrix.map(lambda _, chunk: scale.totals(chunk, counted)))
+        matrix = FilledMatrix.from_expression(expression, scale)
+        return np.concatenate(matrix.map(lambda _, chunk: scale.totals(chunk, counted)))
 
     unsigned = [pair for pair in zip(expressions, scales, strict=True) if not pair[1].is_signed]
     logged = [pair for pair in unsigned if pair[1].kind == "log"]
@@ -88,11 +90,14 @@ def _common_total(expressions: list[Expression], scales: list[Scale]) -> float:
 
 def _normalized(expression: Expression, scale: Scale, normalization: Normalization) -> sp.csr_matrix | np.ndarray:
     scale.report(expression)
-    matrix = expression.matrix
+    filled = FilledMatrix.from_expression(expression, scale)
+    matrix = filled.matrix
     columns = np.arange(matrix.n_columns)
 
     def apply(_: slice, chunk: sp.csr_array) -> Any:
-        return normalization.apply(chunk, scale, columns >= 0, columns, len(columns))
+        normalized = normalization.apply(filled.fill(chunk), scale, columns >= 0, columns, len(columns))
+        # Zero times NaN is NaN: the stand-ins served the totals, and are missing again.
+        return normalized + 0 * chunk if np.isnan(chunk.data).any() else normalized
 
     if matrix.is_sparse:
         return sp.csr_matrix(sp.vstack(matrix.map(apply), format="csr"))

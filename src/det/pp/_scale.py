@@ -16,7 +16,7 @@ logger = logging.getLogger("det")
 # log2 of a count per million stays below this.
 _LARGEST_LOG = 20.0
 # With fewer genes, a cell's total is mostly signal, and dividing by it would remove that.
-_LEAST_GENES_FOR_TOTALS = 10
+LEAST_GENES_FOR_TOTALS = 10
 # Slices whose totals or largest values differ by more than this factor were processed differently.
 _COMPARABLE = 3.0
 _DESCRIPTIONS = {
@@ -114,7 +114,7 @@ class Normalization:
     def fit(cls, samples: Sequence[tuple[sp.csr_array, Scale, np.ndarray]]) -> "Normalization":
         """From each slice's sampled rows, its scale and which of its columns are shared genes."""
         unsigned = [sample for sample in samples if not sample[1].is_signed]
-        if not unsigned or min(counted.sum() for _, _, counted in samples) < _LEAST_GENES_FOR_TOTALS:
+        if not unsigned or min(counted.sum() for _, _, counted in samples) < LEAST_GENES_FOR_TOTALS:
             return cls(None)
         # The median depth in counts, so that counts per million give what the counts themselves would.
         known = [sample for sample in unsigned if sample[1].from_counts] or unsigned
