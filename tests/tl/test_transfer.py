@@ -296,13 +296,46 @@ def test_a_ragged_edge_is_only_noted_and_a_large_share_is_a_short_warning(pair, 
     assert all(len(record.message) < 140 for record in notices)
 
 
-def test_by_position_a_difference_between_the_slices_stays(pair):
+@pytest.mark.parametrize("method", ["position"])
+def test_by_position_a_difference_between_the_slices_stays(pair, method):
     control, lesion = pair
     for adata in pair:
         adata.obs["marker"] = (adata.obs["label"] == control.obs["label"].value_counts().idxmin()).astype(float)
     lesion.obsm["X_joint_pca"][:] = np.resize(control.obsm["X_joint_pca"][control.obs["marker"] > 0], (1200, 20))
-    det.tl.transfer_features(control, lesion, "marker", method="position")
+    det.tl.transfer_features(control, lesion, "marker", method=method)
     assert lesion.obs["marker_transferred"].mean() == pytest.approx(control.obs["marker"].mean(), abs=0.01)
+
+
+def test_imputed_counts_do_not_follow_the_references_depth(pair):
+    src, tgt = pair
+    cut = left_half(src)[1]
+    counts = src.X.toarray()
+    counts[:, 0] = counts[:, 1:].sum(1)  # half of every cell's counts
+    counts[src.obsm["spatial_aligned"][:, 0] < cut] *= 10
+    counts[::20] = 0
+    src.X = counts
+    tgt = det.tl.transfer_features(src, tgt[:, 1:].copy(), "gene_0", use_rep="X_joint_pca", copy=True)
+    np.testing.assert_allclose(tgt.obs["gene_0_transferred"].dropna(), np.median(counts[counts[:, 0] > 0, 0]), 1e-4)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csr_matrix, sp.csc_matrix, np.ma.masked_invalid])
+@pytest.mark.parametrize("method", ["posterior", "position"])
+def test_a_missing_value_is_not_zero(pair, method, storage):
+    src, tgt = pair
+    cut = left_half(src)[1]
+    values = np.full((src.n_obs, 12), 7, np.float32)
+    values[np.random.default_rng(0).random(values.shape) < 0.4] = np.nan
+    values[src.obsm["spatial_aligned"][:, 0] > cut, 0] = np.nan
+    values[:, 1] = np.nan
+    reference = ad.AnnData(storage(values), obsm=dict(src.obsm), var=pd.DataFrame(index=list("abcdefghijkl")))
+    reference.obsm["block"] = sp.csr_matrix(values) if storage is sp.csr_matrix else values
+    keys = [*reference.var_names, "block"]
+    det.tl.transfer_features(reference, tgt, keys, method=method, use_rep="X_joint_pca", key_added="genes")
+    x = tgt.obsm["spatial_aligned"][:, 0]
+    for given in (tgt.obsm["genes"].to_numpy(), tgt.obsm["block_transferred"]):
+        np.testing.assert_allclose(given[~np.isnan(given)], 7, rtol=1e-4)
+        assert np.isnan(given[x > cut + 100, 0]).all() and np.isnan(given[:, 1]).all()
+        assert np.isnan(given[x < cut, 0]).mean() < 0.05 and np.isnan(given[:, 2:]).mean() < 0.05
 
 
 def test_by_position_a_field_is_interpolated_and_a_copy_gets_its_own_values(pair):
@@ -336,6 +369,44 @@ def test_a_spot_gets_the_sum_of_its_cells(cells_and_spots, radius, n_genes):
     np.testing.assert_array_equal(sums[genes][within], members[within] @ cells.X[:, :n_genes].toarray())
     np.testing.assert_array_equal(sums["n_cells"][within], members[within].sum(1))
     assert sums[x < -10].isna().all(axis=None) and sums["n_cells"].sum() < 0.63 * cells.n_obs
+
+
+def test_a_spot_gets_the_number_of_its_cells_of_each_type(cells_and_spots, tmp_path):
+    cells, spots = cells_and_spots
+    x, y = cells.obsm["spatial_aligned"].T
+    codes = np.where(y > 90, -1, np.arange(cells.n_obs) % 2)
+    kept = (x // 10 != 2) | (y // 10 != 2)
+    cells = cells[kept].copy()
+    cells.obs["type"] = pd.Categorical.from_codes(codes[kept], ["T/NK", "B", "never"])
+    det.tl.transfer_features(cells, spots, "type", method="sum", radius=4)
+    members = np.linalg.norm(spots.obsm["spatial_aligned"][:, None] - cells.obsm["spatial_aligned"], axis=2) < 4
+    counts = spots.obsm["type_transferred"]
+    assert list(counts.columns) == ["T_NK", "B", "never"]
+    np.testing.assert_array_equal(spots.obs["n_cells_summed"], members.sum(1))
+    x, y = spots.obsm["spatial_aligned"].T
+    known = (x > 0) & (y < 90)
+    np.testing.assert_array_equal(counts[known], members[known] @ pd.get_dummies(cells.obs["type"], dtype=int))
+    assert (spots.obs["n_cells_summed"][known] == 0).sum() == 1
+    assert counts[(x < -10) | ((x > 0) & (y > 90))].isna().all(axis=None)
+    spots.write_h5ad(tmp_path / "a.h5ad")
+
+
+def test_a_missing_value_does_not_lower_a_spots_sum(cells_and_spots):
+    cells, spots = cells_and_spots
+    cells.X = np.where(np.random.default_rng(0).random(cells.shape) < 0.3, np.nan, 2)
+    cells.X[cells.obsm["spatial_aligned"][:, 1] > 50, 0] = np.nan
+    det.tl.transfer_features(cells, spots, ["0", "1"], method="sum")
+    x, y = spots.obsm["spatial_aligned"].T
+    np.testing.assert_allclose(spots.obs["1_transferred"][x > 0], 2 * spots.obs["n_cells_summed"][x > 0], rtol=1e-5)
+    np.testing.assert_array_equal(spots.obs["0_transferred"][x > 0].isna(), y[x > 0] > 50)
+
+
+@pytest.mark.parametrize("values", [None, np.zeros((100, 0))])
+def test_a_receiver_needs_no_expression(cells_and_spots, values):
+    cells, spots = cells_and_spots
+    spots = ad.AnnData(values, obsm=dict(spots.obsm))
+    det.tl.transfer_features(cells, spots, "0")
+    assert spots.obs["0_transferred"].mean() == pytest.approx(1, abs=0.2)
 
 
 def test_by_position_a_spot_gets_the_mean_of_its_cells(cells_and_spots):

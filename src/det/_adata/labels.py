@@ -1,19 +1,12 @@
-"""Read what a slice gives in a transfer, and put it in the form in which the other can store it."""
+"""Read the labels that a slice gives in a transfer, and put them in a form that the other can store."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from anndata import AnnData
-
-from .annotations import similar_keys
-from .coordinates import read_numbers
-from .expression import read_genes
-from .slots import check_key, read_records
 
 logger = logging.getLogger("det")
 
@@ -79,84 +72,17 @@ def has_labels(adata: AnnData, key: str, role: str, rows: np.ndarray | None = No
     return True
 
 
-@dataclass(frozen=True, eq=False)
-class Measurements:
-    """Numbers to transfer: an `obsm` entry called `block`, or columns that each stand alone."""
-
-    values: np.ndarray | sp.csr_array
-    names: Sequence[Any] | None
-    block: str | None = None
-
-    def given(self, values: np.ndarray, receiver: AnnData) -> np.ndarray | pd.DataFrame:
-        """`values` as an entry of the receiver's `obsm`, with the columns' names if they have any."""
-        return values if self.names is None else pd.DataFrame(values, receiver.obs_names, self.names, copy=False)
-
-
-def read_measurements(
-    adata: AnnData, keys: str | Sequence[str], *, layer: str | None, gene_key: str | None, role: str
-) -> list[Measurements]:
-    """Each key as a column of `obs`, else as an entry of `obsm`, else as a gene."""
-    names = list(dict.fromkeys(keys)) if pd.api.types.is_list_like(keys) else [keys]
-    if not names:
-        raise ValueError("keys is empty. Pass genes, numeric obs columns or obsm keys.")
-    found = []
-    genes = []
-    columns: dict[str, np.ndarray] = {}
-    for name in names:
-        if not isinstance(name, str):
-            raise TypeError(f"keys must be names of genes, numeric obs columns or obsm entries, not {name!r}.")
-        if name in adata.obs.columns:
-            if not pd.api.types.is_numeric_dtype(adata.obs[name]):
-                raise TypeError(f"{role}.obs[{name!r}] is not numeric. For labels, use det.tl.transfer_labels.")
-            columns[name] = adata.obs[name].to_numpy(np.float64, na_value=np.nan)
-        elif name in adata.obsm:
-            found.append(_read_block(adata.obsm[name], name, f"{role}.obsm[{name!r}]"))
-        else:
-            genes.append(name)
-    found += [Measurements(values[:, None], [name]) for name, values in columns.items()]
-    if genes:
-        try:
-            found.append(Measurements(read_genes(adata, genes, layer=layer, gene_key=gene_key, role=role), genes))
-        except KeyError as error:
-            unknown = [gene for gene in genes if gene not in adata.var_names][:1]
-            close = [name for gene in unknown for name in similar_keys(adata, gene)]
-            hint = f" Did you mean one of {close}?" if close else ""
-            raise KeyError(f"{error.args[0]} Keys may also name obs columns or obsm entries.{hint}") from None
-    return found
-
-
-def check_table_key(receiver: AnnData, key: str, aligned_key: str) -> None:
-    """Refuse a key that cannot be stored, or whose `obsm` entry is not an earlier transfer's."""
-    check_key(key)
-    if key in receiver.obsm and key not in read_records(receiver).get(f"{aligned_key}_derived", {}).get("obsm", ()):
-        raise ValueError(f"key_added={key!r} would overwrite adata_to.obsm[{key!r}]. Choose another key_added.")
-
-
-def as_table(columns: dict[str, np.ndarray], order: Sequence[str], receiver: AnnData) -> pd.DataFrame:
-    """The columns as an entry of the receiver's `obsm`, in the order in which they were asked for."""
-    return pd.DataFrame({_without_slash(name): columns[name] for name in order if name in columns}, receiver.obs_names)
-
-
 def transferred_name(key: str) -> str:
     """The name under which `key` arrives."""
-    return f"{_without_slash(key)}_transferred"
+    return f"{without_slash(key)}_transferred"
 
 
-def _without_slash(key: str) -> str:
+def without_slash(key: str) -> str:
+    """A name that h5ad and zarr can store."""
     name = key.replace("/", "_").replace("\\", "_")
     if name != key:
         logger.warning("%r arrives as %r, since h5ad and zarr cannot store a name with a slash.", key, name)
     return name
-
-
-def _read_block(entry: Any, key: str, place: str) -> Measurements:
-    if sp.issparse(entry):
-        values = sp.csr_array(entry, dtype=np.float32)
-        if not np.isfinite(values.data).all():
-            raise ValueError(f"{place} is sparse and has NaN or infinite values. Fill them in, or make it dense.")
-        return Measurements(values, None, key)
-    dense = read_numbers(entry, place, np.float32 if getattr(entry, "dtype", None) == np.float32 else np.float64)
-    return Measurements(dense, list(entry.columns) if isinstance(entry, pd.DataFrame) else None, key)
 
 
 def _storable(categories: pd.Index) -> pd.Index:

@@ -9,7 +9,9 @@ import numpy as np
 from anndata import AnnData
 
 from det._adata.coordinates import require_anndata
-from det._adata.labels import Labels, as_table, check_table_key, read_measurements, transferred_name
+from det._adata.expression import Expression
+from det._adata.labels import Labels, transferred_name
+from det._adata.measurements import Measurements, as_table, check_table_key, read_measurements
 from det._adata.slots import Slots, check_writable, copy_of, write_slots
 from det.core.geometry.overlap import coverage
 from det.core.geometry.points import Points
@@ -20,6 +22,7 @@ from det.core.runtime.warnings import warn
 from det.core.similarity.base import Similarity
 from det.core.transfer.carry import LEAST_OVERLAP, Transfer
 from det.pp._aligned import aligned_features, aligned_tissues
+from det.pp._depth import size_factors
 
 logger = logging.getLogger("det")
 
@@ -58,8 +61,7 @@ def transfer_labels(
     use_rep
         The `obsm` key of an embedding that both slices share. By default, the features of the alignment.
     min_overlap
-        Cells with less overlap get no label. 0 labels all, which suits cell types that expression decides;
-        beyond the overlap, the confidence does not allow for types that the reference lacks.
+        Cells with less overlap get no label. 0 labels all, which suits cell types that expression decides.
     fill_value
         A label for the cells outside the overlap, for tools that fail on missing ones, such as squidpy's
         `nhood_enrichment`. Categories become text.
@@ -75,7 +77,8 @@ def transfer_labels(
     `obs[f"{key}_transferred"]`
         The labels, with the reference's categories; missing where the reference has no labelled tissue.
     `obs[f"{key}_transferred_confidence"]`
-        The probability that the label is right; NaN where there is none.
+        The probability that the label is right; NaN where there is none. It is low for a cell that is like nothing
+        in the reference.
     `uns[f"{key}_transferred_colors"]`
         The reference's colours, if it has any.
 
@@ -117,9 +120,7 @@ def transfer_features(
 ) -> AnnData | None:
     """Bring genes or other numbers that one aligned slice has to the cells or spots of the other.
 
-    **The default is for imputing, not for comparing.** It looks for cells of similar expression, so it hides the very
-    differences between two slices: a 30-fold difference between a lesion and its control can show as 1.3-fold.
-    To compare, pass `method="position"`.
+    The default imputes from similar cells. To compare two slices, pass `method="position"`.
 
     Parameters
     ----------
@@ -128,11 +129,12 @@ def transfer_features(
     adata_to
         The slice that receives them.
     keys
-        Numeric `obs` columns, `obsm` keys or genes, looked for in that order.
+        Numeric `obs` columns, `obsm` keys or genes, looked for in that order. `"sum"` also takes labels.
     method
-        `"posterior"` is a mean weighted by distance and by similarity of expression, with the bandwidths that best
-        predict each key. `"position"` is the mean at the same place, whatever the expression. `"sum"` adds up the
-        cells in each spot of `adata_to`: every cell counts once, for its nearest spot.
+        `"position"` is the mean at the same place, whatever the expression. `"posterior"` is a mean
+        weighted by distance and by similarity of expression, with the bandwidths that best predict each key, and
+        with counts brought to the reference's median depth. `"sum"` adds up the cells in each spot of `adata_to`:
+        every cell counts once, for its nearest spot.
     radius
         For `"sum"`, the spots' radius in the units of the aligned coordinates: cells further from a spot's centre
         are left out. By default the spots leave no gaps between them.
@@ -158,7 +160,10 @@ def transfer_features(
     `obs[f"{key}_transferred"]`, or `obsm[key_added]`
         Each gene and column.
     `obsm[f"{key}_transferred"]`
-        Each `obsm` entry. Its columns share their weights, so proportions still sum to 1.
+        Each `obsm` entry. Its columns share their weights, so proportions still sum to 1. For a label, a DataFrame
+        with the number of cells of each category.
+    `obs["n_cells_summed"]`
+        With `"sum"`, the number of cells in each spot.
 
     Examples
     --------
@@ -177,23 +182,32 @@ def transfer_features(
         raise ValueError(f"radius is that of the spots of method='sum', and method={method!r} has none. Leave it out.")
     if key_added is not None:
         check_table_key(adata_to, key_added, aligned_key)
-    parts = read_measurements(adata_from, keys, layer=layer, gene_key=gene_key, role="adata_from")
+    parts = read_measurements(
+        adata_from, keys, layer=layer, gene_key=gene_key, role="adata_from", with_labels=method == "sum"
+    )
     n_columns = sum(part.values.shape[1] for part in parts)
     require_memory(12 * adata_to.n_obs * n_columns, f"Transferring {n_columns} columns", "Pass fewer keys.")
     slots = Slots(derived_from=aligned_key)
-    columns: dict[str, np.ndarray] = {}
     with threads(n_jobs, n_cells=adata_from.n_obs + adata_to.n_obs):
-        transfer = _prepare(slices, aligned_key, use_rep, by_expression=method == "posterior")
-        for part in parts:
-            values = transfer.values(part.values, method=method, as_one=part.block is not None, radius=radius)
-            if part.block is None:
-                columns.update(zip(part.names or (), values.T, strict=True))
-            else:
-                slots.obsm[transferred_name(part.block)] = part.given(values, adata_to)
+        if method == "sum":
+            sums = _prepare(slices, aligned_key, use_rep, by_expression=False).into_spots(radius)
+            arrived = [
+                (part, (sums.of_labels if part.kind == "label" else sums.of_values)(part.values)) for part in parts
+            ]
+            slots.obs["n_cells_summed"] = sums.n_cells
+        else:
+            arrived = _means(slices, parts, method, aligned_key, use_rep, layer, gene_key)
+    columns: dict[str, np.ndarray] = {}
+    for part, values in arrived:
+        if part.block is None:
+            columns.update(zip(part.names or (), values.T, strict=True))
+        else:
+            slots.obsm[transferred_name(part.block)] = part.given(values, adata_to)
+    order = [keys] if isinstance(keys, str) else keys
     if key_added is None:
-        slots.obs = {transferred_name(name): values for name, values in columns.items()}
+        slots.obs |= {transferred_name(name): columns[name] for name in order if name in columns}
     elif columns:
-        slots.obsm[key_added] = as_table(columns, [keys] if isinstance(keys, str) else keys, adata_to)
+        slots.obsm[key_added] = as_table(columns, order, adata_to)
     return _write(adata_to, slots, copy)
 
 
@@ -234,6 +248,32 @@ def _prepare(slices: Mapping[str, AnnData], key: str, use_rep: Any, *, by_expres
         by_expression = False
     features = aligned_features(slices, key, use_rep, points) if by_expression else (None, None)
     return Transfer(reference, query, features[0], features[1], covered)
+
+
+def _means(
+    slices: Mapping[str, AnnData],
+    parts: Sequence[Measurements],
+    method: str,
+    aligned_key: str,
+    use_rep: Any,
+    layer: str | None,
+    gene_key: str | None,
+) -> list[tuple[Measurements, np.ndarray]]:
+    """The parts, split where some of their columns are imputed and others not, each with the receiver's values."""
+    giver = slices["adata_from"]
+    plans = [(part, method == "posterior") for part in parts]
+    transfer = _prepare(slices, aligned_key, use_rep, by_expression=any(impute for _, impute in plans))
+    arrived = []
+    for part, impute in plans:
+        logger.info(
+            "%s %s.", "Imputing" if impute else "Carrying by position", part.block or list(part.names or ())[:5]
+        )
+        factors = None
+        if impute and part.kind == "genes":
+            factors = size_factors(Expression.from_anndata(giver, layer=layer, role="adata_from"))
+        values = transfer.values(part.values, impute=impute, as_one=part.block is not None, size_factors=factors)
+        arrived.append((part, values))
+    return arrived
 
 
 def _columns(

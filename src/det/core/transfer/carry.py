@@ -9,10 +9,11 @@ import scipy.sparse as sp
 from det.core.geometry.overlap import coverage
 from det.core.runtime.parallel import threads
 
-from .by_position import binned_sum, local_mean
-from .cell_votes import Values, average, match
+from .by_position import SpotSums, local_mean, spot_members
+from .cell_votes import average, match
 from .cross_validation import CentredScores, CrossValidation
 from .label_votes import vote
+from .measured import Measured, Values
 
 LEAST_OVERLAP = 0.5
 _MAX_LABELS = 20_000
@@ -62,39 +63,49 @@ class Transfer:
         return given, confidence
 
     def values(
-        self, values: Values, *, method: str = "posterior", as_one: bool = False, radius: float | None = None
+        self, values: Values, *, impute: bool, as_one: bool = False, size_factors: np.ndarray | None = None
     ) -> np.ndarray:
-        """The query's rows of `values`: NaN where the reference has no tissue, or only rows that are not finite."""
-        known = np.isfinite(values).all(1) if isinstance(values, np.ndarray) else np.ones(len(self.reference), bool)
+        """The query's rows of `values`: NaN where the reference has no tissue, or only values that are not finite.
+
+        They are means at the same place or, to `impute`, over cells that are near and alike. The reference's cells
+        are first divided by any `size_factors`, and those with a factor of 0 give nothing.
+        """
         result = np.full((len(self.query), values.shape[1]), np.nan, values.dtype)
+        is_read = np.ones(len(self.reference), bool)
+        if size_factors is not None:
+            is_read = size_factors > 0
+            values = sp.csr_array(sp.diags_array(1 / np.where(is_read, size_factors, 1)) @ values)
+        measured = Measured.from_values(values)
         with threads():
-            part = self._among(np.asarray(known))
+            part = self._among(measured.has_any & is_read)
             if not part.receiving.any():
                 return result
-            values = values if part.giving.all() else values[part.giving]
-            if method == "posterior":
-                result[part.receiving] = average(part.pair, values, as_one=as_one)
-            elif method == "position":
-                result[part.receiving] = local_mean(part.reference, part.query, values)
+            measured = measured if part.giving.all() else measured[part.giving]
+            if impute:
+                result[part.receiving] = average(part.pair, measured, as_one=as_one)
             else:
-                # A cell belongs to its nearest spot, also if that lies outside the overlap, where it then has a sum.
-                placed = _is_placed(self.query)
-                sums, counts = binned_sum(part.reference, self.query[placed], values, radius)
-                sums[(counts == 0) & ~part.receiving[placed]] = np.nan
-                result[placed] = sums
+                result[part.receiving] = local_mean(part.reference, part.query, measured)
         return result
+
+    def into_spots(self, radius: float | None = None) -> SpotSums:
+        """The reference's cells, each in its nearest spot of the query if that is within `radius`."""
+        part = self._whole
+        members = sp.csr_array((len(self.query), len(self.reference)), dtype=np.float32)
+        if part.receiving.any():
+            # A cell belongs to its nearest spot, also if that lies outside the overlap, where it then has a sum.
+            placed = _is_placed(self.query)
+            with threads():
+                members = _spread(spot_members(part.reference, self.query[placed], radius), placed, part.giving)
+        return SpotSums(members, part.receiving)
 
     def matches(self) -> sp.csr_array:
         """Query by reference. A row sums to 1, or is empty where the reference has no tissue."""
-        shape = (len(self.query), len(self.reference))
         part = self._whole
         if not part.receiving.any():
-            return sp.csr_array(shape, dtype=np.float32)
+            return sp.csr_array((len(self.query), len(self.reference)), dtype=np.float32)
         with threads():
             found = match(part.pair)
-        starts = found.indptr[np.append(0, part.receiving.cumsum())]
-        columns = np.flatnonzero(part.giving).astype(found.indices.dtype)[found.indices]
-        return sp.csr_array((found.data, columns, starts), shape=shape).sorted_indices()
+        return _spread(found, part.receiving, part.giving)
 
     @cached_property
     def _whole(self) -> "_TransferPart":
@@ -121,6 +132,13 @@ class _TransferPart:
     def pair(self) -> CrossValidation:
         first, second = (CentredScores.from_table(*side) for side in self._features)
         return CrossValidation.from_cells(self.reference, self.query, first, second, self._inside)
+
+
+def _spread(table: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> sp.csr_array:
+    """A table of the `rows` and `columns` in two masks, with empty ones for the others."""
+    starts = table.indptr[np.append(0, rows.cumsum())]
+    indices = np.flatnonzero(columns).astype(table.indices.dtype)[table.indices]
+    return sp.csr_array((table.data, indices, starts), shape=(len(rows), len(columns))).sorted_indices()
 
 
 def _is_placed(points: np.ndarray) -> np.ndarray:

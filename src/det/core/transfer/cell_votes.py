@@ -1,8 +1,8 @@
 """Weigh the reference's cells for each query cell, by distance and by expression: to average values, or to match."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,7 @@ from det.core.runtime.simd import LANES, exp2, load, maximum, splat, store
 from det.core.runtime.simd import total as sum_of_lanes
 
 from .cross_validation import N_NEAR, CrossValidation
+from .measured import Measured, dense, neighbour_weights
 
 # The widths in space that are tried, in spacings; the last leaves position out.
 _WIDTHS = (0.25, 0.5, 1, 2, 4, 16, np.inf)
@@ -28,17 +29,19 @@ _LEAST_PROBABILITY = 0.01
 _BATCH = 16_000
 _PART = 2000
 _FEW_COLUMNS = 8
+# A cell gets no value where this many of the reference's nearest all lack it: the region was not measured.
+_N_UNMEASURED = 16
 
-Values: TypeAlias = np.ndarray | sp.csr_array
 
-
-def average(pair: CrossValidation, values: Values, *, as_one: bool = False) -> np.ndarray:
-    """For each query cell, a weighted mean of the reference's rows of `values`, which are finite.
+def average(pair: CrossValidation, values: Measured, *, as_one: bool = False) -> np.ndarray:
+    """For each query cell, a weighted mean of the reference's rows of `values`.
 
     Each column gets the bandwidths that predict it best in cross-validation; with `as_one`, all get the same.
     """
     reference = _Reference.from_pair(pair, pair.shuffled[-_N_SEARCHED:])
-    values = (dense(values) if values.shape[1] <= _FEW_COLUMNS else values)[reference.cells]
+    if values.n_columns <= _FEW_COLUMNS:
+        values = replace(values, filled=dense(values.filled))
+    values = values[reference.cells]
     search = pair.search(_N_ALIKE, _N_SEARCHED, cosine=False) if pair.has_features else None
     n_near = N_NEAR if search is None else N_NEAR - _N_ALIKE
 
@@ -46,18 +49,27 @@ def average(pair: CrossValidation, values: Values, *, as_one: bool = False) -> n
         return np.empty((len(features), 0), np.intp) if search is None else search(features, left_out)
 
     settings = list(product(_WIDTHS, _SHARPNESSES if pair.has_features else [0]))
-    n_held_out = int(np.clip(200_000 // values.shape[1], 500, len(pair.held_out) + 500))
+    n_held_out = int(np.clip(200_000 // values.n_columns, 500, len(pair.held_out) + 500))
     cells = pair.held_out[:n_held_out]
     points, left_out = pair.moved(cells, np.random.default_rng(0))
     features = pair.reference_features[cells]
-    wanted = dense(values[reference.places[cells]])
+    wanted = values[reference.places[cells]].with_nan()
+    overall = values[reference.places[cells]].column_means()
     # The nearest cells and the most similar ones, so that either can decide alone.
     held_out = reference.candidates(points, features, pair.near(points, n_near, left_out), alike(features, left_out))
-    errors = np.array(parallel_map(lambda setting: ((held_out.mean(values, *setting) - wanted) ** 2).sum(0), settings))
-    best = np.broadcast_to((errors.sum(1) if as_one else errors).argmin(0), values.shape[1])
+    is_known = ~np.isnan(wanted)
+
+    def error(setting: tuple[float, float]) -> np.ndarray:
+        predicted = held_out.mean(values, *setting)
+        # Or a setting would gain by putting all weight on missing values.
+        np.copyto(predicted, overall, where=np.isnan(predicted), casting="same_kind")
+        return ((predicted - wanted) ** 2).sum(0, where=is_known)
+
+    errors = np.array(parallel_map(error, settings))
+    best = np.broadcast_to((errors.sum(1) if as_one else errors).argmin(0), values.n_columns)
     groups = {choice: np.flatnonzero(best == choice) for choice in np.unique(best)}
     blocks = {choice: values if len(groups) == 1 else values[:, columns] for choice, columns in groups.items()}
-    result = np.empty((len(pair.query), values.shape[1]), values.dtype)
+    result = np.empty((len(pair.query), values.n_columns), values.filled.dtype)
 
     def fill(batch: np.ndarray) -> None:
         features = pair.query_features[batch]
@@ -65,14 +77,24 @@ def average(pair: CrossValidation, values: Values, *, as_one: bool = False) -> n
 
         def fill_part(part: slice) -> None:
             points = pair.query.points[batch[part]]
-            candidates = reference.candidates(points, features[part], pair.near(points, n_near), similar[part])
+            near = pair.near(points, n_near)
+            candidates = reference.candidates(points, features[part], near, similar[part])
             for choice, columns in groups.items():
                 result[np.ix_(batch[part], columns)] = candidates.mean(blocks[choice], *settings[choice])
+            if values.missing is not None:
+                result[batch[part]] = _with_gaps(result[batch[part]], values, reference.places[near[:, :_N_UNMEASURED]])
 
         parallel_map(fill_part, chunks(len(batch), _PART))
 
     parallel_map(fill, pair.query.batches(batch_size(len(pair.query))))
     return result
+
+
+def _with_gaps(means: np.ndarray, values: Measured, nearest: np.ndarray) -> np.ndarray:
+    """NaN where the `nearest` cells all lack a value, and their plain mean where only the weighted ones did."""
+    weights = neighbour_weights(np.full(nearest.shape, 1 / nearest.shape[1]), nearest, values.filled.shape[0])
+    plain = values.weighted_sum(weights)
+    return np.where(np.isnan(plain) | np.isnan(means), plain, means)
 
 
 def match(pair: CrossValidation) -> sp.csr_array:
@@ -161,15 +183,14 @@ class _Candidates:
         _weigh(self.cells, self.distance, self.unlikeness, *np.array([*slopes, least], np.float32), scratch, weights)
         if dtype != np.float32:  # a value with a large offset needs a sum that is 1 to its own precision
             weights = weights / weights.sum(1, dtype, keepdims=True)
-        starts = np.arange(0, weights.size + 1, self.cells.shape[1], dtype=np.int32)
-        return sp.csr_array((weights.ravel(), self.cells.flatten(), starts), shape=(len(weights), self.n_reference))
+        return neighbour_weights(weights, self.cells, self.n_reference)
 
-    def mean(self, values: Values, width: float, sharpness: float) -> np.ndarray:
+    def mean(self, values: Measured, width: float, sharpness: float) -> np.ndarray:
         """The weighted mean of the cells' rows of `values`."""
-        weights = self.weights(width, sharpness, dtype=values.dtype)
-        if values.shape[1] > _FEW_COLUMNS:
+        weights = self.weights(width, sharpness, dtype=values.filled.dtype)
+        if values.n_columns > _FEW_COLUMNS:
             weights.eliminate_zeros()
-        return dense(weights @ values)
+        return values.weighted_sum(weights)
 
 
 @kernel
@@ -250,8 +271,3 @@ def _weigh(
             total += scratch[k]
         for k in range(n_cells):
             weights[row, k] = scratch[k] / total
-
-
-def dense(values: Values) -> np.ndarray:
-    """As a NumPy array."""
-    return values.toarray() if isinstance(values, sp.sparray) else values
