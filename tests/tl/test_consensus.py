@@ -45,6 +45,19 @@ def test_a_deep_slice_has_no_more_say_than_a_shallow_one():
     np.testing.assert_allclose(det.tl.consensus([shallow, deep]).X.toarray(), 50.5, rtol=1e-5)
 
 
+def test_missing_values_are_left_out_of_the_mean_and_of_the_depth():
+    rng = np.random.default_rng(0)
+    slices = [ad.AnnData(np.tile([2.0, 4, 6, 8], (600, 1)), obsm={"spatial_aligned": GRID}) for _ in range(3)]
+    slices[0].X[rng.random((600, 4)) < 0.5] = np.nan
+    slices[1].X[:, 2] = np.nan
+    for adata in slices:
+        adata.X[GRID[:, 0] > 15, 3] = np.nan
+    values = det.tl.consensus(slices).X.toarray()
+    np.testing.assert_allclose(values[:, :3], np.tile([2, 4, 6], (600, 1)), rtol=1e-4)
+    np.testing.assert_allclose(values[GRID[:, 0] <= 15, 3], 8, rtol=1e-4)
+    assert np.isnan(values[GRID[:, 0] > 18, 3]).all()
+
+
 def test_support_counts_the_slices_that_cover_each_point():
     slices = [
         own[rows].copy()

@@ -19,9 +19,10 @@ from det._adata.record import FORMAT_VERSION
 from det._adata.results import read_bridged, stored_library_key
 from det._adata.slice_inputs import Keys, Opened
 from det._adata.slices import SliceSet
-from det.core.cohort.consensus import averaging_weights, template_points
+from det.core.cohort.consensus import averaging_weights, mean_of_known, template_points
 from det.core.runtime.parallel import threads
 from det.core.runtime.warnings import warn
+from det.core.transfer.measured import Measured
 from det.io._slices import list_slices
 from det.pp._scale import Scale
 
@@ -69,7 +70,7 @@ def consensus(
     A new AnnData of the shared genes. The inputs are not changed.
 
     `X`
-        The mean values, sparse, on the inputs' scale.
+        The mean values, sparse, on the inputs' scale. Missing values are left out; NaN where no slice has one.
     `obsm["spatial"]` and `obsm[key]`
         The points, in the common frame.
     `obs["n_slices"]`
@@ -104,23 +105,26 @@ def consensus(
     keys = Keys(key, None, layer, gene_key, None)
 
     with threads(n_jobs):
-        slices, tissues, genes = _survey(slices, keys)
+        slices, tissues, genes, counted = _survey(slices, keys)
         start = slices.index(first) if first in slices else int(np.argmax([len(own) for own in tissues]))
         points = template_points(tissues, start)
         total = sp.csr_array((len(points), len(genes)), dtype=np.float32)
+        lost = total.copy()
         support = np.zeros(len(points), int)
         depths = []
         for member, tissue in zip(slices, tissues, strict=True):
-            values, depth = _values(Opened(member, member.open(), keys).expression(), genes)
+            values, depth = _values(Opened(member, member.open(), keys).expression(), genes, counted)
             weights = averaging_weights(points, tissue)
-            total += (weights / np.float32(depth)) @ values
+            total += (weights / np.float32(depth)) @ values.filled
+            if values.missing is not None:
+                lost += weights @ values.missing
             support += np.diff(weights.indptr) > 0
             depths.append(depth)
     if support.max() < min(2, len(slices)):
         warn(f"No two slices overlap in obsm[{key!r}], so nothing is averaged. Run det.tl.align_stack on them.")
     if not len(kept := np.flatnonzero(support >= min_slices)):
         raise ValueError(f"No point lies on {min_slices} slices. Pass min_slices={support.max()} or less.")
-    mean = sp.diags_array((np.mean(depths) / support[kept]).astype(np.float32)) @ total[kept]
+    mean = np.float32(np.mean(depths)) * mean_of_known(total[kept], lost[kept], support[kept])
     record = {"format_version": FORMAT_VERSION, "slices": np.array([each.name for each in slices], dtype=object)}
     return AnnData(
         sp.csr_matrix(mean),
@@ -131,11 +135,12 @@ def consensus(
     )
 
 
-def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], list[str]]:
-    """The slices that take part, their cells' places, and the genes that they share."""
+def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], list[str], np.ndarray]:
+    """The slices that take part, their cells' places, the genes that they share, and which of those all measured."""
     kept = []
     tissues = []
     namings = []
+    unmeasured = []
     kinds = {}
     frames = FrameCheck(keys.spatial_key)
     for member in slices:
@@ -152,6 +157,7 @@ def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], l
         kept.append(member)
         tissues.append(opened.tissue)
         namings.append(expression.namings)
+        unmeasured.append(expression.n_known_in_pilot == 0)
         kinds[Scale.from_expression(expression).kind] = member.role
         frames.add(member.role, opened.adata, member.rows)
     if not kept:
@@ -165,16 +171,19 @@ def _survey(slices: SliceSet, keys: Keys) -> tuple[SliceSet, list[np.ndarray], l
     if not (genes := list(shared_genes(namings))):
         raise NoSharedExpression(describe_mismatch(0, namings, [member.role for member in kept]))
     frames.require_one()
-    return replace(slices, members=tuple(kept)), tissues, genes
-
-
-def _values(expression: Expression, genes: list[str]) -> tuple[sp.csr_array, float]:
-    """The shared genes' values, and the mean total of a cell if they are counts."""
-    places = best_naming(expression.namings, genes).locate(genes)
-    values = sp.vstack(expression.matrix.map(lambda _, chunk: select_columns(chunk, places, len(genes))), format="csr")
-    depth = (
-        values.data.sum(dtype=np.float64) / values.shape[0]
-        if Scale.from_expression(expression).kind == "counts"
-        else 1.0
+    lacking = [best_naming(own, genes).locate(genes)[columns] for own, columns in zip(namings, unmeasured, strict=True)]
+    return (
+        replace(slices, members=tuple(kept)),
+        tissues,
+        genes,
+        ~np.isin(np.arange(len(genes)), np.concatenate(lacking)),
     )
+
+
+def _values(expression: Expression, genes: list[str], counted: np.ndarray) -> tuple[Measured, float]:
+    """The shared genes' values and, if they are counts, the mean total of a cell over the `counted` genes."""
+    places = best_naming(expression.namings, genes).locate(genes)
+    parts = expression.matrix.with_missing().map(lambda _, chunk: select_columns(chunk, places, len(genes)))
+    values = Measured.from_values(sp.vstack(parts, format="csr"))
+    depth = values.column_means()[counted].sum() if Scale.from_expression(expression).kind == "counts" else 1.0
     return values, float(depth) or 1.0
