@@ -11,15 +11,11 @@ import numpy as np
 
 from .cross_validation import CrossValidation
 from .discriminant import CrossFitted
-from .resolution import points_per_spot
 from .stand_ins import StandIns, label_shares
 
 _N_NEAR = 16
 # The noise that is tried, in standard deviations of the cells of one label.
 _NOISE_LEVELS = np.array([0, 0.5, 1, 1.5, 2, 3, 5, 8])
-# A cell also differs from the spot over it by being of another type, which is no noise. The data cannot say whether
-# spots' labels name places or types: with all of the noise only places are right, and with none only types.
-_NOISE_SHARE_UNDER_SPOTS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +63,7 @@ class Adaptation:
             return _agreement(odds, labels[beneath.near])
 
         in_query = _agreement(discriminants.whole.odds(features - shift), labels[near])
-        level = _level_that_explains(in_query, agreement_at)
-        if points_per_spot(pair.reference, pair.query) > 1:
-            level *= _NOISE_SHARE_UNDER_SPOTS
-        further = level * within_label
+        further = _level_that_explains(in_query, agreement_at) * within_label
         return cls(discriminants.with_noise(further), shift, np.vstack([noise, further]))
 
 
