@@ -60,7 +60,7 @@ def simulated_places(
     counts = sp.csr_matrix(rng.poisson(means).reshape(-1, n_genes), dtype=np.float32)
     sample, place = np.divmod(np.arange(n_samples * n_places), n_places)
     obs = {"sample": pd.Categorical([f"s{k}" for k in sample]), "place": pd.Categorical([f"p{k:03}" for k in place])}
-    obs |= {"n_cells": 50, "depth": np.ravel(counts.sum(1)).astype(float)}
+    obs |= {"n_cells": 50, "ground": "shared", "depth": np.ravel(counts.sum(1)).astype(float)}
     obs["condition"] = pd.Categorical(np.where(is_treated[sample], "treated", "control"))
     return ad.AnnData(
         counts,

@@ -21,6 +21,7 @@ def test_counts_cells_and_types_are_summed_for_each_sample_and_square():
     np.testing.assert_array_equal(places.to_df(), expected.loc[places.obs_names, places.var_names])
     np.testing.assert_array_equal(places.obs["n_cells"], pd.Series(rows).value_counts()[places.obs_names])
     np.testing.assert_array_equal(places.obs["depth"], places.to_df().sum(axis=1))
+    np.testing.assert_array_equal(places.obs[["psbulk_cells", "psbulk_counts"]], places.obs[["n_cells", "depth"]])
     shares = pd.crosstab(np.array(rows), cells.obs["label"].to_numpy(), normalize="index")
     composition = places.obsm["composition"]
     np.testing.assert_allclose(composition, shares.loc[places.obs_names, composition.columns])

@@ -64,6 +64,11 @@ def test_a_fall_of_abundant_genes_is_no_rise_of_all_others():
     assert (result.var["q_value"].iloc[others] < 0.05).sum() < 8
 
 
+def test_a_set_of_genes_that_all_changed_is_not_taken_for_the_norm():
+    places = simulated_places(depth=1e6, overall=0.05, change=changed(range(25), range(30), 0.5))
+    assert np.median(compare(places[:, :25]).X) == pytest.approx(-1, abs=0.2)
+
+
 def test_a_place_that_too_few_samples_cover_is_nan():
     places = simulated_places()
     is_treated = places.obs["condition"] == "treated"
@@ -91,7 +96,8 @@ def test_sections_of_one_individual_are_one_replicate():
     twice.obs["sample"] = twice.obs["animal"].astype(str) + twice.obs["section"].astype(str)
     result = compare(twice, replicate_key="animal")
     assert result.uns["det"]["compare"]["n_samples"].tolist() == [2, 2]
-    assert (result.var["p_value"] < 0.05).mean() < 0.15 < (compare(twice).var["p_value"] < 0.05).mean()
+    assert (result.var["p_value"] < 0.05).mean() < 0.15
+    assert (compare(twice, replicate_key="sample").var["p_value"] < 0.05).mean() > 0.15
 
 
 def test_a_gene_that_is_never_seen_is_unchanged():

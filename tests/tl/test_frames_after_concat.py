@@ -118,6 +118,7 @@ def test_joined_tables_are_compared_only_if_their_places_are_the_same():
 
 def test_regions_are_compared_in_any_frame_but_not_by_their_sizes():
     places = det.tl.by_place(ad.concat(cohorts()), library_key="animal", region_key="cell_type")
-    assert det.tl.compare(places, groupby="condition").n_vars
+    with pytest.warns(det.AlignmentWarning, match="different parts"):
+        assert det.tl.compare(places, groupby="condition").n_vars
     with pytest.raises(ValueError, match="different frames"):
         det.tl.compare(places, groupby="condition", values="size")

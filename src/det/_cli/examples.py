@@ -40,9 +40,17 @@ def _atlas() -> None:
     det.tl.align_atlas(section, atlas, orientation="coronal", depth_range=(11, 13), model="affine", progress=False)
 
 
+def _comparison() -> None:
+    samples = [det.datasets.synthetic(n_cells=300, n_genes=10, rng=k)[1] for k in range(4)]
+    places = det.tl.by_place(samples, key="spatial")
+    places.obs["condition"] = places.obs["sample"].cat.codes % 2
+    det.tl.compare(places, groupby="condition")
+
+
 EXAMPLES = {
     "a pair of slices, its labels and its scores": _pair,
     "slices of many cells": _many_cells,
     "cells on an image": _image,
     "a section in an atlas": _atlas,
+    "a comparison of conditions": _comparison,
 }

@@ -1,0 +1,43 @@
+"""Depths under which most features of a place are alike in all replicates, as with edgeR's TMM."""
+
+import numpy as np
+
+from det.core.runtime.parallel import chunks, parallel_map
+
+from .sums import TINY, FeatureBlock, Sums
+
+_MOST_FEATURES = 500
+_PLACES_AT_ONCE = 32
+_USUAL_VARIANCE = 0.04  # relative, between animals. It keeps a few abundant genes from deciding
+_FAR = 3.0  # standard deviations, at which a feature has half its weight
+
+
+def corrected_depths(sums: Sums) -> np.ndarray:
+    """When abundant genes fall, or rise in one animal's lesion, the total goes along and all others seem to change."""
+    abundant = sums.most_abundant(_MOST_FEATURES)
+    values = abundant.values.tocsr()
+    variances = abundant.variances.tocsr()
+    n_replicates = sums.depths.shape[1]
+
+    def correct(places: slice) -> np.ndarray:
+        rows = slice(places.start * n_replicates, places.stop * n_replicates)
+        return _corrected(FeatureBlock(Sums(values[rows], variances[rows], sums.depths[places]), slice(None)))
+
+    return np.vstack(parallel_map(correct, chunks(len(sums.depths), _PLACES_AT_ONCE)))
+
+
+def _corrected(block: FeatureBlock) -> np.ndarray:
+    depths = block.depths[..., None]
+    dispersion = np.where(block.total > 0, block.dispersion, 1)[:, None]
+    for _ in range(4):
+        rates = block.total[:, None] / np.maximum(depths.mT @ block.is_known, TINY)
+        means = rates * depths
+        # With one count added to both, the logarithm is nearly symmetric also where counts are few.
+        ratios = np.log((block.values + dispersion) / (means + dispersion))
+        distances = ratios**2 / (dispersion / (means + dispersion) + _USUAL_VARIANCE) / _FAR**2
+        weights = block.is_known / ((dispersion + _USUAL_VARIANCE * means) * (1 + distances**2))
+        # One count's worth of trust in the depth as it is keeps a row with no counts in the model.
+        depths = depths * (1 + (weights * block.values).sum(2, keepdims=True))
+        depths /= 1 + (weights * means).sum(2, keepdims=True)
+        depths *= block.depths.sum(1)[:, None, None] / depths.sum(1, keepdims=True)
+    return depths[..., 0]
