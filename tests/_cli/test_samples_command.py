@@ -65,6 +65,30 @@ def test_a_sheet_of_files_gives_the_frame_and_the_changed_gene(samples, tmp_path
     assert set(json.loads((tmp_path / "out/verdict.json").read_text())["slices"]) == {"007", "b", "c", "d"}
 
 
+@pytest.mark.slow
+def test_a_sheets_columns_are_the_users_whatever_their_names(tmp_path):
+    rows = zip(FILES, ["KO", "WT"] * 2, ["m1", "m1", "m2", "m2"], strict=True)
+    lines = [f"{file},{condition},{mouse},50000,7,hippocampus" for file, condition, mouse in rows]
+    (tmp_path / "sheet.csv").write_text("\n".join(["file,condition,sample,depth,n_cells,place", *lines]))
+    assert (
+        main(["samples", "--sheet", "sheet.csv", "--out", "out", "--replicate-key", "sample", "--model", "affine"]) == 0
+    )
+    places = ad.read_h5ad("out/places.h5ad")
+    np.testing.assert_array_equal(places.obs["depth"], np.ravel(places.X.sum(1)))
+    assert set(places.obs["place_original"]) == {"hippocampus"} and places.obs["place"].nunique() > 10
+    assert ad.read_h5ad("out/comparison.h5ad").uns["det"]["compare"]["paired"]
+    genes = pd.read_csv("out/genes.csv", index_col="gene")
+    assert genes.iloc[0][["n_first", "n_second"]].tolist() == [2, 2] and genes.index[0] == "gene_3"
+
+
+def test_a_sheets_numbers_are_read_as_its_spreadsheet_wrote_them(tmp_path):
+    (tmp_path / "sheet.csv").write_text("sample;weight;batch;sex\na;20,5;1;f\n;;;\nRené;1.021;2;m\n", encoding="utf-8")
+    sheet = Sheet.read(tmp_path / "sheet.csv").with_numbers(["weight", "batch", "sex"])
+    rows = sheet.rows_of(["Rene\N{COMBINING ACUTE ACCENT}", "a"], [None] * 2)
+    assert rows.to_dict("list") == {"weight": [1021, 20.5], "batch": [2, 1], "sex": ["m", "f"]}
+    assert rows["batch"].dtype.kind == "i"
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -96,6 +120,12 @@ def test_the_samples_column_may_be_named_as_in_obs(tmp_path):
         (SHEET.replace("WT", "contrôle"), "", "CSV UTF-8"),
         (SHEET, "--groups KO control", "Pass two of those"),
         (SHEET, "--groupby genotype", "--groupby"),
+        (SHEET.replace("d,WT", "d,"), "--groups KO WT", "empty for ['d']"),
+        (SHEET.replace("c,KO", "c,K0"), "--groups KO WT", "'K0' for ['c']"),
+        (SHEET.replace("c,KO", "c,KO."), "--groups KO WT", "'KO.' for ['c']"),
+        (SHEET, "--covariates sex", "no column 'sex'"),
+        (SHEET, "--replicate-key mouse", "no column 'mouse'"),
+        ("sample,condition,Day\n007,KO,1\nb,WT,2\nc,KO,1\nd,WT,2\n", "--covariates day", "told from 'Day'"),
         ("mouse,condition\n1,KO\n", "", "a column `sample` or `file`"),
     ],
 )

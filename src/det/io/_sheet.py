@@ -3,8 +3,10 @@
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -22,9 +24,14 @@ _NEEDS = "A sheet needs a column `sample` or `file`, and one such as `condition`
 class Sheet:
     """The cells as text. `keys` are the columns that name a sample or its file."""
 
-    path: Path
+    file: CsvFile
     table: pd.DataFrame
     keys: list[str]
+
+    @property
+    def path(self) -> Path:
+        """Of the file."""
+        return self.file.path
 
     @classmethod
     def read(cls, path: Path, library_key: str | None = None) -> "Sheet":
@@ -34,14 +41,15 @@ class Sheet:
         def is_header(names: Sequence[str]) -> bool:
             return sum(map(bool, names)) > 1 and any(_plain(name) in accepted for name in names)
 
-        table = CsvFile.find(path, is_header, needs=_NEEDS).read().map(without_guard)
+        file = CsvFile.find(path, is_header, needs=_NEEDS)
+        table = file.read().map(without_guard)
         table = table.loc[(table != "").any(axis=1), table.columns != ""]
         if table.empty:
             raise ValueError(f"{path} has no samples. {_NEEDS}")
         if repeated := list(table.columns[table.columns.map(_plain).duplicated()]):
             raise ValueError(f"{path} has more than one column {repeated[0]!r}. Rename or remove one.")
         keys = [name for wanted in accepted for name in table.columns if _plain(name) == wanted]
-        return cls(path, table, keys)
+        return cls(file, table, keys)
 
     def files(self) -> list[Path]:
         """The files that it lists, from the sheet's own folder."""
@@ -49,8 +57,22 @@ class Sheet:
             raise ValueError(f"Pass the samples' files, or list each in a column `file` of {self.path}.")
         return [self.path.parent / Path(name).expanduser() for name in self.table[self.keys[0]]]
 
-    def rows_of(self, names: Sequence[str], files: Sequence[Path | None]) -> pd.DataFrame:
-        """The other columns, by the names of the samples. Each is found by its file, or else by its name."""
+    def with_numbers(self, names: Sequence[str]) -> "Sheet":
+        """Those of these columns that hold nothing else become numbers, and integers if all are whole."""
+        table = self.table.copy()
+        for name in set(names) & set(table) - set(self.keys):
+            with suppress(ValueError):
+                numbers = self.file.read_numbers([self.file.names.index(name)])[table.index, 0]
+                table[name] = pd.to_numeric(numbers, downcast="integer")
+        return replace(self, table=table)
+
+    def shared_names(self) -> str | None:
+        """The column in which several files have the name of one sample."""
+        names = [key for key in self.keys if _plain(key) not in _FILE]
+        return next((key for key in names if self.table[key][self.table[key] != ""].duplicated().any()), None)
+
+    def rows_of(self, names: Sequence[str], files: Sequence[Path | None], keep: Sequence[str] = ()) -> pd.DataFrame:
+        """The other columns, and the keys to `keep`, by the samples' names. Each is found by its file, or its name."""
         places = []
         for name, file in zip(names, files, strict=True):
             found = self._matches(name, file)
@@ -66,13 +88,13 @@ class Sheet:
             )
         if unused := [name for place, name in enumerate(self.table[self.keys[-1]]) if place not in places]:
             logger.warning("%s also lists %s, which were not passed, and are not compared.", self.path, unused)
-        return self.table.iloc[places].drop(columns=self.keys).set_axis(list(names))
+        return self.table.iloc[places].drop(columns=list(set(self.keys) - set(keep))).set_axis(list(names))
 
     def _matches(self, name: str, file: Path | None) -> list[int]:
         tests = [
             lambda text: file is not None and (self.path.parent / text).resolve() == file.resolve(),
-            lambda text: text == name,
-            lambda text: file is not None and PureWindowsPath(text).name == file.name,
+            lambda text: _same(text, name),
+            lambda text: file is not None and _same(PureWindowsPath(text).name, file.name),
         ]
         for test in tests:
             for key in self.keys:
@@ -86,18 +108,9 @@ def find_column(rows: pd.DataFrame, wanted: str) -> str | None:
     return next((name for name in rows.columns if _plain(name) == _plain(wanted)), None)
 
 
-def check_conditions(conditions: pd.Series, groups: Sequence[str] | None, path: Path) -> None:
-    """Refuse, before the alignment, what cannot be compared after it."""
-    where = f"The column {conditions.name!r} of {path}"
-    values = sorted(set(conditions))
-    if "" in values and groups is None:
-        raise ValueError(f"{where} is empty for {list(conditions.index[conditions == ''])}. Fill it in.")
-    if len({_plain(value) for value in values}) < len(values):
-        raise ValueError(f"{where} has {values}, some of which differ only in their spelling. Make those the same.")
-    if groups is None and len(values) != 2:
-        raise ValueError(f"{where} has {values}. Two are compared: name them with --groups TREATED CONTROL.")
-    if groups is not None and (not set(groups) <= set(values) or groups[0] == groups[1]):
-        raise ValueError(f"{where} has {values}. Pass two of those as --groups, not {list(groups)}.")
+def _same(text: str, name: str) -> bool:
+    """A Mac writes é as two characters, and a pasted name may have a no-break space."""
+    return normalize("NFKC", text) == normalize("NFKC", name)
 
 
 def _plain(name: str) -> str:
