@@ -47,6 +47,18 @@ def test_the_significant_places_have_one_outline():
     axes[0].figure.canvas.draw()
 
 
+def test_the_replicates_that_a_place_rests_on_are_shown():
+    places = simulated_places()
+    is_lost = places.obs["sample"].isin(["s0", "s1"]) & places.obs["place"].isin(["p000", "p007"])
+    result = det.tl.compare(places[~is_lost], groupby="condition")
+    treated, control, _ = det.pl.comparison(result, "g0")
+    assert (treated.get_title(), control.get_title()) == ("g0: treated (n = 2 to 4)", "g0: control (n = 4)")
+    centres = [path.get_extents().get_points().mean(0) for path in treated.collections[-1].get_paths()]
+    np.testing.assert_allclose(centres, result.obsm["spatial"][[0, 7]], atol=0.01)
+    result.uns["det"]["compare"]["size"] = None
+    assert [text.get_text() for text in det.pl.comparison(result, "g0")[0].texts[:2]] == ["n = 2", "n = 4"]
+
+
 def test_regions_are_bars():
     result = result_with([7])
     result.uns["det"]["compare"]["size"] = None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from anndata import AnnData
@@ -18,6 +18,7 @@ from ._colors import INK, MISSING_COLOR, NumberScale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.container import BarContainer
 
 _CORNERS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 _UNITS = {"genes": "per cell", "composition": "share of cells", "size": "area, over the template's"}
@@ -27,7 +28,8 @@ _PANEL_INCHES = 3.8
 def comparison(result: AnnData, genes: str | Sequence[str], *, alpha: float = 0.05, ax: Any = None) -> np.ndarray:
     """Show each group's mean and the fold change at each place, with the significant places outlined.
 
-    Places that too few samples cover are grey. Places that are named regions are drawn as bars.
+    Places that too few replicates cover are grey, and those that some lack show their number. Places that are named
+    regions are drawn as bars.
 
     Parameters
     ----------
@@ -101,7 +103,8 @@ def _draw_gene(axes: Sequence[Axes], gene: AnnData, record: Mapping[str, Any], a
     of_means = NumberScale.from_columns(_UNITS[record["values"]], [first, second])
     largest = np.abs(change[np.isfinite(change)]).max(initial=0.25 if record["values"] == "size" else 1)
     of_change = NumberScale("log2 fold change", Normalize(-largest, largest), "RdBu_r")
-    titles = [f"{name}: {group} (n = {n})" for group, n in zip(record["groups"], record["n_samples"], strict=True)]
+    counts = [np.where(np.isfinite(change), gene.obs[column], 0) for column in ("n_first", "n_second")]
+    titles = [f"{name}: {group} (n = {_range(n)})" for group, n in zip(record["groups"], counts, strict=True)]
     titles.append(" / ".join(record["groups"]) + (f", q = {q_value:.2g}" if np.isfinite(q_value) else ""))
     panels = zip(axes, (first, second, change), (of_means, of_means, of_change), titles, strict=True)
     for ax, values, scale, title in panels:
@@ -112,17 +115,55 @@ def _draw_gene(axes: Sequence[Axes], gene: AnnData, record: Mapping[str, Any], a
             _draw_squares(ax, np.asarray(gene.obsm["spatial"]), float(record["size"]), values, scale, outlined, title)
             if ax is not axes[0]:
                 scale.explain(ax)
+    for ax, n in zip(axes, counts, strict=False):
+        if record.get("size") is None:
+            _count_bars(ax, n)
+        else:
+            _count_squares(ax, np.asarray(gene.obsm["spatial"]), float(record["size"]), n, _unit_of(record))
     if record.get("size") is None:
         axes[1].sharex(axes[0])
-        axes[0].set_xlim(0, 1.05 * np.nanmax([*first, *second, 1e-9]))
+        axes[0].set_xlim(0, 1.2 * np.nanmax([*first, *second, 1e-9]))
     if min(record["n_samples"]) < 2:
-        note = "a group has one sample: no test"
+        note = "a group has one replicate: no test"
     else:
         note = f"outlined: q < {alpha:g}" if is_significant.any() else f"no place has q < {alpha:g}"
     if record.get("size") is None:
         axes[2].set_xlabel(f"{of_change.title} ({note})")
     else:
         footnote(axes[2], [note])
+
+
+def _range(counts: np.ndarray) -> str:
+    least, most = counts[counts > 0].min(initial=counts.max()), counts.max()
+    return f"{most}" if least == most else f"{least} to {most}"
+
+
+def _unit_of(record: Mapping[str, Any]) -> str:
+    key = record.get("replicate_key", "sample")
+    return "samples" if key == "sample" else f"by {key}"
+
+
+def _count_bars(ax: Axes, counts: np.ndarray) -> None:
+    labels = [f"n = {count}" if count else "" for count in counts]
+    ax.bar_label(cast("BarContainer", ax.containers[0]), labels, padding=2, size="x-small", color="0.45")
+
+
+def _count_squares(ax: Axes, centres: np.ndarray, side: float, counts: np.ndarray, unit: str) -> None:
+    """The numbers are shapes on the map, so that they fit their squares at any size."""
+    from matplotlib.collections import PathCollection
+    from matplotlib.path import Path
+    from matplotlib.patheffects import withStroke
+    from matplotlib.textpath import TextPath
+
+    usual = np.bincount(counts[counts > 0], minlength=1).argmax()
+    marks = []
+    for count in np.setdiff1d(counts, [0, usual]):
+        text = TextPath((0, 0), str(count), size=0.7)
+        outline = (text.vertices - text.get_extents().get_points().mean(0)) * [side, -side]
+        marks += [Path(outline + centre, text.codes) for centre in centres[counts == count]]
+    halo = [withStroke(linewidth=1, foreground="white")]
+    ax.add_collection(PathCollection(marks, facecolors=INK, linewidths=0, path_effects=halo), autolim=False)
+    footnote(ax, [f"n = {usual} {unit}" + ", or as marked" * bool(marks)])
 
 
 def _draw_squares(
@@ -150,7 +191,7 @@ def _draw_bars(
     colors = colormaps[scale.cmap](0.1 + 0.8 * scale.norm(np.nan_to_num(values)))
     ax.barh(range(len(names)), np.nan_to_num(values), color=colors, edgecolor=INK, linewidth=1.8 * outlined)
     for place in np.flatnonzero(np.isnan(values)).tolist():
-        ax.text(0, place, " too few samples", va="center", size="x-small", color="0.45")
+        ax.text(0, place, " too few replicates", va="center", size="x-small", color="0.45")
     ax.axvline(0, color=INK, linewidth=0.6)
     ax.set_yticks(range(len(names)), names if labelled else [""] * len(names), parse_math=False, fontsize="small")
     ax.set(ylim=(len(names) - 0.4, -0.6), xlabel=scale.title)
