@@ -20,7 +20,7 @@ def _calls(n_cells: int) -> dict[str, Callable[[], object]]:
     return {
         "tl.align": align,
         "tl.transfer_labels": lambda: det.tl.transfer_labels(src, tgt, "label"),
-        "tl.transfer_features": lambda: det.tl.transfer_features(src, tgt, genes),
+        "tl.transfer_features": lambda: det.tl.transfer_features(src, tgt, genes, method="impute"),
         "  by position": lambda: det.tl.transfer_features(src, tgt, genes, method="position"),
         "metrics.evaluate": lambda: det.metrics.evaluate(src, tgt, label_key="label"),
     }

@@ -245,7 +245,7 @@ def test_each_key_gets_bandwidths_of_its_own(pair):
         adata.obs["x"] = adata.obsm["spatial_aligned"][:, 0] + 1e9
         adata.obs["score"] = adata.obsm["X_joint_pca"][:, 3]
     src.obs.loc[src.obs_names[:50], "x"] = np.nan
-    det.tl.transfer_features(src, tgt, ["x", "score"])
+    det.tl.transfer_features(src, tgt, ["x", "score"], method="impute")
     assert (tgt.obs["x_transferred"] - tgt.obs["x"]).abs().mean() < 8  # cells are 15 apart
     assert tgt.obs["score_transferred"].corr(tgt.obs["score"]) > 0.85
 
@@ -296,7 +296,7 @@ def test_a_ragged_edge_is_only_noted_and_a_large_share_is_a_short_warning(pair, 
     assert all(len(record.message) < 140 for record in notices)
 
 
-@pytest.mark.parametrize("method", ["position"])
+@pytest.mark.parametrize("method", ["position", "posterior"])
 def test_by_position_a_difference_between_the_slices_stays(pair, method):
     control, lesion = pair
     for adata in pair:
@@ -304,6 +304,27 @@ def test_by_position_a_difference_between_the_slices_stays(pair, method):
     lesion.obsm["X_joint_pca"][:] = np.resize(control.obsm["X_joint_pca"][control.obs["marker"] > 0], (1200, 20))
     det.tl.transfer_features(control, lesion, "marker", method=method)
     assert lesion.obs["marker_transferred"].mean() == pytest.approx(control.obs["marker"].mean(), abs=0.01)
+
+
+@pytest.mark.parametrize("naming", ["same", "case", "ids"])
+def test_the_default_carries_shared_genes_by_position_and_imputes_the_others(pair, naming):
+    src, tgt = pair
+    genes = ["gene_0", "gene_1", "gene_2", "gene_3"]
+    values = tgt.X.toarray()
+    values[:, 2] = 0  # as an outer concat fills in a gene that was not measured
+    values[:, 3] = np.nan
+    tgt.X = values
+    tgt = tgt[:, 1:].copy()
+    if naming == "case":
+        tgt.var_names = tgt.var_names.str.upper()
+    elif naming == "ids":
+        src.var["id"] = src.var_names.str.replace("gene", "ENSG")
+        tgt.var_names = tgt.var_names.str.replace("gene", "ENSG")
+    for method in ("posterior", "position", "impute"):
+        det.tl.transfer_features(src, tgt, genes, method=method, key_added=method)
+    wanted = tgt.obsm["impute"].assign(gene_1=tgt.obsm["position"]["gene_1"])
+    pd.testing.assert_frame_equal(tgt.obsm["posterior"], wanted)
+    assert ((tgt.obsm["position"] - tgt.obsm["impute"]).abs().mean() > 0.01).all()
 
 
 def test_imputed_counts_do_not_follow_the_references_depth(pair):

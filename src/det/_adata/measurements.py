@@ -1,7 +1,7 @@
 """Read the numbers that a slice gives in a transfer, and put them in a form that the other can store."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from .annotations import similar_keys
 from .coordinates import read_numbers
-from .expression import read_genes
+from .expression import measured_in_both, read_genes
 from .labels import Labels, without_slash
 from .slots import check_key, read_records
 
@@ -38,6 +38,23 @@ class Measurements:
     def given(self, values: np.ndarray, receiver: AnnData) -> np.ndarray | pd.DataFrame:
         """`values` as an entry of the receiver's `obsm`, with the columns' names if they have any."""
         return values if self.names is None else pd.DataFrame(values, receiver.obs_names, self.names, copy=False)
+
+    def split_by_receiver(
+        self, giver: AnnData, receiver: AnnData, layer: str | None, gene_key: str | None
+    ) -> list[tuple["Measurements", bool]]:
+        """The columns that the receiver lacks and those that it has, each with whether it lacks them."""
+        if self.kind == "obsm":
+            return [(self, self.block not in receiver.obsm)]
+        names = list(self.names or ())
+        if self.kind == "obs":
+            return [(self, names[0] not in receiver.obs.columns or bool(receiver.obs[names[0]].isna().all()))]
+        is_lacking = ~measured_in_both(giver, receiver, names, layer, gene_key)
+        groups = {lacks: np.flatnonzero(is_lacking == lacks) for lacks in (True, False)}
+        return [
+            (replace(self, values=self.values[:, columns], names=[names[k] for k in columns]), lacks)
+            for lacks, columns in groups.items()
+            if len(columns)
+        ]
 
 
 def read_measurements(

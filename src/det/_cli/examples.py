@@ -10,7 +10,7 @@ from det.core.geometry.neighbours import MANY_POINTS, Neighbours
 def _pair() -> None:
     source, target = det.datasets.synthetic(n_cells=600, n_genes=30)
     det.tl.align(source, target, label_key="label", progress=False)
-    det.tl.transfer_features(target, source, list(target.var_names[:2]))
+    det.tl.transfer_features(target, source, list(target.var_names[:2]), method="impute")
     det.metrics.evaluate(source, target, label_key="label")
 
 

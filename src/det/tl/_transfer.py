@@ -108,7 +108,7 @@ def transfer_features(
     adata_to: AnnData,
     keys: str | Sequence[str],
     *,
-    method: Literal["posterior", "position", "sum"] = "posterior",
+    method: Literal["posterior", "impute", "position", "sum"] = "posterior",
     radius: float | None = None,
     layer: str | None = None,
     gene_key: str | None = None,
@@ -120,7 +120,8 @@ def transfer_features(
 ) -> AnnData | None:
     """Bring genes or other numbers that one aligned slice has to the cells or spots of the other.
 
-    The default imputes from similar cells. To compare two slices, pass `method="position"`.
+    By default, what `adata_to` lacks is imputed from similar cells. What both slices have is carried by position, so
+    that the two can be compared.
 
     Parameters
     ----------
@@ -131,10 +132,11 @@ def transfer_features(
     keys
         Numeric `obs` columns, `obsm` keys or genes, looked for in that order. `"sum"` also takes labels.
     method
-        `"position"` is the mean at the same place, whatever the expression. `"posterior"` is a mean
+        `"position"` is the mean at the same place, whatever the expression. `"impute"` is a mean
         weighted by distance and by similarity of expression, with the bandwidths that best predict each key, and
-        with counts brought to the reference's median depth. `"sum"` adds up the cells in each spot of `adata_to`:
-        every cell counts once, for its nearest spot.
+        with counts brought to the reference's median depth. `"posterior"` is `"position"` for each key that `adata_to`
+        has too, and `"impute"` for the others. `"sum"` adds up the cells in each spot of `adata_to`: every cell
+        counts once, for its nearest spot.
     radius
         For `"sum"`, the spots' radius in the units of the aligned coordinates: cells further from a spot's centre
         are left out. By default the spots leave no gaps between them.
@@ -176,7 +178,7 @@ def transfer_features(
     (500,)
     """
     slices = _checked(adata_from, adata_to, copy)
-    check_choice("method", method, ("posterior", "position", "sum"))
+    check_choice("method", method, ("posterior", "impute", "position", "sum"))
     check_number("radius", radius, above=0, optional=True)
     if radius is not None and method != "sum":
         raise ValueError(f"radius is that of the spots of method='sum', and method={method!r} has none. Leave it out.")
@@ -260,8 +262,12 @@ def _means(
     gene_key: str | None,
 ) -> list[tuple[Measurements, np.ndarray]]:
     """The parts, split where some of their columns are imputed and others not, each with the receiver's values."""
-    giver = slices["adata_from"]
-    plans = [(part, method == "posterior") for part in parts]
+    giver, receiver = slices.values()
+    if method == "posterior":
+        # Similar cells would hand the receiver its own values back, and hide how the slices differ.
+        plans = [plan for part in parts for plan in part.split_by_receiver(giver, receiver, layer, gene_key)]
+    else:
+        plans = [(part, method == "impute") for part in parts]
     transfer = _prepare(slices, aligned_key, use_rep, by_expression=any(impute for _, impute in plans))
     arrived = []
     for part, impute in plans:
