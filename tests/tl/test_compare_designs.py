@@ -180,3 +180,12 @@ def test_columns_with_our_names_are_the_users_when_they_name_them():
     for sample, depth in zip(samples.values(), ["treated"] * 2 + ["control"] * 2, strict=True):
         sample.obs[["depth", "place_size", "ground", "n_labelled"]] = depth
     np.testing.assert_array_equal(compare(det.tl.by_place(samples), groupby="depth").X, expected.X)
+
+
+def test_a_variance_from_few_cells_is_not_taken_for_certain():
+    """With proteins, of which every cell has many, only the number of cells limits what is known."""
+    places = simulated_places(depth=2e5, overall=0, regional=0, change=first_genes(10, 1.2))
+    of_many = compare(places).layers["p_value"][:, :10]
+    places.obs["n_cells"] = 5
+    is_found = of_many < 1e-6
+    assert np.median(compare(places).layers["p_value"][:, :10][is_found] / of_many[is_found]) > 10

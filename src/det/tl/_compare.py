@@ -132,10 +132,11 @@ def compare(
         )
     experiment.announce()
     grid = grid.at(is_tested)
+    sums = grid.sums(features, n_cells)
     with threads(n_jobs):
-        found = compare_groups(grid.sums(features), grid.design, least, normalize=features.make_up_depths)
+        found = compare_groups(sums, grid.design, least, normalize=features.make_up_depths)
 
-    per_cell = (grid.total(features.depths).sum(1) / grid.total(n_cells).sum(1))[:, None] if values == "genes" else 1
+    per_cell = (sums.depths.sum(1) / sums.n_cells)[:, None] if values == "genes" else 1
     obs = pd.DataFrame({"n_first": coverage[0], "n_second": coverage[1]}, place.categories.map(str).astype(object))
     result = _as_anndata(found, per_cell, is_tested, obs, features.names)
     result.obsm["spatial"] = np.asarray(places.obsm["spatial"])[np.unique(place.codes, return_index=True)[1]]

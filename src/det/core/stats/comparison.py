@@ -93,7 +93,7 @@ def compare_groups(sums: Sums, design: Design, least: np.ndarray, *, normalize: 
         share = factor * overall / variance
         uncertainty = (1 - share) / spread.local_degrees[:, features] + share / spread.overall_degrees[features]
         uncertainty += factor * regional / variance / spread.regional_degrees[features]
-        degrees = 1 / (uncertainty + (of_cells / variance) ** 2 / block.effective_cells)
+        degrees = 1 / (uncertainty + (of_cells / variance) ** 2 / block.dispersion_degrees)
         p_value = (
             np.maximum(fdtrc(1, np.maximum(degrees, 1), _robust_deviance(fit, refit)), 1e-37)
             if has_replicates

@@ -21,7 +21,9 @@ def corrected_depths(sums: Sums) -> np.ndarray:
 
     def correct(places: slice) -> np.ndarray:
         rows = slice(places.start * n_replicates, places.stop * n_replicates)
-        return _corrected(FeatureBlock(Sums(values[rows], variances[rows], sums.depths[places]), slice(None)))
+        return _corrected(
+            FeatureBlock(Sums(values[rows], variances[rows], sums.depths[places], sums.n_cells[places]), slice(None))
+        )
 
     return np.vstack(parallel_map(correct, chunks(len(sums.depths), _PLACES_AT_ONCE)))
 

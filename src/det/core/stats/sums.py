@@ -1,6 +1,6 @@
 """The sums of replicates at places, and dense blocks of some of their features."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .glm import GlmFit, fit_glm
 TINY = 1e-12
 _VALUES_AT_ONCE = 2**16
 _LEAST_CELLS = 10.0  # effective ones: a place with fewer cannot be significant, and its residuals are far from normal
+_DEGREES_OF_A_CELL = 0.5  # for a variance: cells have longer tails than a normal distribution
 _FLOOR = 0.1  # in units of φ, for the sum of a group: a group of zeros then has a finite logarithm
 
 
@@ -33,11 +34,14 @@ class Sums:
         through the replicates of each place in turn. NaN is a missing value.
     depths
         Places × replicates: what the sums are relative to, such as the total counts. 0 where a replicate is absent.
+    n_cells
+        Of each place, in all replicates together.
     """
 
     values: sp.csc_array
     variances: sp.csc_array
     depths: np.ndarray
+    n_cells: np.ndarray
 
     def blocks(self) -> list[slice]:
         """Ranges of features that are small enough to be made dense."""
@@ -46,7 +50,7 @@ class Sums:
     def at(self, places: np.ndarray) -> "Sums":
         """With only these places."""
         rows = np.arange(self.depths.size).reshape(self.depths.shape)[places].ravel()
-        return Sums(self.values[rows], self.variances[rows], self.depths[places])
+        return Sums(self.values[rows], self.variances[rows], self.depths[places], self.n_cells[places])
 
     def most_abundant(self, count: int) -> "Sums":
         """With only so many features."""
@@ -54,7 +58,7 @@ class Sums:
         known.data = np.nan_to_num(known.data)
         totals = known.sum(axis=0)
         chosen = np.sort(np.argsort(-totals, kind="stable")[:count])
-        return Sums(self.values[:, chosen], self.variances[:, chosen], self.depths)
+        return replace(self, values=self.values[:, chosen], variances=self.variances[:, chosen])
 
 
 class FeatureBlock:
@@ -73,6 +77,9 @@ class FeatureBlock:
         # φ, which is 0 for local size
         self.dispersion = np.maximum(variance / np.maximum(self.total, TINY), 1e-7 * self.typical_sum)
         self.effective_cells = np.maximum(self.total, TINY) / self.dispersion  # equal cells with as noisy a sum
+        # Of φ. Few cells carry a rare gene; and a protein that all have is still known from no more than there are.
+        n_free = np.maximum(sums.n_cells - (sums.depths > 0).sum(1), 1)[:, None]
+        self.dispersion_degrees = np.minimum(self.effective_cells, _DEGREES_OF_A_CELL * n_free)
         self.is_informative = (self.effective_cells >= _LEAST_CELLS) & (self.total > TINY)
         self.one_count = 2 * self.dispersion / self.total_depth  # as the rate of a group
         self.floor = _FLOOR * self.one_count

@@ -43,7 +43,7 @@ class ReplicateGrid:
         """Places × replicates."""
         return (self.merge @ column).reshape(self.design.is_present.shape)
 
-    def sums(self, features: Features) -> Sums:
+    def sums(self, features: Features, n_cells: np.ndarray) -> Sums:
         """Several samples of one replicate are added up."""
         values, variances = (sp.csc_array(self.merge @ table) for table in (features.sums, features.variances))
-        return Sums(values, variances, self.total(features.depths))
+        return Sums(values, variances, self.total(features.depths), self.total(n_cells).sum(1))
