@@ -124,6 +124,7 @@ def test_the_samples_column_may_be_named_as_in_obs(tmp_path):
         (SHEET.replace("c,KO", "c,K0"), "--groups KO WT", "'K0' for ['c']"),
         (SHEET.replace("c,KO", "c,KO."), "--groups KO WT", "'KO.' for ['c']"),
         (SHEET, "--covariates sex", "no column 'sex'"),
+        ("sample,condition,g\n007,KO,1.5\nb,WT,2\nc,KO,#DIV/0!\nd,WT,3\n", "--covariates g", "'#DIV/0!', which is not"),
         (SHEET, "--replicate-key mouse", "no column 'mouse'"),
         ("sample,condition,Day\n007,KO,1\nb,WT,2\nc,KO,1\nd,WT,2\n", "--covariates day", "told from 'Day'"),
         ("mouse,condition\n1,KO\n", "", "a column `sample` or `file`"),

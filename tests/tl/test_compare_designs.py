@@ -147,6 +147,8 @@ def test_a_place_at_which_the_covariate_explains_the_groups_is_not_tested():
         ({"sex": list("fmfmfmfm"), "slide": list("aabbccdd")}, "'condition' cannot be told from 'slide':"),
         ({"animal": list("abcdefgh")}, "cannot be told from 'animal'"),
         ({"a": [1.0, 2, 3, 4, 1, 2, 3, 5], "b": [0.0, 1, 2, 3, 1, 2, 3, 5]}, "from 'a' with 'b'"),
+        ({"sex": list("fmfmFmfm")}, r"'F' for \['s4'\] and 'f'"),
+        ({"animal": ["m1", "m2", "m3", "m4", "m1 ", "m2", "m3", "m4"]}, "spelling"),
         ({"sex": ["f", None, *"fmfmfm"]}, r"'sex' is empty for \['s1'\]"),
         ({f"x{k}": np.cos(k * np.arange(8.0) ** 2) for k in range(1, 7)}, "explain all 8"),
     ],
@@ -165,7 +167,15 @@ def test_no_animal_is_dropped_for_an_empty_or_mistyped_condition(slip):
 
 
 @pytest.mark.parametrize(
-    "names", [("treated", "control", "sham"), ("day1", "day7", "day2"), ("-/-", "+/+", "+/-"), ("15mg", "0mg", "1.5mg")]
+    "names",
+    [
+        ("treated", "control", "sham"),
+        ("AA", "aa", "Aa"),
+        ("1_11", "2_2", "11_1"),
+        ("day1", "day7", "day2"),
+        ("-/-", "+/+", "+/-"),
+        ("15mg", "0mg", "1.5mg"),
+    ],
 )
 def test_a_third_group_is_left_out_and_named(names, caplog):
     places = described(simulated_places(n_genes=5), condition=np.repeat(names, [3, 3, 2]))

@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from unicodedata import normalize
@@ -58,10 +57,10 @@ class Sheet:
         return [self.path.parent / Path(name).expanduser() for name in self.table[self.keys[0]]]
 
     def with_numbers(self, names: Sequence[str]) -> "Sheet":
-        """Those of these columns that hold nothing else become numbers, and integers if all are whole."""
+        """Those of these columns that mostly hold numbers become numbers, and integers if all are whole."""
         table = self.table.copy()
         for name in set(names) & set(table) - set(self.keys):
-            with suppress(ValueError):
+            if table[name].str.fullmatch(r"[-+\d.,\s]+").mean() > 0.5:
                 numbers = self.file.read_numbers([self.file.names.index(name)])[table.index, 0]
                 table[name] = pd.to_numeric(numbers, downcast="integer")
         return replace(self, table=table)

@@ -17,10 +17,12 @@ def read_groups(conditions: pd.Series, groups: Any, where: str) -> tuple[list[st
         raise ValueError(f"{where} is empty for {list(conditions.index[is_missing])}. Fill it in, or leave those out.")
     labels = pd.Categorical(conditions).remove_unused_categories()
     known = list(labels.categories)
+    if groups is None:
+        check_spelling(conditions, where)
     if groups is None and len(known) == 2:
         groups = known[::-1]
     if groups is None or isinstance(groups, str) or not hasattr(groups, "__len__") or len(groups) != 2:
-        _check_spelling(conditions, known, where)
+        _check_slips(conditions, known, where)
         raise ValueError(f"{where} has {known}. Pass two values as groups= (--groups), the control last.")
     codes = []
     for name in groups:
@@ -31,26 +33,39 @@ def read_groups(conditions: pd.Series, groups: Any, where: str) -> tuple[list[st
     if codes[0] == codes[1]:
         raise ValueError(f"groups names {known[codes[0]]!r} twice. Pass two of {known}.")
     names = [str(known[code]) for code in codes]
-    _check_spelling(conditions, names, where)
+    if _plain(names[0]) != _plain(names[1]):  # the genotypes AA and aa are two groups if the user says so
+        _check_slips(conditions, names, where)
     return names, np.select([labels.codes == code for code in codes], [0, 1], -1)
 
 
-def _check_spelling(conditions: pd.Series, names: list[Any], where: str) -> None:
+def check_spelling(column: pd.Series, where: str) -> None:
+    """Refuse values such as `F` and `f`, which would count as two."""
+    texts = column.astype(str)
+    first = texts.groupby(texts.map(_plain).to_numpy()).transform("first")
+    if (differs := texts != first).any():
+        raise _misspelt(texts, texts[differs].iloc[0], first[differs].iloc[0], where)
+
+
+def _check_slips(conditions: pd.Series, names: list[Any], where: str) -> None:
     texts = conditions.astype(str)
     named = list(map(str, names))
     for text, count in texts.value_counts().items():
         for name in named:
             is_alone = count == 1 and text not in named
             if text != name and (_plain(text) == _plain(name) or (is_alone and _is_slip(text, name))):
-                raise ValueError(
-                    f"{where} has {text!r} for {list(texts.index[texts == text])} and {name!r} for others, which "
-                    "differ only in their spelling. Make them the same, or leave out the samples of another group."
-                )
+                raise _misspelt(texts, text, name, where)
+
+
+def _misspelt(texts: pd.Series, text: str, name: str, where: str) -> ValueError:
+    return ValueError(
+        f"{where} has {text!r} for {list(texts.index[texts == text])} and {name!r} for others, which differ only in "
+        "their spelling. Make them the same, or if they are not, name them more unlike."
+    )
 
 
 def _plain(text: str) -> str:
     """Without case, spaces and stray marks. Signs and decimal points stay: +/- is not -/-, nor 1.5 mg 15 mg."""
-    return re.sub(r"[\s_'\"`;:!?*]|(?<=[^\W\d])-(?=[^\W\d])|[.,](?!\d)", "", text.casefold())
+    return re.sub(r"['\"`;:!?*]|(?<!\d)[\s_]|[\s_](?!\d)|(?<=[^\W\d])-(?=[^\W\d])|[.,](?!\d)", "", text.casefold())
 
 
 def _is_slip(text: str, name: str) -> bool:

@@ -13,7 +13,7 @@ from det.core.stats.design import ROUNDING, Design
 from det.core.stats.sums import summing
 
 from .columns import individuals_column, is_empty, names_individuals, users_column
-from .conditions import read_groups
+from .conditions import check_spelling, read_groups
 
 logger = logging.getLogger("det")
 
@@ -117,6 +117,8 @@ def _filled(samples: pd.DataFrame, name: str) -> pd.Series:
         raise ValueError(
             f"The column {name!r} is empty for {list(column.index[is_missing])}. Fill it in for each sample."
         )
+    if name != "sample":
+        check_spelling(column, f"The column {name!r}")
     return column
 
 
