@@ -27,7 +27,10 @@ HALF_A_PIXEL = similarity(shift=(0.5, 0))
 
 
 def store(transform, low=20, high=236, **params):
-    cells = np.random.default_rng(0).uniform(low, high, (200, 2))
+    store_cells(np.random.default_rng(0).uniform(low, high, (200, 2)), transform, **params)
+
+
+def store_cells(cells, transform, **params):
     adata = ad.AnnData(np.ones((len(cells), 1)), obsm={"spatial": cells})
     impose(transform, adata)
     adata.uns["det"]["spatial_aligned"]["params"] |= params
@@ -275,6 +278,49 @@ def test_cells_that_may_be_in_either_unit_are_warned_of(capsys):
     dot("in.ome.tif", 2)
     assert apply("in.ome.tif", "out.ome.tif") == 1
     assert "pass 1 as the pixel size" in capsys.readouterr().err
+
+
+def slide(kind, microns, is_solid=False):
+    """Four round sections, or one tissue that fills it, and cells in pixels on the upper left one."""
+    rows, columns = np.indices((256, 256))
+    tissue = (np.hypot(rows % 128 - 64, columns % 128 - 64) < 48) | is_solid
+    pixels = {
+        "H&E": np.where(tissue[..., None], PICTURE // 2 + 30, 240).astype(np.uint8),
+        "DAPI": np.where(tissue, STAIN, 0) + np.random.default_rng(0).poisson(100, tissue.shape).astype(np.uint16),
+        "mask": (tissue * (1 + 500 * (columns // 128))).astype(np.uint16),
+    }[kind]
+    tifffile.imwrite("in.ome.tif", pixels, metadata={"PhysicalSizeX": microns, "PhysicalSizeY": microns})
+    return pixels, np.argwhere(np.hypot(rows - 64, columns - 64) < 48)[::5].astype(float)
+
+
+@pytest.mark.parametrize(
+    ("kind", "microns", "unit"),
+    [("H&E", 0.5, 1), ("DAPI", 0.5, 1), ("mask", 0.5, 1), ("H&E", 2, 2), ("DAPI", 0.5, 0.5)],
+)
+def test_cells_on_one_of_four_sections_are_in_the_unit_that_puts_them_on_it(kind, microns, unit):
+    pixels, cells = slide(kind, microns)
+    store_cells(cells * unit, similarity(shift=(10 * unit, 0)))
+    assert apply("in.ome.tif", "out.ome.tif") == 0
+    np.testing.assert_array_equal(tifffile.imread("out.ome.tif")[:, 10:], pixels)
+
+
+def test_cells_within_a_tissue_in_both_units_are_refused(capsys):
+    store_cells(slide("DAPI", 0.5, is_solid=True)[1] / 2, similarity())
+    assert main(["apply", "a.h5ad", "in.ome.tif", "--out", "out.ome.tif"]) == 1
+    assert "pass --pixel-size 0.5" in capsys.readouterr().err
+    assert main(["apply", "a.h5ad", "in.ome.tif", "--out", "o.tif", "--pixel-size", "1", "--like", "in.ome.tif"]) == 1
+    assert "pass --output-pixel-size 0.5" in capsys.readouterr().err
+
+
+def test_an_alignment_onto_an_image_tells_the_cells_unit(capsys):
+    dot("in.ome.tif")
+    for scale in (1, 2):  # the target's pixels are 0.5 µm too
+        store(similarity(scale=scale), 10, 120, target="image", image_microns=0.5)
+        assert apply("in.ome.tif", "out.ome.tif") == 0
+        assert lit("out.ome.tif") == [120, 80]
+    store(similarity(scale=4), 10, 60, target="image", image_microns=0.5)
+    assert apply("in.ome.tif", "out.ome.tif") == 1
+    assert "--pixel-size: about 0.25" in capsys.readouterr().err
 
 
 def test_an_image_that_the_cells_were_aligned_to_is_in_pixels_and_must_be_the_same(capsys):

@@ -2,7 +2,8 @@
 
 import argparse
 import logging
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from det.core.warp.grid import ChainWarp, Grid, Warp, length_scale
 from det.io._images import open_image
 from det.io._images.description import Calibration, ImageDescription
 
+from .likeness import foreground, likeness
 from .movement import Movement, PixelFrame
 
 logger = logging.getLogger("det")
@@ -19,11 +21,43 @@ logger = logging.getLogger("det")
 _SAME_SIZE = 0.02  # a pixel's size is typed with three digits
 _WHOLE = 0.9  # of the tissue's bounding box, whose corners are empty
 _MOST_GROWTH = 1.25  # of a tissue between two slides; beyond it, their units differ
+_PART = 0.1  # of the tissue's bounding box
+_ALIKE = 0.6  # a correlation of cells and foreground
+_CLEARLY = 0.2  # by which it must exceed the other reading's
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """The source or the target: some `cells`, its `frame` if it was an image, and the `flag` for its pixel size.
+
+    The `microns` to its unit are known roughly if the other side was an image that states them.
+    """
+
+    cells: np.ndarray
+    frame: PixelFrame | None
+    microns: float | None
+    flag: str
+
+    @classmethod
+    def from_movement(cls, movement: Movement, *, is_output: bool) -> "_Side":
+        """The side that the file comes from, or goes to."""
+        cells, other_cells = (movement.cells, movement.moved_tissue)[:: -1 if is_output else 1]
+        frame, other = movement.frames[:: -1 if is_output else 1]
+        microns = None
+        if other is not None and other.microns is not None:
+            microns = other.microns * float(np.sqrt(other_cells.var(axis=0).sum() / cells.var(axis=0).sum()))
+        return cls(cells, frame, microns, "--output-pixel-size" if is_output else "--pixel-size")
+
+    @property
+    def tissue(self) -> np.ndarray:
+        """The least and the greatest coordinates."""
+        return np.array([self.cells.min(axis=0), self.cells.max(axis=0)])
 
 
 def source_grid(image: ImageDescription, movement: Movement, arguments: argparse.Namespace) -> Grid:
     """The pixels of the file to move."""
-    grid = _placed(image, arguments.file, movement.tissue, movement.frames[0], arguments.pixel_size, arguments.origin)
+    side = _Side.from_movement(movement, is_output=False)
+    grid = _placed(image, arguments.file, side, arguments.pixel_size, arguments.origin)
     low, high = _extent(grid)
     share_of_image = np.prod(np.ptp(movement.tissue, axis=0)) / np.prod(high - low)
     if min(_shown(grid, movement.tissue), 20 * share_of_image) < 0.25:
@@ -49,9 +83,9 @@ def output_grid(
         unit = frame.microns
 
     if arguments.like is not None:
-        tissue = np.array([movement.moved_tissue.min(axis=0), movement.moved_tissue.max(axis=0)])
+        side = _Side.from_movement(movement, is_output=True)
         with open_image(arguments.like, scene=arguments.like_scene) as like:
-            grid = _placed(like, arguments.like, tissue, frame, arguments.output_pixel_size, arguments.output_origin)
+            grid = _placed(like, arguments.like, side, arguments.output_pixel_size, arguments.output_origin)
         unit = _microns_per_unit(like, grid) or unit
     else:
         keeps_size = is_in_microns and arguments.pixel_size is None
@@ -66,15 +100,9 @@ def output_grid(
     return grid, replace(image.calibration, pixel_size=(x, y), origin=(left, top))
 
 
-def _placed(
-    image: ImageDescription,
-    path: Path,
-    tissue: np.ndarray,
-    frame: PixelFrame | None,
-    size: float | None,
-    origin: list[float] | None,
-) -> Grid:
+def _placed(image: ImageDescription, path: Path, side: _Side, size: float | None, origin: list[float] | None) -> Grid:
     """By the flags, else as the image that was aligned, else by what the file states."""
+    frame = side.frame
     if frame is not None and size is None:
         if path.name == frame.name and image.shape != frame.shape:
             raise ValueError(
@@ -88,9 +116,9 @@ def _placed(
     if frame is not None or stated is None or origin is not None:
         return Grid.regular(image.shape, size or stated or 1, origin or 0)
     from_zero = Grid.regular(image.shape, size or stated)
-    if (from_origin := _from_stated_origin(image, path, tissue, from_zero)) is not None:
+    if (from_origin := _from_stated_origin(image, path, side.tissue, from_zero)) is not None:
         return from_origin
-    return from_zero if size is not None else _in_microns_or_pixels(from_zero, path, tissue)
+    return from_zero if size is not None else _in_microns_or_pixels(image, from_zero, path, side)
 
 
 def _from_stated_origin(image: ImageDescription, path: Path, tissue: np.ndarray, from_zero: Grid) -> Grid | None:
@@ -109,24 +137,52 @@ def _from_stated_origin(image: ImageDescription, path: Path, tissue: np.ndarray,
     return None
 
 
-def _in_microns_or_pixels(in_microns: Grid, path: Path, tissue: np.ndarray) -> Grid:
-    """Cells do not say what their unit is. It is the file's µm, unless only its pixels hold the tissue."""
-    microns = _sizes(in_microns)[0]
-    if microns == 1:
+def _in_microns_or_pixels(image: ImageDescription, in_microns: Grid, path: Path, side: _Side) -> Grid:
+    """Cells do not say what their unit is. The strongest evidence that tells the two readings apart decides."""
+    if (_sizes(in_microns) == 1).all():
         return in_microns
-    in_pixels = Grid.regular(in_microns.shape)
-    fits_pixels = _shown(in_pixels, tissue) > _WHOLE
-    is_in_pixels = fits_pixels and _shown(in_pixels, tissue) > _shown(in_microns, tissue) + 0.05
-    message = (
-        f"{path} has pixels of {microns:.6g} µm, and from where the cells lie they are taken to be in "
-        f"{'its pixels' if is_in_pixels else 'µm'}. If they are not, pass {microns if is_in_pixels else 1:.6g} as the "
-        "pixel size."
+    microns = _sizes(in_microns)[0]
+    grids = (in_microns, Grid.regular(in_microns.shape))
+    for evidence, fits in _evidence(image, grids, side):
+        if sum(fits) == 1:
+            logger.warning(
+                "%s has pixels of %.6g µm, and from %s the cells are taken to be in %s. If they are not, pass %s %.6g.",
+                path, microns, evidence, "µm" if fits[0] else "its pixels", side.flag, 1 if fits[0] else microns,
+            )  # fmt: skip
+            return grids[fits.index(True)]
+    if max(_shown(grid, side.tissue) for grid in grids) <= _WHOLE:
+        warn(
+            f"{path} has pixels of {microns:.6g} µm, and holds only a part of the cells both in µm and in pixels. They "
+            f"are taken to be in µm. If they are not, pass {side.flag} 1."
+        )
+        return in_microns
+    raise ValueError(
+        f"{path} has pixels of {microns:.6g} µm. The cells lie on it both in µm and in its pixels, and what it shows "
+        f"does not tell which they are in. If in its pixels, as Visium's are, pass 1 as the pixel size "
+        f"({side.flag} 1). If in µm, as Xenium's are, pass {side.flag} {microns:.6g}."
     )
-    if fits_pixels and microns > 1:  # in µm they lie on only a part of it, so either may be right
-        warn(message)
-    else:
-        logger.warning(message)
-    return in_pixels if is_in_pixels else in_microns
+
+
+def _evidence(image: ImageDescription, grids: tuple[Grid, Grid], side: _Side) -> Iterator[tuple[str, list[bool]]]:
+    """From the strongest on: whether it speaks for µm, and whether for pixels."""
+    if side.microns is not None:
+        units = (1, _sizes(grids[0])[0])
+        fits = [bool(1 / _MOST_GROWTH < side.microns / each < _MOST_GROWTH) for each in units]
+        if not any(fits):
+            raise ValueError(
+                f"{image.name} has pixels of {units[1]:.6g} µm, and by their alignment the cells are in units of about "
+                f"{side.microns:.2g} µm, so neither in µm nor in these pixels. Pass a pixel's width in their units as "
+                f"{side.flag}: about {units[1] / side.microns:.2g}."
+            )
+        yield "the alignment's scale", fits
+    shares = [_shown(grid, side.tissue) for grid in grids]
+    if min(shares) > _PART:  # else the pixels need not be read
+        shown = foreground(image)
+        scores = [likeness(side.cells, shown, grid) for grid in grids]
+        fits = [score > max(_ALIKE, min(scores) + _CLEARLY) for score in scores]
+        # The frame of a blank image is too little to overrule the unit that the file states.
+        yield "what it shows", [fits[0], fits[1] and shown is not None]
+    yield "its extent", [share > max(_WHOLE, min(shares) + 0.05) for share in shares]
 
 
 def _size_in(frame: PixelFrame, microns: float | None) -> float:

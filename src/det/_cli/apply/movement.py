@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -50,10 +51,10 @@ class Movement:
 
     Attributes
     ----------
-    tissue
-        The least and the greatest coordinates of the tissue, on the side that the points come from.
+    cells
+        Some cells of the tissue, on the side that the points come from.
     moved_tissue
-        Some of its cells, on the side that the points go to.
+        The same cells, on the side that the points go to.
     frames
         Those two sides, if they were images.
     origins
@@ -64,7 +65,7 @@ class Movement:
     inverse: bool
     pixel_size: float
     output_pixel_size: float
-    tissue: np.ndarray
+    cells: np.ndarray
     moved_tissue: np.ndarray
     frames: tuple[PixelFrame | None, PixelFrame | None]
     origins: np.ndarray
@@ -93,13 +94,17 @@ class Movement:
             raise ValueError(f"{arguments.aligned} has no cell with coordinates. Pass the slice as it was aligned.")
         cells = cells[:: 1 + len(cells) // 10_000]
         before, after = (transform(cells), cells) if arguments.inverse else (cells, transform(cells))
-        tissue = np.array([before.min(axis=0), before.max(axis=0)])
         source = None if (record := image_record(adata)) is None else PixelFrame.from_record(record)
         target = PixelFrame.from_params(params) if params.get("target") == "image" else None
         frames = (target, source) if arguments.inverse else (source, target)
         sizes = arguments.pixel_size or 1.0, arguments.output_pixel_size or 1.0
         origins = np.array([arguments.origin or (0, 0), arguments.output_origin or (0, 0)], float)
-        return cls(transform, arguments.inverse, *sizes, tissue, after, frames, origins)
+        return cls(transform, arguments.inverse, *sizes, before, after, frames, origins)
+
+    @cached_property
+    def tissue(self) -> np.ndarray:
+        """The least and the greatest coordinates of the `cells`."""
+        return np.array([self.cells.min(axis=0), self.cells.max(axis=0)])
 
     @property
     def n_dims(self) -> tuple[int, int]:
