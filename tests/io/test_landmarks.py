@@ -122,3 +122,13 @@ def test_a_landmark_that_one_side_lacks_is_named():
 def test_names_that_cannot_be_matched_are_refused(names, message):
     with pytest.raises(ValueError, match=f"{message}.*to_numpy"):
         read_landmarks((named(SOURCE, "ab"), named(TARGET, names)))
+
+
+@pytest.mark.parametrize("name", ["côté 1", "co\u0302te\u0301 1", "côté\xa01"])
+def test_a_name_that_looks_like_a_slices_is_that_slices(name, tmp_path):
+    rows = "1234.5,-2,5,6,côté\xa01,b\n3,4.25,7000,0.125,co\u0302te\u0301 1,b\xa0\n"
+    (path := tmp_path / "a.csv").write_text(f"{HEADER},source,target\n{rows}".replace("_", "\xa0"), encoding="utf-8")
+    by_pair = read_landmarks_by_pair(path, [name, "b"])
+    assert list(by_pair) == [(name, "b")]
+    np.testing.assert_array_equal(by_pair[name, "b"], [SOURCE, TARGET])
+    np.testing.assert_array_equal(read_landmarks(path), [SOURCE, TARGET])

@@ -93,7 +93,7 @@ def series(arguments: argparse.Namespace, files: Sequence[Path], reports: Sequen
         options |= {"reference": reference, "out_dir": drafts}
         options["pose"] = arguments.pose and dict(arguments.pose)
         if arguments.landmarks is not None:
-            options["landmarks"] = read_landmarks_by_pair(arguments.landmarks)
+            options["landmarks"] = read_landmarks_by_pair(arguments.landmarks, slices.names)
         if arguments.scheduler is not None:
             options["client"] = stack.enter_context(_connect(arguments.scheduler))
         names_of_slices = slices.names

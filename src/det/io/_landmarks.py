@@ -13,6 +13,7 @@ from det._adata.coordinates import read_numbers
 from det.core.landmarks import paired_rows
 
 from ._csv_writing import without_guard
+from ._paths import as_seen
 
 COLUMNS = ("source_x", "source_y", "target_x", "target_y")
 _WITH_Z = ("source_x", "source_y", "source_z", "target_x", "target_y", "target_z")
@@ -25,7 +26,7 @@ def read_landmarks(landmarks: Any) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     if isinstance(landmarks, str | os.PathLike | pd.DataFrame):
         values, pairs, where = _read_table(landmarks)
-        if pairs is not None and len(set(pairs)) > 1:
+        if pairs is not None and len({tuple(map(as_seen, pair)) for pair in pairs}) > 1:
             raise ValueError(f"{where} has the landmarks of several pairs, {sorted(set(pairs))}. Keep one pair's rows.")
         return _sides(values)
     if not isinstance(landmarks, tuple | list | np.ndarray) or len(landmarks) != 2:
@@ -37,14 +38,25 @@ def read_landmarks(landmarks: Any) -> tuple[np.ndarray, np.ndarray] | None:
     return source, target
 
 
-def read_landmarks_by_pair(landmarks: Any) -> dict[tuple[str, str], tuple[np.ndarray, np.ndarray]]:
-    """For a stack or a cohort, from a path or a DataFrame whose columns `source` and `target` name the slices."""
+def read_landmarks_by_pair(
+    landmarks: Any, names: Sequence[str] = ()
+) -> dict[tuple[str, str], tuple[np.ndarray, np.ndarray]]:
+    """For a stack or a cohort, from a path or a DataFrame whose columns `source` and `target` name the slices.
+
+    A name that only looks like one of the slices' `names` is spelled as that is.
+    """
     values, pairs, where = _read_table(landmarks)
     if pairs is None or not all(map(all, pairs)):
         raise ValueError(
             f"In {where}, each landmark needs the names of its two slices, in the columns source and target."
         )
+    pairs = [(_spelled(source, names), _spelled(target, names)) for source, target in pairs]
     return {pair: _sides(values[[each == pair for each in pairs]]) for pair in dict.fromkeys(pairs)}
+
+
+def _spelled(text: str, names: Sequence[str]) -> str:
+    alike = [name for name in names if as_seen(name) == as_seen(text)]
+    return alike[0] if len(alike) == 1 else text
 
 
 def _points(side: Any) -> Any:
@@ -81,7 +93,7 @@ def _read_table(landmarks: Any) -> tuple[np.ndarray, list[tuple[str, str]] | Non
 
 def _plain(name: object) -> str:
     """`Source X` and `source.x` as `source_x`."""
-    return re.sub(r"^(source|target)[ ._-]*(?=[xyz]$)", r"\1_", str(name).strip().lower())
+    return re.sub(r"^(source|target)[ ._-]*(?=[xyz]$)", r"\1_", as_seen(str(name)).lower())
 
 
 def _places(names: Sequence[object], where: str) -> list[int]:

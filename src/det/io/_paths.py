@@ -6,6 +6,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 _ELEMENTS = ("tables", "images", "labels", "points", "shapes")
@@ -49,3 +50,8 @@ def safe_file_name(name: object) -> str:
     if safe == text and safe and not _WINDOWS_DEVICE.match(safe):
         return safe
     return f"{safe.replace('.', '_')}_{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:8]}"
+
+
+def as_seen(name: str) -> str:
+    """For comparing names. A Mac writes é as two characters, and a pasted name may have a no-break space."""
+    return normalize("NFKC", name).strip()

@@ -5,12 +5,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
-from unicodedata import normalize
 
 import pandas as pd
 
 from ._csv import CsvFile
 from ._csv_writing import without_guard
+from ._paths import as_seen
 
 logger = logging.getLogger("det")
 
@@ -92,8 +92,8 @@ class Sheet:
     def _matches(self, name: str, file: Path | None) -> list[int]:
         tests = [
             lambda text: file is not None and (self.path.parent / text).resolve() == file.resolve(),
-            lambda text: _same(text, name),
-            lambda text: file is not None and _same(PureWindowsPath(text).name, file.name),
+            lambda text: as_seen(text) == as_seen(name),
+            lambda text: file is not None and as_seen(PureWindowsPath(text).name) == as_seen(file.name),
         ]
         for test in tests:
             for key in self.keys:
@@ -105,11 +105,6 @@ class Sheet:
 def find_column(rows: pd.DataFrame, wanted: str) -> str | None:
     """The column of this name, in any letter case."""
     return next((name for name in rows.columns if _plain(name) == _plain(wanted)), None)
-
-
-def _same(text: str, name: str) -> bool:
-    """A Mac writes é as two characters, and a pasted name may have a no-break space."""
-    return normalize("NFKC", text) == normalize("NFKC", name)
 
 
 def _plain(name: str) -> str:
