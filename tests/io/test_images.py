@@ -381,3 +381,28 @@ def test_a_store_of_something_else_is_no_image(tmp_path):
     assert not is_image_path("a.zarr")
     with pytest.raises(ValueError, match="no OME-Zarr image"):
         read("a.zarr")
+
+
+def test_xeniums_pyramid_has_no_name_and_a_file_for_each_stain():
+    stains = STAINS[0, 0]
+    files = [f"morphology_focus_000{k}.ome.tif" for k in range(4)]
+    parts = [f'<Channel ID="Channel:{k}" Name="{name}" SamplesPerPixel="1"/>' for k, name in enumerate(NAMES)]
+    parts += [
+        f'<TiffData FirstC="{k}" PlaneCount="1"><UUID FileName="{name}">urn:uuid:{k}</UUID></TiffData>'
+        for k, name in enumerate(files)
+    ]
+    options = {"tile": (32, 32), "compression": "jpeg2000", "metadata": None}
+    for k, name in enumerate(files):
+        xml = (
+            f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{k}"><Image ID="Image:0">'
+            '<Pixels DimensionOrder="XYZCT" Type="uint16" SizeX="80" SizeY="48" SizeZ="1" SizeC="4" SizeT="1" '
+            f'PhysicalSizeX="0.2125" PhysicalSizeY="0.2125">{"".join(parts)}</Pixels></Image></OME>'
+        )
+        with tifffile.TiffWriter(name, ome=False) as file:
+            file.write(stains[k], subifds=1, description=xml.encode(), **options)
+            file.write(stains[k, ::2, ::2], subfiletype=1, **options)
+    for name in files[::3]:
+        with open_image(name) as image:
+            assert (image.channels, image.microns) == (NAMES, 0.2125)
+            np.testing.assert_array_equal(image.levels[0][0, :, 0], stains)
+            np.testing.assert_array_equal(image.levels[1][0, :, 0], stains[:, ::2, ::2])

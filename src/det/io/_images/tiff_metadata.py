@@ -43,10 +43,15 @@ def with_metadata(image: ImageDescription, series: Any, file: Any, ome: list[Ele
 
 def _ome_image(series: Any, all_series: Any, images: list[ElementTree.Element]) -> ElementTree.Element:
     """The series have the images' order and names, and leave out those that have no pixels in the file."""
-    namesakes = [each for each in all_series if each.name == series.name]
+    namesakes = [each for each in all_series if _own_name(each.name) == _own_name(series.name)]
     place = next(k for k, each in enumerate(namesakes) if each is series)
     stored = [each for each in images if each.find("{*}Pixels/{*}TiffData") is not None]
-    return [each for each in stored if each.get("Name", "") == series.name][place]
+    return [each for each in stored if _own_name(each.get("Name", "")) == _own_name(series.name)][place]
+
+
+def _own_name(name: str) -> str:
+    """A pyramid that has none, such as Xenium's, is given one by tifffile."""
+    return "" if name == "Baseline" else name
 
 
 def _ome(image: ImageDescription, element: ElementTree.Element) -> ImageDescription:
