@@ -406,3 +406,12 @@ def test_xeniums_pyramid_has_no_name_and_a_file_for_each_stain():
             assert (image.channels, image.microns) == (NAMES, 0.2125)
             np.testing.assert_array_equal(image.levels[0][0, :, 0], stains)
             np.testing.assert_array_equal(image.levels[1][0, :, 0], stains[:, ::2, ::2])
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("axes", ["TZCYX", "ZCTYX", "TZYXC", "CTZXY", "XYZCT"])
+def test_named_axes_are_read_in_any_order(axes, compression):
+    stains = STAINS[..., :18, :20]
+    stored = stains.transpose(["TZCYX".index(axis) for axis in axes])
+    tifffile.imwrite("a.tif", stored, photometric="minisblack", compression=compression, metadata={"axes": axes})
+    np.testing.assert_array_equal(read("a.tif")[1], stains.swapaxes(1, 2))

@@ -20,9 +20,11 @@ class TiffTiles:
     def __init__(self, level: Any) -> None:
         self.shape = level.shape
         self.dtype = level.dtype
-        self.y_axis = level.axes.index("Y")
         self.pages = list(level)
         self.first = level.keyframe
+        # The rows of a page need not be the axis that the file calls Y.
+        n_values = prod(self.first.shaped[2:])
+        self.y_axis = max(k for k in range(len(self.shape) - 1) if prod(self.shape[k:]) == n_values)
         self.decode = self.first.decode
         self.height = self.first.tilelength or self.first.rowsperstrip
         self.width = self.first.tilewidth or self.first.imagewidth
