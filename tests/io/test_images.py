@@ -415,3 +415,9 @@ def test_named_axes_are_read_in_any_order(axes, compression):
     stored = stains.transpose(["TZCYX".index(axis) for axis in axes])
     tifffile.imwrite("a.tif", stored, photometric="minisblack", compression=compression, metadata={"axes": axes})
     np.testing.assert_array_equal(read("a.tif")[1], stains.swapaxes(1, 2))
+
+
+def test_glass_that_a_brightfield_scanner_left_out_is_white():
+    options = {"tile": (32, 32), "compression": "zlib", "description": "Aperio Image Library", "metadata": None}
+    tifffile.imwrite("a.svs", iter([PICTURE[:32, :32], None]), shape=(32, 64, 3), dtype="u1", **options)
+    np.testing.assert_array_equal(seen("a.svs"), np.hstack([PICTURE[:32, :32], np.full((32, 32, 3), 255)]))

@@ -105,7 +105,8 @@ def _pixels(path: Path, series: Any) -> ImageDescription:
             f"{n_missing} of the {len(series)} planes of {path.name!r} are missing, and are read as black. If the "
             "image spans several files, keep them in one folder under their own names."
         )
-    levels = [_level(path, level) for level in series.levels]
+    is_brightfield = (page.is_svs or page.is_philips) and page.samplesperpixel == 3
+    levels = [_level(path, level, is_brightfield) for level in series.levels]
     n_samples = page.samplesperpixel
     if page.photometric == _CMYK:
         levels = [_converted(_cmyk_to_rgb, level, series.axes) for level in levels]
@@ -144,7 +145,7 @@ def _check_kind(path: Path, series: Any) -> None:
         raise unsupported(path, "complex numbers", "Save their magnitude.")
 
 
-def _level(path: Path, level: Any) -> Any:
+def _level(path: Path, level: Any, is_brightfield: bool) -> Any:
     if level.dataoffset is not None and not level.is_multifile:
         # Plain pixels are often one strip, too long to read whole. A map for each read lets its pages go again.
         dtype = level.dtype.newbyteorder(level.keyframe.parent.byteorder)
@@ -152,7 +153,7 @@ def _level(path: Path, level: Any) -> Any:
         width = level.keyframe.imagewidth
         chunk = (max(1, CHUNK_SIDE**2 // width), width)
         return on_demand(path, level.axes, level.shape, level.dtype, lambda window: np.array(mapped()[window]), chunk)
-    tiles = TiffTiles(level)
+    tiles = TiffTiles(level, is_brightfield=is_brightfield)
     width = tiles.width * max(1, CHUNK_SIDE // tiles.width)
     chunk = (tiles.height * max(1, CHUNK_SIDE**2 // (tiles.height * width)), width)
     pixels = on_demand(path, level.axes, level.shape, level.dtype, tiles.read, chunk)

@@ -15,9 +15,12 @@ _YCBCR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0
 
 
 class TiffTiles:
-    """One level of a tifffile series. Any thread may read from it."""
+    """One level of a tifffile series. Any thread may read from it.
 
-    def __init__(self, level: Any) -> None:
+    Tiles that are left out are white if it `is_brightfield`, as viewers of slides show them, and else 0.
+    """
+
+    def __init__(self, level: Any, *, is_brightfield: bool = False) -> None:
         self.shape = level.shape
         self.dtype = level.dtype
         self.pages = list(level)
@@ -25,6 +28,7 @@ class TiffTiles:
         # The rows of a page need not be the axis that the file calls Y.
         n_values = prod(self.first.shaped[2:])
         self.y_axis = max(k for k in range(len(self.shape) - 1) if prod(self.shape[k:]) == n_values)
+        self.glass = 255 if is_brightfield and self.dtype == np.uint8 else 0
         self.decode = self.first.decode
         self.height = self.first.tilelength or self.first.rowsperstrip
         self.width = self.first.tilewidth or self.first.imagewidth
@@ -34,7 +38,7 @@ class TiffTiles:
         y = self.y_axis
         planes = np.arange(prod(self.shape[:y])).reshape(self.shape[:y])[key[:y]]
         rows, columns = (np.arange(self.shape[axis])[key[axis]] for axis in (y, y + 1))
-        window = np.zeros((planes.size, rows.size, columns.size, *self.shape[y + 2 :]), self.dtype)
+        window = np.full((planes.size, rows.size, columns.size, *self.shape[y + 2 :]), self.glass, self.dtype)
         for plane, out in zip(planes.flat, window, strict=True):
             self._fill(out, plane, rows.ravel(), columns.ravel())
         return window.reshape(planes.shape + rows.shape + columns.shape + self.shape[y + 2 :])[(..., *key[y + 2 :])]
