@@ -421,3 +421,10 @@ def test_glass_that_a_brightfield_scanner_left_out_is_white():
     options = {"tile": (32, 32), "compression": "zlib", "description": "Aperio Image Library", "metadata": None}
     tifffile.imwrite("a.svs", iter([PICTURE[:32, :32], None]), shape=(32, 64, 3), dtype="u1", **options)
     np.testing.assert_array_equal(seen("a.svs"), np.hstack([PICTURE[:32, :32], np.full((32, 32, 3), 255)]))
+
+
+def test_each_axis_has_its_own_unit():
+    stated = {"PhysicalSizeX": 500_000, "PhysicalSizeXUnit": "pm", "PhysicalSizeY": 0.002, "PhysicalSizeYUnit": "mm"}
+    tifffile.imwrite("a.ome.tif", PICTURE, metadata=stated)
+    tifffile.imwrite("a.tif", PICTURE, imagej=True, resolution=(1 / 500, 1 / 2), metadata={"unit": "nm", "yunit": "um"})
+    assert read("a.ome.tif")[0].calibration.pixel_size == read("a.tif")[0].calibration.pixel_size == (0.5, 2)

@@ -77,7 +77,8 @@ def _length(element: ElementTree.Element, name: str) -> float | None:
 
 def _imagej(image: ImageDescription, series: Any, stated: dict[str, Any]) -> ImageDescription:
     unit = stated.get("unit", "")
-    x, y = (in_microns(1 / each, unit) if each else None for each in series.keyframe.resolution)
+    resolutions = zip(series.keyframe.resolution, (unit, stated.get("yunit", unit)), strict=True)
+    x, y = (in_microns(1 / each, own) if each else None for each, own in resolutions)
     # ImageJ states which pixel lies at zero.
     origin = (-stated.get("xorigin", 0) * x, -stated.get("yorigin", 0) * y) if x and y else None
     time_step = in_seconds(stated.get("finterval"), stated.get("tunit", "sec"))

@@ -2,6 +2,7 @@
 
 # OME's symbol has the micro sign, some writers use the Greek letter, and ImageJ escapes it.
 _MICRONS = {
+    **dict.fromkeys(("pm", "picometer"), 1e-6),
     **dict.fromkeys(("Å", "angstrom"), 1e-4),
     **dict.fromkeys(("nm", "nanometer"), 1e-3),
     **dict.fromkeys(("\N{MICRO SIGN}m", "\N{GREEK SMALL LETTER MU}m", r"\u00B5m", "um"), 1.0),
