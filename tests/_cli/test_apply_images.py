@@ -376,3 +376,13 @@ def test_a_scene_is_asked_for_and_moved(capsys):
     assert "--scene" in capsys.readouterr().err
     assert apply("in.ome.tif", "out.tif", "--scene", "B") == 0
     np.testing.assert_array_equal(tifffile.imread("out.tif"), STAIN)
+
+
+def test_oblong_pixels_stay_oblong_when_a_flag_confirms_their_microns():
+    tifffile.imwrite("in.ome.tif", LABELS, metadata={"PhysicalSizeX": 0.5, "PhysicalSizeY": 1.5})
+    store(similarity(), (10, 10), (120, 370))
+    assert apply("in.ome.tif", "out.ome.tif", "--pixel-size", 0.5, "--output-pixel-size", 0.5) == 0
+    np.testing.assert_array_equal(tifffile.imread("out.ome.tif")[::3], LABELS)
+    store(similarity())
+    assert apply("in.ome.tif", "out.ome.tif", "--pixel-size", 1) == 0
+    assert ome_pixels("out.ome.tif").physical_size_y is None

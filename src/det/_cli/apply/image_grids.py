@@ -113,9 +113,12 @@ def _placed(image: ImageDescription, path: Path, side: _Side, size: float | None
         size = _size_in(frame, image.microns)
         return Grid.regular(image.shape, size, origin or (size - frame.pixel_size) / 2)  # copies share their corner
     stated = image.calibration.pixel_size
+    sides = size or stated
+    if stated is not None and size != 1 and _is_same(size, stated[0]) and not _is_same(size, stated[1]):
+        sides = stated  # the flag has one number, which confirms the µm of oblong pixels and does not square them
     if frame is not None or stated is None or origin is not None:
-        return Grid.regular(image.shape, size or stated or 1, origin or 0)
-    from_zero = Grid.regular(image.shape, size or stated)
+        return Grid.regular(image.shape, sides or 1, origin or 0)
+    from_zero = Grid.regular(image.shape, sides)
     if (from_origin := _from_stated_origin(image, path, side.tissue, from_zero)) is not None:
         return from_origin
     return from_zero if size is not None else _in_microns_or_pixels(image, from_zero, path, side)
@@ -226,9 +229,11 @@ def _shown(grid: Grid, tissue: np.ndarray) -> float:
 
 
 def _microns_per_unit(image: ImageDescription, grid: Grid) -> float | None:
-    if image.microns is None:
+    if image.calibration.pixel_size is None:
         return None
-    unit = float(image.microns / _sizes(grid)[0])
+    unit, down = (image.calibration.pixel_size / _sizes(grid)).tolist()
+    if not _is_same(down, unit):
+        return None  # oblong pixels that are the cells' unit have no one length
     return 1.0 if _is_same(unit, 1) else unit
 
 
