@@ -386,3 +386,13 @@ def test_oblong_pixels_stay_oblong_when_a_flag_confirms_their_microns():
     store(similarity())
     assert apply("in.ome.tif", "out.ome.tif", "--pixel-size", 1) == 0
     assert ome_pixels("out.ome.tif").physical_size_y is None
+
+
+@pytest.mark.parametrize("out", ["out.png", "out.tif"])
+@pytest.mark.parametrize("photometric", ["minisblack", "miniswhite"])
+def test_a_mask_of_one_bit_keeps_its_values_and_its_look(photometric, out):
+    tifffile.imwrite("in.tif", LABELS > 50, photometric=photometric)
+    assert apply("in.tif", out) == 0
+    with Image.open("in.tif") as before, Image.open(out) as after:
+        np.testing.assert_array_equal(after, LABELS > 50)
+        np.testing.assert_array_equal(after.convert("L"), before.convert("L"))

@@ -20,6 +20,9 @@ def write_image(image: ImageDescription, labels: np.ndarray, path: Path) -> None
     """In the format that the name says. `labels` tells for each channel whether it holds them."""
     suffix = path.suffix.lower()
     pixels = image.levels[0]
+    if pixels.dtype == bool and pixels.shape[1] == 1 and image.palette is None:
+        shades = (0, 255) if image.black is None else (255, 0)  # as bytes, 0 and 1 would both be drawn black
+        image = replace(image, palette=np.array([shades] * 3, np.uint8).T)
     if pixels.dtype in (bool, np.float16):  # which viewers do not open
         wider = np.uint8 if pixels.dtype == bool else np.float32
         image = replace(image, levels=[pixels.astype(wider)], black=None if pixels.dtype == bool else image.black)
