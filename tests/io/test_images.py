@@ -428,3 +428,16 @@ def test_each_axis_has_its_own_unit():
     tifffile.imwrite("a.ome.tif", PICTURE, metadata=stated)
     tifffile.imwrite("a.tif", PICTURE, imagej=True, resolution=(1 / 500, 1 / 2), metadata={"unit": "nm", "yunit": "um"})
     assert read("a.ome.tif")[0].calibration.pixel_size == read("a.tif")[0].calibration.pixel_size == (0.5, 2)
+
+
+def test_a_czi_has_its_channels_colours():
+    from pylibCZIrw import czi
+
+    tints = [(255, 126, 0), (0, 255, 51)]
+    colors = [czi.Rgb8Color(*each) for each in tints]
+    drawn = [czi.ChannelDisplaySettingsDataClass(True, czi.TintingMode.Color, each, 0.0, 1.0) for each in colors]
+    with czi.create_czi("a.czi") as file:
+        for channel in range(2):
+            file.write(STAINS[0, 0, channel, ..., None].copy(), plane={"C": channel})
+        file.write_metadata(display_settings=dict(enumerate(drawn)))
+    assert list(map(tuple, read("a.czi")[0].channel_colors)) == tints

@@ -3,6 +3,7 @@
 bioio's own arrays have a whole plane in each chunk, which for a scanned slide is more than the memory holds.
 """
 
+import re
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -57,14 +58,23 @@ def read_czi(path: Path, scene: SceneKey, files: ExitStack) -> ImageDescription:
         return on_demand(path, "TCZYXS", shape, _CZI_TYPES[pixel_type], partial(_by_plane, partial(plane, zoom), 3))
 
     lengths = [in_microns(metadata.findtext(f"Metadata/Scaling/Items/Distance[@Id='{k}']/Value"), "m") for k in "XYZ"]
+    channels = metadata.findall(f"{dimensions}/Channels/Channel")[: sizes["C"]]
+    drawn = metadata.findall("Metadata/DisplaySetting/Channels/Channel")[: sizes["C"]]
     return ImageDescription(
         [level(zoom) for zoom in _czi_zooms(file) if zoom == 1 or zoom <= min(box.h, box.w)],
         "TCZYXS",
         is_color=is_color,
         has_labels=False,
-        channels=[each.get("Name", "") for each in metadata.findall(f"{dimensions}/Channels/Channel")][: sizes["C"]],
+        channels=[each.get("Name", "") for each in channels],
+        channel_colors=None if is_color else _czi_colors(drawn),
         calibration=Calibration.from_lengths(*lengths),
     )
+
+
+def _czi_colors(channels: list[ElementTree.Element]) -> list[bytes]:
+    """As ZEN draws them. Each is #RRGGBB or #AARRGGBB."""
+    found = (re.fullmatch(r"#(?:[\dA-F]{2})?([\dA-F]{6})", each.findtext("Color", ""), re.I) for each in channels)
+    return [bytes.fromhex(each[1]) for each in found if each]
 
 
 def _czi_zooms(file: Any) -> list[int]:
