@@ -396,3 +396,12 @@ def test_a_mask_of_one_bit_keeps_its_values_and_its_look(photometric, out):
     with Image.open("in.tif") as before, Image.open(out) as after:
         np.testing.assert_array_equal(after, LABELS > 50)
         np.testing.assert_array_equal(after.convert("L"), before.convert("L"))
+
+
+@pytest.mark.parametrize("prefix", ["", "GSM1_"])
+def test_space_rangers_small_image_is_placed_by_its_scale_factor(prefix, tmp_path):
+    save(name := f"{prefix}tissue_hires_image.png", PICTURE)
+    (tmp_path / f"{prefix}scalefactors_json.json").write_text('{"tissue_hires_scalef": 0.5}')
+    store(similarity(shift=(20, 0)), 40, 400)
+    assert apply(name, "out.png", "--output-pixel-size", 2) == 0
+    np.testing.assert_array_equal(np.asarray(Image.open("out.png"))[:, 10:], PICTURE)

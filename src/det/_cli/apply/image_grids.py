@@ -12,6 +12,7 @@ from det.core.runtime.warnings import warn
 from det.core.warp.grid import ChainWarp, Grid, Warp, length_scale
 from det.io._images import open_image
 from det.io._images.description import Calibration, ImageDescription
+from det.io._images.space_ranger import full_pixels_per_pixel
 
 from .likeness import foreground, likeness
 from .movement import Movement, PixelFrame
@@ -112,6 +113,7 @@ def _placed(image: ImageDescription, path: Path, side: _Side, size: float | None
             )
         size = _size_in(frame, image.microns)
         return Grid.regular(image.shape, size, origin or (size - frame.pixel_size) / 2)  # copies share their corner
+    size = size or full_pixels_per_pixel(path)
     stated = image.calibration.pixel_size
     sides = size or stated
     if stated is not None and size != 1 and _is_same(size, stated[0]) and not _is_same(size, stated[1]):
