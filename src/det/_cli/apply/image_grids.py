@@ -28,7 +28,7 @@ _CLEARLY = 0.2  # by which it must exceed the other reading's
 
 
 @dataclass(frozen=True, eq=False)
-class _Side:
+class _CellFrame:
     """The source or the target: some `cells`, its `frame` if it was an image, and the `flag` for its pixel size.
 
     The `microns` to its unit are known roughly if the other side was an image that states them.
@@ -40,7 +40,7 @@ class _Side:
     flag: str
 
     @classmethod
-    def from_movement(cls, movement: Movement, *, is_output: bool) -> "_Side":
+    def from_movement(cls, movement: Movement, *, is_output: bool) -> "_CellFrame":
         """The side that the file comes from, or goes to."""
         cells, other_cells = (movement.cells, movement.moved_tissue)[:: -1 if is_output else 1]
         frame, other = movement.frames[:: -1 if is_output else 1]
@@ -57,7 +57,7 @@ class _Side:
 
 def source_grid(image: ImageDescription, movement: Movement, arguments: argparse.Namespace) -> Grid:
     """The pixels of the file to move."""
-    side = _Side.from_movement(movement, is_output=False)
+    side = _CellFrame.from_movement(movement, is_output=False)
     grid = _placed(image, arguments.file, side, arguments.pixel_size, arguments.origin)
     low, high = _extent(grid)
     share_of_image = np.prod(np.ptp(movement.tissue, axis=0)) / np.prod(high - low)
@@ -84,7 +84,7 @@ def output_grid(
         unit = frame.microns
 
     if arguments.like is not None:
-        side = _Side.from_movement(movement, is_output=True)
+        side = _CellFrame.from_movement(movement, is_output=True)
         with open_image(arguments.like, scene=arguments.like_scene) as like:
             grid = _placed(like, arguments.like, side, arguments.output_pixel_size, arguments.output_origin)
         unit = _microns_per_unit(like, grid) or unit
@@ -101,7 +101,9 @@ def output_grid(
     return grid, replace(image.calibration, pixel_size=(x, y), origin=(left, top))
 
 
-def _placed(image: ImageDescription, path: Path, side: _Side, size: float | None, origin: list[float] | None) -> Grid:
+def _placed(
+    image: ImageDescription, path: Path, side: _CellFrame, size: float | None, origin: list[float] | None
+) -> Grid:
     """By the flags, else as the image that was aligned, else by what the file states."""
     frame = side.frame
     if frame is not None and size is None:
@@ -120,7 +122,7 @@ def _placed(image: ImageDescription, path: Path, side: _Side, size: float | None
         sides = stated  # the flag has one number, which confirms the µm of oblong pixels and does not square them
     if frame is not None or stated is None or origin is not None:
         return Grid.regular(image.shape, sides or 1, origin or 0)
-    from_zero = Grid.regular(image.shape, sides)
+    from_zero = Grid.regular(image.shape, sides or stated)
     if (from_origin := _from_stated_origin(image, path, side.tissue, from_zero)) is not None:
         return from_origin
     return from_zero if size is not None else _in_microns_or_pixels(image, from_zero, path, side)
@@ -142,7 +144,7 @@ def _from_stated_origin(image: ImageDescription, path: Path, tissue: np.ndarray,
     return None
 
 
-def _in_microns_or_pixels(image: ImageDescription, in_microns: Grid, path: Path, side: _Side) -> Grid:
+def _in_microns_or_pixels(image: ImageDescription, in_microns: Grid, path: Path, side: _CellFrame) -> Grid:
     """Cells do not say what their unit is. The strongest evidence that tells the two readings apart decides."""
     if (_sizes(in_microns) == 1).all():
         return in_microns
@@ -168,7 +170,7 @@ def _in_microns_or_pixels(image: ImageDescription, in_microns: Grid, path: Path,
     )
 
 
-def _evidence(image: ImageDescription, grids: tuple[Grid, Grid], side: _Side) -> Iterator[tuple[str, list[bool]]]:
+def _evidence(image: ImageDescription, grids: tuple[Grid, Grid], side: _CellFrame) -> Iterator[tuple[str, list[bool]]]:
     """From the strongest on: whether it speaks for µm, and whether for pixels."""
     if side.microns is not None:
         units = (1, _sizes(grids[0])[0])

@@ -44,7 +44,7 @@ def likeness(cells: np.ndarray, shown: Patch | None, grid: Grid) -> float:
     n_bins = int(np.clip(np.sqrt(len(cells) / 2), 4, _MOST_BINS))
     margin = _MARGIN * np.ptp(cells, axis=0)
     spans = np.column_stack([cells.min(axis=0) - margin, cells.max(axis=0) + margin])
-    counts = np.histogram2d(*cells.T, n_bins, spans)[0]
+    counts = np.histogram2d(cells[:, 0], cells[:, 1], n_bins, spans)[0]
     occupied = np.minimum(counts, np.median(counts[counts > 0]))
 
     steps = (np.arange(n_bins * _PROBES) + 0.5) / (n_bins * _PROBES)
