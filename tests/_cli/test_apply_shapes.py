@@ -90,7 +90,7 @@ def test_outlines_in_the_cells_units_move_as_the_cells_do():
 
 @pytest.mark.parametrize("params", [{}, {"target": "image"}], ids=["onto a slice", "onto an image"])
 def test_qupaths_outline_has_the_pixel_size_of_the_image_that_was_aligned(params, monkeypatch):
-    monkeypatch.setattr(movement, "image_pixel_size", lambda adata: 2.0)
+    monkeypatch.setattr(movement, "image_record", lambda adata: {"pixel_size": 2.0})
     store(TURN, **params)
     expected = shapely.transform(BOX, lambda corners: TURN((corners - 0.5) * 2) + 0.5)
     assert_same(shape(moved_feature(QUPATH)["geometry"]), expected)
