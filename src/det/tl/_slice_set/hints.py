@@ -43,7 +43,7 @@ def stored_hints(hints: SeriesHints, names: Sequence[str]) -> dict[str, Any]:
 
 def _by_pair(landmarks: Any, slices: SliceSet) -> Iterator[tuple[Pair, Landmarks]]:
     if isinstance(landmarks, str | os.PathLike | pd.DataFrame):
-        landmarks = read_landmarks_by_pair(landmarks)
+        landmarks = read_landmarks_by_pair(landmarks, slices.names)
     entries = {} if landmarks is None else landmarks
     if not isinstance(entries, Mapping) or not all(isinstance(names, tuple) and len(names) == 2 for names in entries):
         raise TypeError("With several slices, landmarks must be a dict: {(name, other_name): (points, other_points)}.")
