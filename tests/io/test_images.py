@@ -427,7 +427,8 @@ def test_each_axis_has_its_own_unit():
     stated = {"PhysicalSizeX": 500_000, "PhysicalSizeXUnit": "pm", "PhysicalSizeY": 0.002, "PhysicalSizeYUnit": "mm"}
     tifffile.imwrite("a.ome.tif", PICTURE, metadata=stated)
     tifffile.imwrite("a.tif", PICTURE, imagej=True, resolution=(1 / 500, 1 / 2), metadata={"unit": "nm", "yunit": "um"})
-    assert read("a.ome.tif")[0].calibration.pixel_size == read("a.tif")[0].calibration.pixel_size == (0.5, 2)
+    for name in ("a.ome.tif", "a.tif"):  # a plain TIFF stores a fraction, which the writer rounds
+        assert read(name)[0].calibration.pixel_size == pytest.approx((0.5, 2))
 
 
 def test_a_czi_has_its_channels_colours():
