@@ -36,7 +36,10 @@ def _corrected(block: FeatureBlock) -> np.ndarray:
         means = rates * depths
         # With one count added to both, the logarithm is nearly symmetric also where counts are few.
         ratios = np.log((block.values + dispersion) / (means + dispersion))
-        distances = ratios**2 / (dispersion / (means + dispersion) + _USUAL_VARIANCE) / _FAR**2
+        squares = block.is_known * ratios**2 / (dispersion / (means + dispersion) + _USUAL_VARIANCE)
+        # A feature that differs between two groups is far from the mean in no row, but somewhat in all.
+        in_all = squares.sum(1, keepdims=True) / np.maximum(block.is_known.sum(1, keepdims=True), 1)
+        distances = np.maximum(squares / _FAR**2, in_all)
         weights = block.is_known / ((dispersion + _USUAL_VARIANCE * means) * (1 + distances**2))
         # One count's worth of trust in the depth as it is keeps a row with no counts in the model.
         depths = depths * (1 + (weights * block.values).sum(2, keepdims=True))
