@@ -1,5 +1,7 @@
 """Depths under which most features of a place are alike in all replicates, as with edgeR's TMM."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from det.core.runtime.parallel import chunks, parallel_map
@@ -15,15 +17,10 @@ _FAR = 3.0  # standard deviations, at which a feature has half its weight
 def corrected_depths(sums: Sums) -> np.ndarray:
     """When abundant genes fall, or rise in one animal's lesion, the total goes along and all others seem to change."""
     abundant = sums.most_abundant(_MOST_FEATURES)
-    values = abundant.values.tocsr()
-    variances = abundant.variances.tocsr()
-    n_replicates = sums.depths.shape[1]
+    by_row = replace(abundant, values=abundant.values.tocsr(), variances=abundant.variances.tocsr())
 
     def correct(places: slice) -> np.ndarray:
-        rows = slice(places.start * n_replicates, places.stop * n_replicates)
-        return _corrected(
-            FeatureBlock(Sums(values[rows], variances[rows], sums.depths[places], sums.n_cells[places]), slice(None))
-        )
+        return _corrected(FeatureBlock(by_row.at(places), slice(None)))
 
     return np.vstack(parallel_map(correct, chunks(len(sums.depths), _PLACES_AT_ONCE)))
 

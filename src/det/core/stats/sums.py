@@ -47,7 +47,7 @@ class Sums:
         """Ranges of features that are small enough to be made dense."""
         return chunks(self.values.shape[1], 1 + _VALUES_AT_ONCE // self.depths.size)
 
-    def at(self, places: np.ndarray) -> "Sums":
+    def at(self, places: np.ndarray | slice) -> "Sums":
         """With only these places."""
         rows = np.arange(self.depths.size).reshape(self.depths.shape)[places].ravel()
         return Sums(self.values[rows], self.variances[rows], self.depths[places], self.n_cells[places])
