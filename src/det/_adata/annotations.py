@@ -26,7 +26,7 @@ def read_labels(adata: AnnData, key: str) -> pd.Categorical | None:
     if key not in adata.obs.columns:
         return None
     labels = pd.Categorical(adata.obs[key])
-    codes, names = pd.factorize(np.array([_name(category) for category in labels.categories], dtype=object))
+    codes, names = pd.factorize(np.array([label_name(category) for category in labels.categories], dtype=object))
     return pd.Categorical.from_codes(np.append(codes, -1)[labels.codes], names)
 
 
@@ -37,8 +37,8 @@ def read_colors(adata: AnnData, key: str) -> dict[str, object]:
     colors = adata.uns[f"{key}_colors"]
     categories = pd.Categorical(adata.obs[key]).categories
     if isinstance(colors, dict):
-        return {_name(category): color for category, color in colors.items()}
-    return dict(zip(map(_name, categories), colors, strict=False)) if len(colors) >= len(categories) else {}
+        return {label_name(category): color for category, color in colors.items()}
+    return dict(zip(map(label_name, categories), colors, strict=False)) if len(colors) >= len(categories) else {}
 
 
 def transferred_keys(adata: AnnData) -> list[str]:
@@ -54,6 +54,6 @@ def similar_keys(adata: AnnData, key: str) -> list[str]:
     return [names[name] for name in get_close_matches(key.lower(), names)]
 
 
-def _name(category: object) -> str:
+def label_name(category: object) -> str:
     """Integer labels become floats when one is missing; they keep their names."""
     return str(int(category)) if isinstance(category, float) and category.is_integer() else str(category)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from det._adata.annotations import label_name
 from det._adata.frames import FrameCheck
 from det._adata.genes import NoSharedExpression, describe_mismatch, shared_genes
 from det._adata.results import read_bridged
@@ -129,8 +130,8 @@ class SurveyedSamples:
 
 
 def label_names(values: pd.Index) -> list[str]:
-    """3 and 3.0 are one name: a missing value turns a column of integers into floats."""
-    return [str(int(value) if isinstance(value, float) and value.is_integer() else value) for value in values]
+    """As text, so that 3 in one sample is 3.0 in another."""
+    return list(map(label_name, values))
 
 
 def _in_one_plane(points: list[np.ndarray]) -> list[np.ndarray]:
